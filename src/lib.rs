@@ -21,6 +21,7 @@ mod intake;
 pub mod internals;
 mod json;
 mod ledger;
+mod memo;
 pub mod pattern;
 mod pipeline;
 mod policy;

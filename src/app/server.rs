@@ -11,6 +11,7 @@ use std::time::Duration;
 
 use axum::body::Body;
 use axum::response::Response;
+use futures_util::stream::{FuturesUnordered, StreamExt};
 use hyper_util::rt::{TokioExecutor, TokioIo};
 use hyper_util::server::conn::auto::Builder;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
@@ -136,7 +137,9 @@ async fn converse<S, H, F>(
             quiet = if is_busy || has_changed { Duration::ZERO } else { quiet + tick };
         }
     };
-    tokio::select! { biased; _ = connection.as_mut() => return, () = watchdog => {} }
+    // In a set of its own it has its own waker, so the connection's traffic does not poll it.
+    let mut watchdog = FuturesUnordered::from_iter([watchdog]);
+    tokio::select! { biased; _ = connection.as_mut() => return, _ = watchdog.next() => {} }
     connection.as_mut().graceful_shutdown();
     let grace = if activity.open_requests.load(Relaxed) > 0 { read_timeout } else { Duration::from_millis(200) };
     let _ = tokio::time::timeout(grace, connection).await;

@@ -1,12 +1,13 @@
 //! Takes one record to one destination, until its fate there is settled.
 
+use std::pin::pin;
 use std::sync::Arc;
 use std::time::{Duration, Instant, SystemTime};
 
 use parking_lot::Mutex;
 
 use super::file::FileSink;
-use super::gate::Gate;
+use super::gate::{Gate, Permit};
 use super::http::{Backend, Reply};
 use super::standing::Standings;
 use super::stats::Stats;
@@ -110,18 +111,8 @@ impl Destination {
             return None;
         }
         loop {
-            let turn = async {
-                let pause = record.not_before.and_then(|due| due.duration_since(SystemTime::now()).ok());
-                if let Some(pause) = pause {
-                    tokio::time::sleep(pause.min(config.http.max_retry_interval.get())).await;
-                }
-                if self.name == UPSTREAM {
-                    self.intake.upstream.registered().await;
-                }
-                let permit = gate.enter(stream == Stream::Urgent).await;
-                (self.attempt(&record).await, permit)
-            };
-            let (attempt, permit) = match self.unless_expired(expires_at, stream, turn).await {
+            let turn = self.unless_expired(expires_at, stream, pin!(self.take_turn(&record, gate, stream))).await;
+            let (attempt, permit) = match turn {
                 Ok(attempt) => attempt,
                 Err(reason) => {
                     log_sparingly!(warn, "gave up on data for {}: {reason}", self.name);
@@ -195,12 +186,24 @@ impl Destination {
         }
     }
 
+    /// Waits until the record is due and the gate lets it pass, and makes one attempt.
+    async fn take_turn<'g>(&self, record: &Record, gate: &'g Gate, stream: Stream) -> (Attempt, Permit<'g>) {
+        if let Some(pause) = record.not_before.and_then(|due| due.duration_since(SystemTime::now()).ok()) {
+            tokio::time::sleep(pause.min(self.intake.config.http.max_retry_interval.get())).await;
+        }
+        if self.name == UPSTREAM {
+            self.intake.upstream.registered().await;
+        }
+        let permit = gate.enter(stream == Stream::Urgent).await;
+        (self.attempt(record).await, permit)
+    }
+
     /// Runs `work`, unless the record is too old first, or a mirror's backlog must give way.
     async fn unless_expired<T>(
         &self,
         expires_at: SystemTime,
         stream: Stream,
-        work: impl Future<Output = T>,
+        work: impl Future<Output = T> + Unpin,
     ) -> Result<T, &'static str> {
         let left = expires_at.duration_since(SystemTime::now()).map_err(|_| "too_old")?;
         if self.name == UPSTREAM && left > Duration::from_secs(3600) {

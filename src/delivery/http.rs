@@ -5,6 +5,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, SystemTime};
 
 use bytes::Bytes;
+use futures_util::TryFutureExt;
 use http::{HeaderValue, Method, StatusCode, header};
 use url::Url;
 
@@ -135,7 +136,7 @@ impl Backend {
         record.shard.map(|shard| headers.insert("x-sentry-relay-shard", shard.into()));
         let timeout = self.timeout + Duration::from_secs((outgoing.body.len() / BYTES_PER_EXTRA_SECOND) as u64);
         *request.body_mut() = Some(outgoing.body.into());
-        let exchange = async { self.read_reply(client.execute(request).await?).await };
+        let exchange = client.execute(request).err_into().and_then(|response| self.read_reply(response));
         tokio::time::timeout(timeout, exchange).await.map_err(|_| Failure::Timeout)?
     }
 

@@ -50,6 +50,9 @@ impl Document<'_> {
     /// Puts a new value in the place of `id`, which then stands for the new one.
     pub fn replace<'t>(&mut self, id: Id, new: impl Into<New<'t>>) {
         let start = self.end();
+        if self.added.capacity() == 0 {
+            self.added.reserve(256 + self.source.len().min(1 << 16) / 4);
+        }
         let (mut kind, mut flags) = (Kind::Number, 0);
         let out = &mut self.added;
         let mut word = |word_kind, word| {
@@ -60,7 +63,7 @@ impl Document<'_> {
             New::Bool(value) => word(Kind::Bool, if value { "true" } else { "false" }),
             New::Array => word(Kind::Array, "[]"),
             New::Object => word(Kind::Object, "{}"),
-            New::Unsigned(number) => _ = write!(out, "{number}"),
+            New::Unsigned(number) => out.push_str(itoa::Buffer::new().format(number)),
             New::Float(number) if number.is_finite() => _ = write!(out, "{number:?}"),
             New::Null | New::Float(_) => word(Kind::Null, "null"),
             New::Str(text) => (kind, flags) = (Kind::String, if string::quote(text, out) { ESCAPED } else { 0 }),
@@ -100,6 +103,13 @@ impl Document<'_> {
         let value = self.add_json(json)?;
         self.move_to(value, object, key);
         Ok(value)
+    }
+
+    /// Sets `object[key]` to a JSON object that is valid and will only be written: it is not indexed, so a
+    /// reader finds no members in it.
+    pub fn set_sealed(&mut self, object: Id, key: &str, json: &str) {
+        let member = self.set(object, key, New::Object);
+        self.node_mut(member.0).text = self.add_text(json);
     }
 
     /// Adds a member under a name that `object` is known not to have.
@@ -201,10 +211,9 @@ impl Document<'_> {
 
     /// Indexes a JSON text as a value that no container holds.
     pub fn add_json(&mut self, json: &str) -> Result<Id, Error> {
-        let (json, id) = (json.trim_ascii(), self.add(New::Null));
+        let (json, id) = (json.trim_ascii(), Id(self.nodes.len() as u32));
         let base = self.add_text(json).start;
-        self.node_mut(id.0).flags = 0;
-        match self.index_into(id.0, json, base, New::Null) {
+        match self.index_value(json, base, New::Null) {
             Ok(end) if end == json.len() => Ok(id),
             outcome => {
                 self.nodes.truncate(id.0 as usize);

@@ -1,6 +1,6 @@
 //! A fixed map from member names, for lookups that are made for every member of a payload.
 
-use super::hash_key;
+use super::{hash_key, is_same_key};
 
 /// Built once from trusted names; a miss usually costs one comparison of two bytes.
 #[derive(Debug)]
@@ -13,7 +13,7 @@ impl<T> KeyMap<T> {
         let mut at = usize::from(hash);
         loop {
             let (known_hash, known, value) = self.0[at & (self.0.len() - 1)].as_ref()?;
-            if *known_hash == hash && *known == key {
+            if *known_hash == hash && is_same_key(known.as_bytes(), key.as_bytes()) {
                 return Some(value);
             }
             at += 1;

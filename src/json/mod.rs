@@ -20,7 +20,7 @@ use std::borrow::Cow;
 
 pub(crate) use edit::New;
 pub(crate) use key_map::KeyMap;
-pub(crate) use parse::{Error, Problem};
+pub(crate) use parse::{Error, MAX_DEPTH, Problem};
 pub(crate) use read::Value;
 pub(crate) use string::quote;
 
@@ -120,6 +120,14 @@ impl Document<'_> {
         text.get(start - base..end - base).unwrap_or_default()
     }
 
+    /// Like [`Self::text`], without the checks for the ends of characters.
+    #[inline(always)]
+    fn bytes(&self, span: Span) -> &[u8] {
+        let (start, end, split) = (span.start as usize, span.end as usize, self.source.len());
+        let (text, base) = if start < split { (&*self.source, 0) } else { (&*self.added, split) };
+        text.as_bytes().get(start - base..end - base).unwrap_or_default()
+    }
+
     /// The offset that the next added text will get.
     fn end(&self) -> u32 {
         (self.source.len() + self.added.len()) as u32
@@ -130,6 +138,21 @@ impl Document<'_> {
         self.added.push_str(text);
         Span { start, end: self.end() }
     }
+}
+
+/// `one == other`, without the call to `memcmp` that would cost more than comparing a short key.
+#[inline(always)]
+pub(crate) fn is_same_key(one: &[u8], other: &[u8]) -> bool {
+    fn ends<const N: usize>(key: &[u8]) -> (Option<[u8; N]>, Option<[u8; N]>) {
+        (key.first_chunk().copied(), key.last_chunk().copied())
+    }
+    one.len() == other.len()
+        && match one.len() {
+            4..8 => ends::<4>(one) == ends(other),
+            8..16 => ends::<8>(one) == ends(other),
+            16..=32 => ends::<16>(one) == ends(other),
+            _ => one == other,
+        }
 }
 
 /// Tells most keys apart without looking at their middle.

@@ -84,18 +84,20 @@ impl<'a> Document<'a> {
         if text.len() > MAX_BYTES {
             return Err(Error { problem: Problem::TooLarge, offset: MAX_BYTES });
         }
-        let mut nodes = Vec::with_capacity((text.len() / 16 + 8).min(1 << 14));
-        nodes.push(Node::DETACHED);
+        let nodes = Vec::with_capacity((text.len() / 12 + 16).min(1 << 14));
         let mut document = Self { source: Cow::Borrowed(text), added: String::new(), nodes };
-        let end = document.index_into(0, text, 0, stand_in)?;
+        let end = document.index_value(text, 0, stand_in)?;
         Ok((document, end))
     }
 
-    /// Makes the node `into` the first value of `text`, whose own offset is `base`.
-    pub(super) fn index_into(&mut self, into: u32, text: &str, base: u32, stand_in: New<'_>) -> Result<usize, Error> {
+    /// Adds the first value of `text`, whose own offset is `base`, to the end of the tape.
+    pub(super) fn index_value(&mut self, text: &str, base: u32, stand_in: New<'_>) -> Result<usize, Error> {
         let mut parser = Parser { bytes: text.as_bytes(), text, base, document: self, mends: Vec::new() };
-        let end = parser.value(into, skip_space(text.as_bytes(), 0), 0)?;
-        for mend in parser.mends {
+        let top = parser.next_index();
+        let end = parser.value(Node::DETACHED, skip_space(text.as_bytes(), 0), 0)?;
+        let mends = parser.mends;
+        self.node_mut(top).next = NONE;
+        for mend in mends {
             match mend {
                 Mend::Shadowed(node) => self.remove(super::Id(node)),
                 Mend::NotFinite(node) => self.replace(super::Id(node), stand_in),
@@ -136,8 +138,11 @@ enum Escapes {
     LoneSurrogate,
 }
 
-#[inline]
+#[inline(always)]
 fn skip_space(bytes: &[u8], mut at: usize) -> usize {
+    if bytes.get(at).is_some_and(|&byte| byte > b' ') {
+        return at;
+    }
     while let Some(b' ' | b'\n' | b'\r' | b'\t') = bytes.get(at) {
         at += 1;
     }
@@ -156,33 +161,47 @@ impl Parser<'_, '_> {
         Span { start: self.base + start as u32, end: self.base + end as u32 }
     }
 
-    /// Reads the value at `at` into `node`, and returns where it ends.
+    /// Reads the value at `at` into a new node, and returns where it ends. `place` has the node's key and links.
+    /// Its `next` is the node after its descendants, which the container takes back for its last child.
     #[inline(always)]
-    fn value(&mut self, node: u32, at: usize, depth: usize) -> Result<usize, Error> {
-        let mut flags = 0;
+    fn value(&mut self, mut place: Node, at: usize, depth: usize) -> Result<usize, Error> {
+        let index = self.next_index();
+        if index as usize >= MAX_VALUES {
+            return Err(Error { problem: Problem::TooLarge, offset: at });
+        }
         let (kind, end) = match self.bytes.get(at) {
             Some(b'"') => {
                 let (end, escapes) = self.string(at)?;
                 if escapes != Escapes::None {
-                    flags = ESCAPED;
+                    place.flags |= ESCAPED;
                     if escapes == Escapes::LoneSurrogate {
-                        self.mends.push(Mend::Surrogate(node));
+                        self.mends.push(Mend::Surrogate(index));
                     }
                 }
                 (Kind::String, end)
             }
-            Some(b'{') => (Kind::Object, self.object(node, at, depth + 1)?),
-            Some(b'[') => (Kind::Array, self.array(node, at, depth + 1)?),
+            Some(&bracket @ (b'{' | b'[')) => {
+                let kind = if bracket == b'{' { Kind::Object } else { Kind::Array };
+                self.document.nodes.push(Node { kind, ..place });
+                let end =
+                    if bracket == b'{' { self.object(index, at, depth + 1) } else { self.array(index, at, depth + 1) }?;
+                let (text, next) = (self.span(at, end), self.next_index());
+                let node = self.document.node_mut(index);
+                (node.text, node.next) = (text, next);
+                return Ok(end);
+            }
             Some(b't') => (Kind::Bool, self.word("true", at)?),
             Some(b'f') => (Kind::Bool, self.word("false", at)?),
             Some(b'n') => (Kind::Null, self.word("null", at)?),
-            _ => (Kind::Number, self.number(node, at)?),
+            _ => (Kind::Number, self.number(index, at)?),
         };
-        let text = self.span(at, end);
-        let node = self.document.node_mut(node);
-        (node.kind, node.text) = (kind, text);
-        node.flags |= flags;
+        self.document.nodes.push(Node { kind, text: self.span(at, end), next: index + 1, ..place });
         Ok(end)
+    }
+
+    #[inline(always)]
+    fn next_index(&self) -> u32 {
+        self.document.nodes.len() as u32
     }
 
     #[inline]
@@ -252,21 +271,6 @@ impl Parser<'_, '_> {
         }
     }
 
-    /// Adds a node after `previous`, the last child of `parent` so far.
-    #[inline(always)]
-    fn child(&mut self, parent: u32, previous: u32, key: Span, key_hash: u16, at: usize) -> Result<u32, Error> {
-        let index = self.document.nodes.len();
-        if index >= MAX_VALUES {
-            return Err(Error { problem: Problem::TooLarge, offset: at });
-        }
-        self.document.nodes.push(Node { parent, previous, key, key_hash, flags: FOLLOWS, ..Node::DETACHED });
-        match previous {
-            NONE => self.document.node_mut(parent).first = index as u32,
-            _ => self.document.node_mut(previous).next = index as u32,
-        }
-        Ok(index as u32)
-    }
-
     /// Steps into a container; returns the offset of its first content.
     fn open(&self, bracket: usize, depth: usize) -> Result<usize, Error> {
         if depth > MAX_DEPTH {
@@ -276,8 +280,9 @@ impl Parser<'_, '_> {
     }
 
     fn close(&mut self, parent: u32, last: u32) {
-        let first = self.document.node(parent).first;
-        self.document.node_mut(first).previous = last;
+        self.document.node_mut(parent).first = parent + 1;
+        self.document.node_mut(parent + 1).previous = last;
+        self.document.node_mut(last).next = NONE;
     }
 
     fn array(&mut self, node: u32, bracket: usize, depth: usize) -> Result<usize, Error> {
@@ -287,8 +292,9 @@ impl Parser<'_, '_> {
         }
         let mut last = NONE;
         loop {
-            last = self.child(node, last, Span::default(), 0, at)?;
-            at = skip_space(self.bytes, self.value(last, at, depth)?);
+            let place = Node { parent: node, previous: last, flags: FOLLOWS, ..Node::DETACHED };
+            last = self.next_index();
+            at = skip_space(self.bytes, self.value(place, at, depth)?);
             match self.bytes.get(at) {
                 Some(b',') => at = skip_space(self.bytes, at + 1),
                 Some(b']') => break,
@@ -314,14 +320,15 @@ impl Parser<'_, '_> {
                 Escapes::None => (self.span(at + 1, end - 1), hash_key(&self.bytes[at + 1..end - 1])),
                 _ => self.decode_key(at + 1, end - 1),
             };
-            last = self.child(node, last, key, hash, at)?;
+            let place = Node { parent: node, previous: last, key, key_hash: hash, flags: FOLLOWS, ..Node::DETACHED };
+            last = self.next_index();
             if escapes == Escapes::LoneSurrogate {
                 self.mends.push(Mend::SurrogateInKey(last));
             }
 
             let (word, bit) = (&mut seen[usize::from(hash >> 14)], 1 << (hash >> 8 & 63));
             if *word & bit != 0 && !suspect {
-                suspect = members > FEW_MEMBERS || self.hash_is_repeated(last);
+                suspect = members > FEW_MEMBERS || self.hash_is_among(hash, place.previous);
             }
             *word |= bit;
             members += 1;
@@ -330,7 +337,7 @@ impl Parser<'_, '_> {
             if self.bytes.get(at) != Some(&b':') {
                 return Err(self.expected("`:`", at));
             }
-            at = skip_space(self.bytes, self.value(last, skip_space(self.bytes, at + 1), depth)?);
+            at = skip_space(self.bytes, self.value(place, skip_space(self.bytes, at + 1), depth)?);
             match self.bytes.get(at) {
                 Some(b',') => at = skip_space(self.bytes, at + 1),
                 Some(b'}') => break,
@@ -350,8 +357,8 @@ impl Parser<'_, '_> {
         (self.document.add_text(&key), hash_key(key.as_bytes()))
     }
 
-    fn hash_is_repeated(&self, member: u32) -> bool {
-        let Node { key_hash, mut previous, .. } = *self.document.node(member);
+    /// Whether the member `previous`, or one before it, has a key with this hash.
+    fn hash_is_among(&self, key_hash: u16, mut previous: u32) -> bool {
         while previous != NONE && self.document.node(previous).key_hash != key_hash {
             previous = self.document.node(previous).previous;
         }

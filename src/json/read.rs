@@ -2,7 +2,7 @@
 
 use std::borrow::Cow;
 
-use super::{Document, ESCAPED, Id, Kind, NONE, Node, hash_key, string};
+use super::{Document, ESCAPED, Id, Kind, NONE, Node, hash_key, is_same_key, string};
 
 /// A view of one value in a document.
 #[derive(Clone, Copy)]
@@ -120,8 +120,16 @@ impl<'d> Value<'d> {
     /// The member of that name, even if it is `null`. Inlined, a literal name is hashed at compile time.
     #[inline(always)]
     pub fn member(self, key: &str) -> Option<Self> {
-        let hash = hash_key(key.as_bytes());
-        self.of(Kind::Object)?.children().find(|member| member.key_hash() == hash && member.key() == key)
+        self.hashed_member(key, hash_key(key.as_bytes()))
+    }
+
+    fn hashed_member(self, key: &str, hash: u16) -> Option<Self> {
+        self.of(Kind::Object)?.children().find(|member| member.key_hash() == hash && member.has_key(key))
+    }
+
+    #[inline(always)]
+    pub fn has_key(self, key: &str) -> bool {
+        is_same_key(self.document.bytes(self.node().key), key.as_bytes())
     }
 
     /// The member of that name, unless it is `null`.
@@ -137,7 +145,7 @@ impl<'d> Value<'d> {
     }
 
     /// The string under that name.
-    #[inline]
+    #[inline(always)]
     pub fn str(self, key: &str) -> Option<Cow<'d, str>> {
         self.get(key)?.as_str()
     }

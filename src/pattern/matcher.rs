@@ -85,7 +85,7 @@ impl Matcher {
             (tokens, subject) = (rest, subject.and_then(|text| text.strip_suffix(tail.as_str())));
         }
         let Some(subject) = subject else { return false };
-        let lacks = |token: &Token| matches!(token, Token::Literal(text) if !subject.contains(text.as_str()));
+        let lacks = |token: &Token| matches!(token, Token::Literal(text) if !contains(subject, text));
         match (tokens, self.options.separator) {
             ([], _) => subject.is_empty(),
             _ if tokens.iter().any(lacks) => false,
@@ -138,6 +138,12 @@ impl Matcher {
     }
 }
 
+fn contains(subject: &str, text: &str) -> bool {
+    // The standard search is vectorised for up to 32 bytes, and slow to set up for more.
+    let start = &text[..text.floor_char_boundary(32)];
+    text.len() <= subject.len() && subject.contains(start) && (start.len() == text.len() || subject.contains(text))
+}
+
 fn step(offsets: &mut Vec<usize>, subject: &str, length: impl Fn(&str) -> Option<usize>) {
     offsets.retain_mut(|at| length(&subject[*at..]).map(|length| *at += length).is_some());
 }
@@ -151,13 +157,18 @@ fn single(mut characters: impl ExactSizeIterator<Item = char>) -> Option<char> {
 }
 
 fn lower(character: char) -> char {
+    if character.is_ascii() {
+        return character.to_ascii_lowercase();
+    }
     single(character.to_lowercase()).unwrap_or(character)
 }
 
 /// Lower-cases one character for one, so that `?` counts the same with and without case.
 pub(crate) fn lowercase(text: &str) -> Cow<'_, str> {
     if !text.is_ascii() {
-        text.chars().map(lower).collect()
+        let mut lowered = String::with_capacity(text.len());
+        lowered.extend(text.chars().map(lower));
+        Cow::Owned(lowered)
     } else if text.bytes().fold(false, |found, byte| found | byte.is_ascii_uppercase()) {
         Cow::Owned(text.to_ascii_lowercase())
     } else {

@@ -77,7 +77,7 @@ pub(super) fn complete_security_event(run: &Run<'_>, event: &mut Value) {
     let Some(agent) = sender.user_agent.as_deref().filter(|_| !has_hints) else { return };
     let describe = |kind: &str, name: &str, version: &str| json!({kind: format!("{name} {version}"), "name": name, "version": version, "type": kind});
     if let Some(browser) = Browser::detect(agent) {
-        event["contexts"]["browser"] = describe("browser", browser.family, browser.version);
+        event["contexts"]["browser"] = describe("browser", browser.family, &browser.version);
     }
     if let Some(version) = windows_version(agent) {
         event["contexts"]["client_os"] = describe("os", "Windows", version);

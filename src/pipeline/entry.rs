@@ -1,7 +1,5 @@
 //! The attributes of one log, span or trace metric: what they weigh, and which ones Baton adds.
 
-use std::borrow::Cow;
-
 use super::Run;
 use crate::json::{Document, Id, Kind, New, Value};
 use crate::protocol::schema::attributes;
@@ -98,14 +96,14 @@ pub(super) struct SenderFacts {
     /// The user agent is a browser's or a crawler's, so a filter may name it.
     pub has_known_agent: bool,
     usable_address: Option<String>,
-    browser: Option<(&'static str, String)>,
+    browser: Option<Browser>,
     received_nanos: String,
 }
 
 impl SenderFacts {
     pub fn of(run: &Run<'_>) -> Self {
         let sender = run.context.sender;
-        let browser = sender.user_agent.as_deref().and_then(detect);
+        let browser = sender.user_agent.as_deref().and_then(Browser::detect);
         Self {
             has_known_agent: browser.is_some() || sender.user_agent.as_deref().is_some_and(names_a_crawler),
             address: sender.client_address(),
@@ -128,22 +126,18 @@ impl SenderFacts {
         let lacks_browser =
             is_managed && value("sentry.browser.name").is_none() && value("sentry.browser.version").is_none();
         let browser = match value("user_agent.original").filter(|_| lacks_browser).and_then(Value::as_str) {
-            Some(agent) => detect(&agent).map(Cow::Owned),
-            None => self.browser.as_ref().filter(|_| lacks_browser).map(Cow::Borrowed),
+            Some(agent) => Browser::detect(&agent),
+            None => self.browser.clone().filter(|_| lacks_browser),
         };
         if let Some(id) = unknown_address {
             document.replace(id, self.usable_address.as_ref());
         }
-        if let Some((name, version)) = browser.as_deref() {
-            set_attribute(document, all, "sentry.browser.name", "string", *name);
-            set_attribute(document, all, "sentry.browser.version", "string", version);
+        if let Some(Browser { family, version }) = browser {
+            set_attribute(document, all, "sentry.browser.name", "string", family);
+            set_attribute(document, all, "sentry.browser.version", "string", &*version);
         }
         if is_managed && document.find(all, "sentry.observed_timestamp_nanos").is_none() {
             set_attribute(document, all, "sentry.observed_timestamp_nanos", "string", &self.received_nanos);
         }
     }
-}
-
-fn detect(agent: &str) -> Option<(&'static str, String)> {
-    Browser::detect(agent).map(|browser| (browser.family, browser.version.to_owned()))
 }

@@ -90,8 +90,11 @@ impl<'a> Annotated<'a> {
         }
     }
 
-    /// Writes the notes on values below `root` back as its `_meta`.
+    /// Writes the notes on values below `root` back as its `_meta`, which is not to be read again.
     pub fn store_notes(&mut self, root: Id) {
+        if self.notes.is_empty() {
+            return;
+        }
         let mut marked = HashSet::with_capacity_and_hasher(self.notes.len() * 4, Default::default());
         for (&id, _) in self.notes.iter().filter(|(_, note)| **note != Note::default()) {
             let mut value = Some(self.document.value(id));
@@ -101,14 +104,21 @@ impl<'a> Annotated<'a> {
         }
         if marked.contains(&root) {
             let mut meta = String::with_capacity(marked.len() * 48);
-            self.mirror(self.document.value(root), &marked, &mut meta);
-            // A mirror too deep for Sentry to read would cost the whole payload, so it is left out.
-            let _ = self.document.set_json(root, "_meta", &meta);
+            let depth = self.mirror(self.document.value(root), &marked, &mut meta);
+            let quotes_json = self.notes.values().any(|note| !note.errors.is_empty() || note.original.is_some());
+            if depth < json::MAX_DEPTH / 2 && !quotes_json {
+                self.document.set_sealed(root, "_meta", &meta);
+            } else {
+                // A mirror too deep for Sentry to read would cost the whole payload, so it is left out.
+                let _ = self.document.set_json(root, "_meta", &meta);
+            }
         }
         self.notes.clear();
     }
 
-    fn mirror(&self, value: Value<'_>, marked: &HashSet<Id>, out: &mut String) {
+    /// Returns how many levels it wrote.
+    fn mirror(&self, value: Value<'_>, marked: &HashSet<Id>, out: &mut String) -> usize {
+        let mut below = 0;
         out.push('{');
         let own = self.notes.get(&value.id()).filter(|note| **note != Note::default());
         if let Some(note) = own {
@@ -124,10 +134,11 @@ impl<'a> Annotated<'a> {
                 _ => _ = json::quote(child.key(), out),
             }
             out.push(':');
-            self.mirror(child, marked, out);
+            below = below.max(self.mirror(child, marked, out));
             out.push(',');
         }
         close(out, '}');
+        below + 1
     }
 
     fn write_note(&self, note: &Note, value: Value<'_>, out: &mut String) {
@@ -136,7 +147,9 @@ impl<'a> Annotated<'a> {
             for Remark { rule, kind, range } in &note.remarks {
                 out.push('[');
                 json::quote(rule, out);
-                out.extend([',', '"', *kind, '"']);
+                out.push_str(",\"");
+                out.push(*kind);
+                out.push('"');
                 for offset in range.iter().flat_map(|&(start, end)| [start, end]) {
                     out.extend([",", itoa::Buffer::new().format(offset)]);
                 }

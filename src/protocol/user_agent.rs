@@ -4,11 +4,15 @@
 //! own product to a Chrome or Safari string; for those it says nothing rather than guess, which
 //! leaves the verdict to the next hop.
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) struct Browser<'a> {
+use std::sync::Arc;
+
+use crate::memo::Memo;
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub(crate) struct Browser {
     pub family: &'static str,
     /// Up to three dot-separated numbers.
-    pub version: &'a str,
+    pub version: Arc<str>,
 }
 
 /// Products that say nothing about which browser it is.
@@ -47,18 +51,26 @@ const TELLING_PRODUCTS: [(&str, &str, &str); 16] = [
     ("okhttp/", "okhttp", "okhttp"),
 ];
 
-impl<'a> Browser<'a> {
-    pub fn detect(agent: &'a str) -> Option<Self> {
+impl Browser {
+    pub fn detect(agent: &str) -> Option<Self> {
+        thread_local! {
+            static SEEN: Memo<Option<Browser>> = const { Memo::new() };
+        }
+        SEEN.with(|seen| seen.get(agent, || Self::read(agent)))
+    }
+
+    fn read(agent: &str) -> Option<Self> {
         if agent.starts_with("sentry") || agent.len() > 1024 {
             return None;
         }
         let is_mobile = agent.contains("Mobi") || agent.contains("Tablet;");
-        let after = |marker, family| version_after(agent, marker).map(|version| Self { family, version });
+        let after =
+            |marker, family| version_after(agent, marker).map(|version| Self { family, version: version.into() });
         let mut telling = TELLING_PRODUCTS.iter();
         let told = telling.find_map(|&(marker, desktop, phone)| after(marker, if is_mobile { phone } else { desktop }));
         if let Some(mut told) = told {
             if told.family == "Python Requests" {
-                told.version = first_numbers(told.version, 2);
+                told.version = first_numbers(&told.version, 2).into();
             }
             return Some(told);
         }
@@ -72,10 +84,10 @@ impl<'a> Browser<'a> {
         // Compatibility view lowers the `MSIE` number, but not the engine's.
         let engine =
             version_after(agent, "Trident/").and_then(|engine| engine.split('.').next()?.parse::<usize>().ok());
-        if let Some(version) =
+        if let Some(&version) =
             engine.and_then(|engine| ["8.0", "9.0", "10.0", "11.0", "11.0"].get(engine.checked_sub(4)?))
         {
-            return Some(Self { family: "IE", version });
+            return Some(Self { family: "IE", version: version.into() });
         }
         let chrome = match is_mobile {
             _ if agent.contains("; wv)") || agent.contains("Version/") => "Chrome Mobile WebView",
@@ -170,7 +182,8 @@ mod tests {
             ("python-requests/2.32.5".into(), Some(("Python Requests", "2.32"))),
             ("sentry.python/2.78.0".into(), None),
         ] {
-            assert_eq!(Browser::detect(&agent).map(|found| (found.family, found.version)), want, "{agent}");
+            let found = Browser::detect(&agent);
+            assert_eq!(found.as_ref().map(|found| (found.family, &*found.version)), want, "{agent}");
         }
     }
 }

@@ -15,7 +15,7 @@ use super::config::PiiConfig;
 use super::detect::{Clues, Finder};
 use super::rule::{self, Rule};
 use super::selector::{Part, Selector, is_specific};
-use crate::json::hash_key;
+use crate::json::{hash_key, is_same_key};
 use crate::protocol::schema::{Class, ValueType};
 
 /// A thread remembers this many passes, each with at most so many transitions between payloads.
@@ -204,19 +204,26 @@ pub(super) struct Step {
 /// For the classes `Always` and `Named`.
 type ActionsByClass = [Option<Rc<Actions>>; 2];
 
+type KnownKey = (Box<str>, Step);
+
 struct Memory {
     /// For each state, its active positions and its actions.
     states: Vec<(Vec<usize>, ActionsByClass)>,
     by_positions: HashMap<Vec<usize>, State>,
     transitions: HashMap<(State, u32, u32), State>,
-    /// Each key displaces the one before it with the same hash.
-    keys: Vec<Option<(Box<str>, Step)>>,
+    /// The last two keys with each hash.
+    keys: Vec<[Option<KnownKey>; 2]>,
 }
 
 impl Memory {
     fn new() -> Self {
         let (by_positions, transitions) = Default::default();
-        Self { states: vec![(Vec::new(), [None, None])], by_positions, transitions, keys: vec![None; KEY_SLOTS] }
+        Self {
+            states: vec![(Vec::new(), [None, None])],
+            by_positions,
+            transitions,
+            keys: vec![[None, None]; KEY_SLOTS],
+        }
     }
 }
 
@@ -228,19 +235,24 @@ pub(super) struct Cursor<'p> {
 impl Cursor<'_> {
     #[inline]
     pub fn key(&mut self, key: &str) -> Step {
-        let slot = &mut self.memory.keys[usize::from(hash_key(key.as_bytes())) % KEY_SLOTS];
-        if let Some((known, step)) = slot
-            && **known == *key
-        {
-            return *step;
+        let slot = usize::from(hash_key(key.as_bytes())) % KEY_SLOTS;
+        let mut alike = self.memory.keys[slot].iter().flatten();
+        match alike.find(|(known, _)| is_same_key(known.as_bytes(), key.as_bytes())) {
+            Some(&(_, step)) => step,
+            None => self.learn_key(key, slot),
         }
+    }
+
+    #[cold]
+    fn learn_key(&mut self, key: &str, slot: usize) -> Step {
         let clues = Clues::of(key.as_bytes());
         let step = Step {
             symbol: self.pass.symbols.get(&key.to_ascii_lowercase()).copied().unwrap_or(UNNAMED),
             is_telling: self.pass.rules.iter().any(|rule| rule.finder.takes_key(key, clues)),
         };
         if key.len() <= MAX_REMEMBERED_KEY {
-            *slot = Some((key.into(), step));
+            let [newer, older] = &mut self.memory.keys[slot];
+            *older = newer.replace((key.into(), step));
         }
         step
     }

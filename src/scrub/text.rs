@@ -85,6 +85,10 @@ pub(super) fn redact_found(
     text.finish()
 }
 
+fn holes_in(text: &str) -> impl Iterator<Item = usize> {
+    memchr::memchr_iter(HOLE as u8, text.as_bytes())
+}
+
 struct Text<'a> {
     /// The text that can still be searched, with a [`HOLE`] for each of `holes`.
     open: std::borrow::Cow<'a, str>,
@@ -95,7 +99,7 @@ struct Text<'a> {
 impl<'a> Text<'a> {
     fn new(value: &'a str, earlier: &[Remark]) -> Self {
         let mut text = Self { open: value.into(), holes: Vec::new(), is_changed: false };
-        if earlier.iter().all(|remark| remark.range.is_none()) && !value.contains(HOLE) {
+        if earlier.iter().all(|remark| remark.range.is_none()) && holes_in(value).next().is_none() {
             return text;
         }
         let (mut open, mut copied) = (String::new(), 0);
@@ -126,8 +130,8 @@ impl<'a> Text<'a> {
         for range in ranges {
             let (before, found) = (&self.open[copied..range.start], &self.open[range.clone()]);
             open.push_str(before);
-            self.holes.extend(old_holes.by_ref().take(before.matches(HOLE).count()));
-            old_holes.by_ref().take(found.matches(HOLE).count()).for_each(drop);
+            self.holes.extend(old_holes.by_ref().take(holes_in(before).count()));
+            old_holes.by_ref().take(holes_in(found).count()).for_each(drop);
             copied = range.end;
             let (content, kind) = match &rule.method {
                 Method::Remove => (String::new(), 'x'),
@@ -148,14 +152,16 @@ impl<'a> Text<'a> {
         if !self.is_changed {
             return Verdict::Keep;
         }
-        let (mut value, mut remarks, mut holes) = (String::new(), Vec::new(), self.holes.into_iter());
-        for piece in self.open.split(HOLE) {
-            value.push_str(piece);
-            if let Some((content, remark)) = holes.next() {
-                remarks.push(Remark { range: Some((value.len(), value.len() + content.len())), ..remark });
-                value.push_str(&content);
-            }
+        let size = self.open.len() + self.holes.iter().map(|(content, _)| content.len()).sum::<usize>();
+        let (mut value, mut remarks, mut copied) =
+            (String::with_capacity(size), Vec::with_capacity(self.holes.len()), 0);
+        for (at, (content, remark)) in holes_in(&self.open).zip(self.holes) {
+            value.push_str(&self.open[copied..at]);
+            remarks.push(Remark { range: Some((value.len(), value.len() + content.len())), ..remark });
+            value.push_str(&content);
+            copied = at + 1;
         }
+        value.push_str(&self.open[copied..]);
         Verdict::Rewrite(value, remarks)
     }
 }

@@ -3,6 +3,7 @@
 use std::collections::VecDeque;
 use std::task::{Context, Poll};
 
+use futures_util::FutureExt;
 use futures_util::stream::{FuturesUnordered, StreamExt};
 
 use super::strategy::Next;
@@ -44,10 +45,7 @@ impl<T, U> RunTasks<T, U> {
     where
         F: Future<Output = Result<Option<U>, Error>> + Send + 'static,
     {
-        let start = move |value, serial| {
-            let future = task(value);
-            Work::Running(Box::pin(async move { (serial, future.await) }))
-        };
+        let start = move |value, serial| Work::Running(Box::pin(task(value).map(move |result| (serial, result))));
         Self::with_start(start, max_pending, next)
     }
 

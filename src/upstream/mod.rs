@@ -17,6 +17,7 @@ use crate::config::{Credentials, Http, Mode, Setup};
 
 pub(crate) const RELAY_ID: &str = "x-sentry-relay-id";
 pub(crate) const RELAY_SIGNATURE: &str = "x-sentry-relay-signature";
+const USUAL_HEADERS: usize = 12;
 /// A signature that covers no body says only who and when, so one serves many requests.
 const SIGNATURE_LIFE: Duration = Duration::from_secs(1);
 
@@ -40,6 +41,8 @@ pub(crate) fn build_client(setup: &Setup, is_for_upstream: bool) -> Result<reqwe
     };
     let mut builder = reqwest::Client::builder()
         .redirect(reqwest::redirect::Policy::none())
+        // Callers retry by themselves, and to be ready for a retry the client would copy every request.
+        .retry(reqwest::retry::never().max_retries_per_request(0))
         .connect_timeout(connection_timeout.get())
         .pool_idle_timeout(Duration::from_secs(30))
         .tcp_nodelay(true);
@@ -80,6 +83,7 @@ impl Upstream {
     /// A request for a path below the upstream's URL, with an optional query.
     pub fn request(&self, method: Method, target: &str) -> reqwest::Request {
         let mut request = reqwest::Request::new(method, url_below(&self.url, target));
+        request.headers_mut().reserve(USUAL_HEADERS);
         request.headers_mut().extend(self.host_header.clone().map(|host| (header::HOST, host)));
         request
     }

@@ -4,6 +4,7 @@ use std::borrow::Cow;
 use std::ops::RangeInclusive;
 use std::sync::LazyLock;
 
+use crate::memo::Memo;
 use crate::rules::Globs;
 
 /// Compiles globs, one a line or apart by `|`, to match anywhere in a text.
@@ -18,7 +19,7 @@ fn anywhere(list: &str) -> Globs {
 fn with_plain_spaces(text: &str) -> Cow<'_, str> {
     let is_odd_space = |c: char| c != ' ' && c.is_whitespace();
     let is_plain = text.bytes().fold(true, |is_plain, byte| is_plain & matches!(byte, b' '..=b'~'));
-    if is_plain { text.into() } else { text.replace(is_odd_space, " ").into() }
+    if is_plain || !text.contains(is_odd_space) { text.into() } else { text.replace(is_odd_space, " ").into() }
 }
 
 pub(crate) fn names_a_crawler(agent: &str) -> bool {
@@ -32,9 +33,15 @@ pub(crate) fn names_a_crawler(agent: &str) -> bool {
         )
     });
     static ALLOWED: LazyLock<Globs> = LazyLock::new(|| anywhere("ChatGPT-User|SentryUptimeBot|Slackbot 1?[0-9]"));
-    // The added space lets a name at the very end count as ending a word.
-    let agent = with_plain_spaces(agent).to_ascii_lowercase() + " ";
-    BLOCKED.is_match(&agent) && !ALLOWED.is_match(&agent)
+    thread_local! {
+        static SEEN: Memo<bool> = const { Memo::new() };
+    }
+    let judge = || {
+        // The added space lets a name at the very end count as ending a word.
+        let agent = with_plain_spaces(agent).to_ascii_lowercase() + " ";
+        BLOCKED.is_match(&agent) && !ALLOWED.is_match(&agent)
+    };
+    SEEN.with(|seen| seen.get(agent, judge))
 }
 
 pub(super) fn is_extension_message(message: &str) -> bool {

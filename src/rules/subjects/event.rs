@@ -69,7 +69,7 @@ impl Fields for EventFields<'_> {
             "contexts.browser.name" | "contexts.browser.version" if event.at(&["contexts", "browser"]).is_none() => {
                 let agent = header(event, "user-agent")?;
                 let browser = Browser::detect(&agent)?;
-                Some(if path.ends_with("name") { browser.family } else { browser.version }.to_owned().into())
+                Some(if path.ends_with("name") { browser.family } else { &browser.version }.to_owned().into())
             }
             "contexts.os.name" if event.at(&["contexts", "os"]).is_none() && event.str("platform")? == "javascript" => {
                 operating_system(&header(event, "user-agent")?).map(Cow::from)
