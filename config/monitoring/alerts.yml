@@ -26,6 +26,10 @@ groups:
         for: 10m
         labels: {severity: warning}
         annotations: {summary: "Data for {{ $labels.destination }} ends as {{ $labels.fate }} ({{ $labels.reason }})."}
+      - alert: BatonOverloaded
+        expr: increase(baton_requests_shed_total[10m]) > 0
+        labels: {severity: warning}
+        annotations: {summary: "{{ $labels.instance }} answers 503 for lack of CPU. Add cores or nodes."}
       - alert: BatonQueueDamaged
         expr: increase(baton_queue_damaged_total[1h]) > 0
         labels: {severity: warning}

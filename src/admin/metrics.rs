@@ -1,6 +1,7 @@
 //! The books and gauges as series, and those in Prometheus's text format.
 
 use std::fmt::Write;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Instant, SystemTime};
 
 use super::Admin;
@@ -24,13 +25,14 @@ pub(crate) struct Series {
 }
 
 /// Each family, in the order in which it is written.
-const FAMILIES: [(&str, SeriesKind, &str); 20] = {
+const FAMILIES: [(&str, SeriesKind, &str); 21] = {
     use SeriesKind::*;
     [
         ("baton_items_received_total", Counter, "Items received, in the unit of their category."),
         ("baton_items_recovered_total", Counter, "Items that an earlier run left in the queue."),
         ("baton_items_settled_total", Counter, "Items whose fate at a destination is settled."),
         ("baton_items_queued", Gauge, "Items received by this run and not settled yet."),
+        ("baton_requests_shed_total", Counter, "Requests that got 503 unread, for lack of CPU."),
         ("baton_rule_hits_total", Counter, "Matches of each rule, those of dry runs included."),
         ("baton_queue_bytes", Gauge, "Bytes of a stream that its reader has yet to finish."),
         ("baton_queue_age_seconds", Gauge, "Age of the oldest of those records."),
@@ -142,6 +144,7 @@ impl Admin {
                     .filter(|_| intake.config.relay.mode == crate::config::Mode::Managed)
                     .map(|age| age.as_secs_f64()),
             ),
+            ("baton_requests_shed_total", Some(self.health.load.shed.load(Relaxed) as f64)),
             ("baton_projects", Some(projects.len() as f64)),
             ("baton_redis_up", intake.counters.is_shared().map(|is_up| u8::from(is_up).into())),
             ("process_resident_memory_bytes", crate::ingest::own_memory().map(|bytes| bytes as f64)),

@@ -109,6 +109,7 @@ fn assemble(setup: &Setup, queue: Queue) -> anyhow::Result<Arc<Intake>> {
         config: config.clone(),
         limits: Arc::default(),
         waiting: Default::default(),
+        cohort: Default::default(),
         needs_gzip: Arc::default(),
         queue,
         started_at,
@@ -157,7 +158,7 @@ async fn serve(setup: Setup) -> anyhow::Result<()> {
         background.spawn(store.clone().run());
         background.spawn(intake.clone().release_waiting());
     }
-    background.spawn(ingest.health.clone().watch_memory());
+    background.spawn(ingest.health.clone().watch());
     background.spawn(delivery::report_periodically(intake.clone()));
     let admin =
         Arc::new(Admin { intake: intake.clone(), health: ingest.health.clone(), destinations: destinations.clone() });

@@ -142,6 +142,7 @@ sections! {
         max_api_file_upload_size: Size = Size::mib(40),
         max_api_chunk_upload_size: Size = Size::mib(100),
         max_inflight_size: Size = Size::mib(512),
+        max_lag_ms: Millis = Millis(1000),
         max_concurrent_requests: usize = 100,
         max_concurrent_queries: usize = 5,
         max_thread_count: Option<usize>,

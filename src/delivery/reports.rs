@@ -38,8 +38,7 @@ pub(crate) async fn flush_reports(intake: &Intake) {
     let records: Vec<_> =
         records.into_iter().map(|(record, body)| (Stream::Bulk, record.with_body(body, encoding))).collect();
     // In a long outage these must not grow the queue past its limit, so they count as new data.
-    let appended = async { if records.is_empty() { Ok(()) } else { intake.queue.append(&records, true)?.await } };
-    if let Err(error) = appended.await {
+    if let Err(error) = intake.queue.store(&records).await {
         log_sparingly!(warn, "cannot queue the report of what was dropped, and will try again: {error}");
         sums.into_iter().for_each(|(report, quantity)| intake.ledger.reports.add(report, quantity));
     }

@@ -19,8 +19,6 @@ const COPIES: usize = 2;
 /// A body must keep up this pace, once `limits.read_timeout` has passed.
 const MIN_BYTES_PER_SECOND: usize = 1024;
 
-const READ_AHEAD: usize = 32 << 10;
-
 pub(super) struct Budget {
     total: usize,
     used: AtomicUsize,
@@ -113,8 +111,10 @@ impl Call<'_> {
             if size == chunk.len() {
                 first = chunk;
             } else {
-                // What the client has only announced is not allocated yet, unless it is small.
-                all.reserve(first.len() + chunk.len() + (body.size_hint().lower() as usize).min(READ_AHEAD));
+                if all.capacity() < size {
+                    // What the client has only announced is allocated in proportion to what it has sent.
+                    all.reserve(size - all.len() + (body.size_hint().lower() as usize).min(size * 3));
+                }
                 all.extend_from_slice(&std::mem::take(&mut first));
                 all.extend_from_slice(&chunk);
             }

@@ -10,12 +10,15 @@ use http::StatusCode;
 use serde_json::json;
 
 use super::ApiError;
+use super::load::Load;
 use crate::config::Readiness;
 use crate::intake::Intake;
 
 pub(crate) struct Health {
     intake: Arc<Intake>,
     is_short_of_memory: AtomicBool,
+    /// No part of readiness: to take an overloaded node out would only overload the others.
+    pub load: Load,
 }
 
 /// The number after `name` in a file of the kernel's, or its first number.
@@ -45,7 +48,8 @@ fn available_memory() -> Option<u64> {
 
 impl Health {
     pub(super) fn new(intake: Arc<Intake>) -> Self {
-        let health = Self { intake, is_short_of_memory: AtomicBool::new(false) };
+        let load = Load::new(intake.config.limits.max_lag_ms.get());
+        let health = Self { intake, load, is_short_of_memory: AtomicBool::new(false) };
         health.measure_memory();
         health
     }
@@ -61,7 +65,12 @@ impl Health {
         self.is_short_of_memory.store(is_short, Relaxed);
     }
 
-    pub async fn watch_memory(self: Arc<Self>) {
+    /// Measures memory and load, for as long as the task lives.
+    pub async fn watch(self: Arc<Self>) {
+        tokio::join!(self.watch_memory(), self.load.probe());
+    }
+
+    async fn watch_memory(&self) {
         loop {
             tokio::time::sleep(self.intake.config.health.refresh_interval_ms.get().max(Duration::from_millis(50)))
                 .await;

@@ -232,8 +232,7 @@ async fn outcomes(call: &mut Call<'_>) -> Answer {
     let record = Record::new(Sender::own(ProjectKey::NONE, None, SystemTime::now()), Quantities::default(), "");
     let record = Record { route: Some("api/0/relays/outcomes/".into()), ..record }
         .with_body(json!({"outcomes": outcomes}).to_string().into(), Encoding::Identity);
-    let queued = async { intake.queue.append(&[(Stream::Bulk, record)], true)?.await };
-    queued.await.map_err(crate::intake::Refusal::from)?;
+    intake.queue.store(&[(Stream::Bulk, record)]).await.map_err(crate::intake::Refusal::from)?;
     Ok((StatusCode::ACCEPTED, Json(json!({}))).into_response())
 }
 

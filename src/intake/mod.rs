@@ -1,5 +1,6 @@
 //! From a parsed envelope to records in the queue and entries in the books.
 
+mod cohort;
 mod counters;
 mod shipment;
 mod waiting;
@@ -8,6 +9,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant, SystemTime};
 
+use bytes::Bytes;
 pub(crate) use counters::Counters;
 use shipment::Shipment;
 pub(crate) use waiting::WaitingRoom;
@@ -39,6 +41,7 @@ pub(crate) struct Intake {
     pub limits: Arc<LearnedLimits>,
     pub counters: Counters,
     pub waiting: WaitingRoom,
+    pub cohort: cohort::Cohort,
     /// The upstream has turned out not to read zstd.
     pub needs_gzip: Arc<AtomicBool>,
     pub started_at: SystemTime,
@@ -88,6 +91,8 @@ impl Intake {
     /// Judges an envelope and queues what is kept. `Ok` means that it is safe, and tells the limits
     /// that the sender should hear of.
     pub async fn accept(self: &Arc<Self>, envelope: Envelope, sender: Sender) -> Result<RateLimits, Refusal> {
+        let _member = self.cohort.join();
+        self.cohort.keep_step(size_of(&envelope)).await;
         let root = root_key(&envelope);
         let mut lookup = self.policies.lookup(sender.key, sender.project_id, root, Instant::now());
         if matches!(lookup, Lookup::Pending) && self.queue.local().is_none() {
@@ -172,6 +177,7 @@ impl Intake {
             (pipeline::run(envelope, this.context(&sender, &policy, &learned)), sender, policy, this)
         })
         .await;
+        self.cohort.keep_step(size).await;
         let grants = self.counters.settle(&mut verdict).await;
         offload(size, move || Shipment { grants, ..Shipment::new(&this, verdict, sender, Some(&policy)) }).await
     }
@@ -187,7 +193,7 @@ impl Intake {
             };
         shipment.book(self, &Quantities::default());
         // The queue has its own copy; only the books' view of the records is needed from here.
-        shipment.records.iter_mut().for_each(|(_, record)| record.body.clear());
+        shipment.records.iter_mut().for_each(|(_, record)| record.body = Bytes::new());
         match confirmation {
             Some(confirmation) => Ok(shipment::Receipt::new(self.clone(), shipment, confirmation).settle().await?),
             None => Ok(()),

@@ -13,7 +13,7 @@ use crate::pipeline::{Dropped, Verdict};
 use crate::policy::Policy;
 use crate::protocol::auth::dsn_text;
 use crate::protocol::{Fate, Item, Quantities, Sender, Summary};
-use crate::queue::{AppendError, Confirmation, Record, Stream};
+use crate::queue::{AppendError, Confirmation, Record, Stream, Unconfirmed};
 use crate::rules::counters::Counter;
 use crate::rules::limits::RateLimits;
 
@@ -145,7 +145,7 @@ impl Receipt {
         let Some((.., confirmation)) = &mut self.0 else { return Ok(()) };
         let outcome = confirmation.await;
         self.0.take().inspect(|(intake, shipment, _)| write_off(intake, shipment, &outcome));
-        outcome
+        Ok(outcome?)
     }
 }
 
@@ -159,11 +159,11 @@ impl Drop for Receipt {
     }
 }
 
-/// Settles the records of an append that failed, since no destination ever will.
-fn write_off(intake: &Intake, shipment: &Shipment, outcome: &Result<(), AppendError>) {
-    let Err(error) = outcome else { return };
+/// Settles the records that an append has lost, since no destination ever will.
+fn write_off(intake: &Intake, shipment: &Shipment, outcome: &Result<(), Unconfirmed>) {
+    let Err(Unconfirmed { error, lost }) = outcome else { return };
     intake.counters.refund(&shipment.grants);
-    for (_, record) in &shipment.records {
+    for (_, record) in lost.iter().filter_map(|&position| shipment.records.get(position)) {
         let lot = Lot::new(&record.sender, record.event_id, &record.quantities);
         record
             .destinations

@@ -75,7 +75,9 @@ impl Intake {
         this.ledger.recent.iter().for_each(|recent| recent.note(lot(&record), "waiting", Summary::default()));
         // A task of its own, so that the sweeper hears of it even if the request is cancelled.
         let noted = tokio::spawn(async move {
-            confirmation.await.inspect_err(|error| this.ledger.settle_everywhere(lot(&record), &error.outcome()))?;
+            confirmation
+                .await
+                .inspect_err(|failure| this.ledger.settle_everywhere(lot(&record), &failure.error.outcome()))?;
             this.waiting.add(keys, record.body.len());
             this.waiting.has_grown.notify_one();
             Ok(())

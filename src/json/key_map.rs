@@ -1,19 +1,35 @@
 //! A fixed map from member names, for lookups that are made for every member of a payload.
 
-use super::{hash_key, is_same_key};
+use super::{Value, hash_key};
 
-/// Built once from trusted names; a miss usually costs one comparison of two bytes.
+/// Built once from trusted names. A miss usually reads four bytes, and not the name.
 #[derive(Debug)]
-pub(crate) struct KeyMap<T>(Vec<Option<(u16, &'static str, T)>>);
+pub(crate) struct KeyMap<T> {
+    /// A name's hash, and its position in `entries`.
+    slots: Vec<(u16, u16)>,
+    entries: Vec<(&'static str, T)>,
+}
+
+const FREE: u16 = u16::MAX;
 
 impl<T> KeyMap<T> {
-    #[inline]
     pub fn get(&self, key: &str) -> Option<&T> {
-        let hash = hash_key(key.as_bytes());
+        self.find(hash_key(key.as_bytes()), |known| known == key)
+    }
+
+    /// The entry for the name under which `member` stands.
+    #[inline]
+    pub fn of(&self, member: Value<'_>) -> Option<&T> {
+        self.find(member.key_hash(), |known| member.has_key(known))
+    }
+
+    #[inline]
+    fn find(&self, hash: u16, is_wanted: impl Fn(&str) -> bool) -> Option<&T> {
         let mut at = usize::from(hash);
         loop {
-            let (known_hash, known, value) = self.0[at & (self.0.len() - 1)].as_ref()?;
-            if *known_hash == hash && is_same_key(known.as_bytes(), key.as_bytes()) {
+            let (known_hash, position) = self.slots[at & (self.slots.len() - 1)];
+            let (known, value) = self.entries.get(usize::from(position))?;
+            if known_hash == hash && is_wanted(known) {
                 return Some(value);
             }
             at += 1;
@@ -24,15 +40,15 @@ impl<T> KeyMap<T> {
 impl<T> FromIterator<(&'static str, T)> for KeyMap<T> {
     fn from_iter<I: IntoIterator<Item = (&'static str, T)>>(entries: I) -> Self {
         let entries = Vec::from_iter(entries);
-        let size = (entries.len() * 3 + 1).next_power_of_two();
-        let mut slots = Vec::from_iter(std::iter::repeat_with(|| None).take(size));
-        for (key, value) in entries {
+        let size = (entries.len() * 4 + 1).next_power_of_two();
+        let mut slots = vec![(0, FREE); size];
+        for (position, (key, _)) in (0..FREE).zip(&entries) {
             let hash = hash_key(key.as_bytes());
-            if let Some(free) = (0..size).map(|step| (usize::from(hash) + step) % size).find(|&at| slots[at].is_none())
+            if let Some(free) = (0..size).map(|step| (usize::from(hash) + step) % size).find(|&at| slots[at].1 == FREE)
             {
-                slots[free] = Some((hash, key, value));
+                slots[free] = (hash, position);
             }
         }
-        Self(slots)
+        Self { slots, entries }
     }
 }

@@ -12,7 +12,7 @@ const MAX_VALUES: usize = 1 << 20;
 /// Leaves three quarters of the 32-bit offsets to edits.
 const MAX_BYTES: usize = 1 << 30;
 /// Up to this many members, a repeated key is found by looking back; beyond it, by sorting.
-const FEW_MEMBERS: usize = 24;
+const FEW_MEMBERS: usize = 64;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
 #[error("{problem} at byte {offset}")]

@@ -139,7 +139,7 @@ impl<'d> Value<'d> {
     }
 
     /// Follows a path of member names.
-    #[inline]
+    #[inline(always)]
     pub fn at(self, path: &[&str]) -> Option<Self> {
         path.iter().try_fold(self, |value, key| value.get(key))
     }

@@ -67,7 +67,7 @@ pub(super) fn set_attribute<'t>(
 pub(super) fn rename_attributes(document: &mut Document<'_>, entry: Id) -> bool {
     let Some(all) = document.find(entry, "attributes") else { return false };
     let deprecated = document.value(all).children().filter_map(|old| {
-        let known = attributes::lookup(old.key())?;
+        let known = attributes::lookup(old)?;
         Some((old.id(), known.replacement?, known.is_moved))
     });
     let mut has_added = false;

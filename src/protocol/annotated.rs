@@ -95,7 +95,7 @@ impl<'a> Annotated<'a> {
         if self.notes.is_empty() {
             return;
         }
-        let mut marked = HashSet::with_capacity_and_hasher(self.notes.len() * 4, Default::default());
+        let mut marked = HashSet::with_capacity_and_hasher(self.notes.len() * 8, Default::default());
         for (&id, _) in self.notes.iter().filter(|(_, note)| **note != Note::default()) {
             let mut value = Some(self.document.value(id));
             while let Some(step) = value.filter(|step| marked.insert(step.id())) {

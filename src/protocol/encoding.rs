@@ -6,6 +6,7 @@ use std::io::{self, Read, Write};
 use bytes::Bytes;
 use flate2::{Decompress, FlushDecompress, Status, bufread, write};
 use serde::{Deserialize, Serialize};
+use zstd::zstd_safe::CParameter;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -115,12 +116,11 @@ impl Encoding {
                     Some(compressor) => compressor,
                     None => slot.insert(zstd::bulk::Compressor::new(ZSTD_LEVEL)?),
                 };
-                // A table that fits the first-level cache finds as many matches in a small body. 0 is the default.
-                compressor.set_parameter(zstd::zstd_safe::CParameter::HashLog(if plain.len() < 32 << 10 {
-                    12
-                } else {
-                    0
-                }))?;
+                // For a small body, a small table and longer matches take a seventh less time and add a twentieth of
+                // the size. 0 is the default.
+                let (table_bits, least_match) = if plain.len() < 32 << 10 { (11, 7) } else { (0, 0) };
+                compressor.set_parameter(CParameter::HashLog(table_bits))?;
+                compressor.set_parameter(CParameter::MinMatch(least_match))?;
                 compressor.compress(plain)
             }),
         }

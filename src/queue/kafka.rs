@@ -16,12 +16,12 @@ use rdkafka::admin::{AdminClient, AdminOptions, NewTopic, TopicReplication};
 use rdkafka::client::DefaultClientContext;
 use rdkafka::consumer::{BaseConsumer, Consumer as _, ConsumerContext};
 use rdkafka::error::{KafkaError, RDKafkaErrorCode};
-use rdkafka::producer::{FutureProducer, FutureRecord, Producer as _};
+use rdkafka::producer::{DeliveryFuture, FutureProducer, FutureRecord, Producer as _};
 use rdkafka::types::RDKafkaRespErr;
 use rdkafka::{ClientConfig, ClientContext, Message as _, Offset, TopicPartitionList};
 use tokio::time::{Interval, MissedTickBehavior};
 
-use super::{AppendError, Backend, Confirmation, Record, Store, Stream};
+use super::{AppendError, Backend, Confirmation, Record, Store, Stream, Unconfirmed};
 use crate::config;
 use crate::ledger::log_sparingly;
 use crate::protocol::time;
@@ -112,30 +112,39 @@ fn append_error(error: &KafkaError) -> AppendError {
     }
 }
 
+async fn acknowledged(delivery: Result<DeliveryFuture, AppendError>) -> Result<(), AppendError> {
+    let report = delivery?.await.map_err(|_| AppendError::Failed("the producer has stopped".into()))?;
+    report.map(drop).map_err(|(error, _)| append_error(&error))
+}
+
 impl Backend for Kafka {
     fn append(&self, records: &[(Stream, Record)], _: bool) -> Result<Confirmation, AppendError> {
-        let mut payloads: Vec<_> =
-            records.iter().map(|(stream, record)| (*stream, record.sender.key, record.encode())).collect();
+        let mut payloads: Vec<_> = records.iter().map(|(_, record)| record.encode()).enumerate().collect();
         // The largest goes first, so that a 413 leaves no part of its envelope behind.
-        payloads.sort_by_key(|(.., payload)| std::cmp::Reverse(payload.len()));
-        let send = |(stream, key, payload): &(Stream, crate::protocol::ProjectKey, Vec<u8>)| {
+        payloads.sort_by_key(|(_, payload)| std::cmp::Reverse(payload.len()));
+        let mut deliveries = Vec::new();
+        for (position, payload) in payloads {
+            let (stream, record) = &records[position];
             let topic = topic_of(&self.config, *stream);
-            let message = FutureRecord::<str, _>::to(&topic).payload(payload);
+            let message = FutureRecord::<str, _>::to(&topic).payload(&payload);
             // One consumer must see all buckets of a project to merge them.
-            let message = if *stream == Stream::Buckets { message.key(key.as_str()) } else { message };
-            self.producer.send_result(message).map_err(|(error, _)| append_error(&error))
-        };
-        let (deliveries, failed_at) =
-            (payloads.iter().map(send).collect::<Result<Vec<_>, _>>()?, self.failed_at.clone());
+            let message = if *stream == Stream::Buckets { message.key(record.sender.key.as_str()) } else { message };
+            match self.producer.send_result(message).map_err(|(error, _)| append_error(&error)) {
+                Err(error) if deliveries.is_empty() => return Err(error),
+                delivery => deliveries.push((position, delivery)),
+            }
+        }
+        let failed_at = self.failed_at.clone();
         Ok(Box::pin(async move {
-            for delivery in deliveries {
-                let delivered = delivery.await.map_err(|_| AppendError::Failed("the producer has stopped".into()))?;
-                delivered.map_err(|(error, _)| append_error(&error)).inspect_err(|error| {
+            let mut failure = None;
+            for (position, delivery) in deliveries {
+                if let Err(error) = acknowledged(delivery).await {
                     log_sparingly!(error, "Kafka did not take a record: {error}");
                     *failed_at.lock() = matches!(error, AppendError::Failed(_)).then(Instant::now);
-                })?;
+                    failure.get_or_insert(Unconfirmed { error, lost: Vec::new() }).lost.push(position);
+                }
             }
-            Ok(())
+            failure.map_or(Ok(()), Err)
         }))
     }
 

@@ -55,6 +55,11 @@ impl Stream {
         ["urgent", "bulk", "retry", "buckets", "waiting", "dead"][self as usize]
     }
 
+    /// Its place in a set of streams.
+    fn bit(self) -> u8 {
+        1 << self as u8
+    }
+
     pub fn readers(self, destinations: &[String]) -> Vec<String> {
         if Self::DELIVERED.contains(&self) { destinations.to_vec() } else { vec![INTERNAL.to_owned()] }
     }
@@ -81,7 +86,22 @@ impl AppendError {
 }
 
 /// Completes when an append is as safe as `queue.sync` makes it. Dropping it does not undo the append.
-pub(crate) type Confirmation = BoxFuture<'static, Result<(), AppendError>>;
+pub(crate) type Confirmation = BoxFuture<'static, Result<(), Unconfirmed>>;
+
+/// An append that began and failed. Streams fail one by one, so some of its records may be delivered all the same.
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+#[error("{error}")]
+pub(crate) struct Unconfirmed {
+    pub error: AppendError,
+    /// The positions of the records that were not stored.
+    pub lost: Vec<usize>,
+}
+
+impl From<Unconfirmed> for AppendError {
+    fn from(unconfirmed: Unconfirmed) -> Self {
+        unconfirmed.error
+    }
+}
 
 /// Where records are kept.
 pub(crate) trait Backend: Send + Sync {
@@ -102,7 +122,14 @@ impl Backend for Arc<Store> {
     fn append(&self, records: &[(Stream, Record)], is_new_data: bool) -> Result<Confirmation, AppendError> {
         let payloads = records.iter().map(|(stream, record)| (*stream, record.encode())).collect();
         let confirmed = Store::append(self, payloads, is_new_data)?;
-        Ok(Box::pin(async { confirmed.await.unwrap_or_else(|_| Err(AppendError::Failed("it is closed".into()))) }))
+        let streams: Vec<_> = records.iter().map(|(stream, _)| stream.bit()).collect();
+        Ok(Box::pin(async move {
+            let closed = |_| Err((u8::MAX, AppendError::Failed("it is closed".into())));
+            confirmed.await.unwrap_or_else(closed).map_err(|(failed, error)| Unconfirmed {
+                error,
+                lost: (0..streams.len()).filter(|&position| streams[position] & failed != 0).collect(),
+            })
+        }))
     }
 
     fn consumer(&self, stream: Stream, reader: &str) -> Result<Box<dyn Consumer<Bytes>>, stream::Error> {
@@ -121,9 +148,14 @@ impl Backend for Arc<Store> {
 pub(crate) type Queue = Arc<dyn Backend>;
 
 impl dyn Backend {
+    /// Appends new data, and returns once it is safe.
+    pub async fn store(&self, records: &[(Stream, Record)]) -> Result<(), AppendError> {
+        if records.is_empty() { Ok(()) } else { Ok(self.append(records, true)?.await?) }
+    }
+
     /// Appends records that are already Baton's responsibility.
     pub async fn transfer(&self, records: &[(Stream, Record)]) -> Result<(), AppendError> {
-        if records.is_empty() { Ok(()) } else { self.append(records, false)?.await }
+        if records.is_empty() { Ok(()) } else { Ok(self.append(records, false)?.await?) }
     }
 
     /// Completes once `mirror` keeps more of the queue from being freed than it may.

@@ -63,11 +63,14 @@ pub(crate) struct Store {
     _lock: Option<fs::File>,
 }
 
+/// The bits of the streams that could not be written, and why.
+type WriteFailure = (u8, AppendError);
+
 #[derive(Default)]
 struct Batch {
     payloads: Vec<(Stream, Vec<u8>)>,
     /// Each with a bit for every stream that it wrote to.
-    waiters: Vec<(u8, oneshot::Sender<Result<(), AppendError>>)>,
+    waiters: Vec<(u8, oneshot::Sender<Result<(), WriteFailure>>)>,
     bytes: u64,
     /// Some record is moving between streams, and its old place is about to be deleted.
     has_transfers: bool,
@@ -191,7 +194,7 @@ impl Store {
         &self,
         payloads: Vec<(Stream, Vec<u8>)>,
         is_new_data: bool,
-    ) -> Result<oneshot::Receiver<Result<(), AppendError>>, AppendError> {
+    ) -> Result<oneshot::Receiver<Result<(), WriteFailure>>, AppendError> {
         let bytes = payloads.iter().map(|(_, payload)| (payload.len() + FRAME_HEADER) as u64).sum::<u64>();
         if is_new_data && bytes > self.options.max_bytes.min(u32::MAX.into()) {
             return Err(AppendError::TooLarge);
@@ -207,7 +210,7 @@ impl Store {
         self.used.fetch_add(bytes, Relaxed);
         batch.bytes += bytes;
         batch.has_transfers |= !is_new_data;
-        batch.waiters.push((payloads.iter().fold(0, |streams, (stream, _)| streams | 1 << *stream as u8), sender));
+        batch.waiters.push((payloads.iter().fold(0, |streams, (stream, _)| streams | stream.bit()), sender));
         batch.payloads.extend(payloads);
         self.has_batch.notify_one();
         Ok(receiver)
@@ -274,10 +277,10 @@ impl Store {
                 None => tracing::info!("the queue can be written again"),
             }
         }
-        let mut written = 0;
+        let (mut written, all_failed) = (0, failures.iter().fold(0, |all, (failed, _)| all | failed));
         for (streams, waiter) in waiters {
             let failure = failures.iter().find(|(failed, _)| failed & streams != 0);
-            let _ = waiter.send(failure.map_or(Ok(()), |(_, error)| Err(error.clone())));
+            let _ = waiter.send(failure.map_or(Ok(()), |(_, error)| Err((all_failed, error.clone()))));
             written |= streams;
         }
         for (stream, sleepers) in self.sleepers.lock().iter_mut().enumerate() {
@@ -286,8 +289,8 @@ impl Store {
         true
     }
 
-    /// Appends now, on this thread. Returns the bit and the error of each stream that failed.
-    pub fn write(&self, payloads: &[(Stream, Vec<u8>)], has_transfers: bool) -> Vec<(u8, AppendError)> {
+    /// Appends now, on this thread. Returns a failure for each stream that had one.
+    pub fn write(&self, payloads: &[(Stream, Vec<u8>)], has_transfers: bool) -> Vec<WriteFailure> {
         let now = time::millis(SystemTime::now());
         let sync =
             self.options.sync == SyncPolicy::Always || has_transfers && self.options.sync == SyncPolicy::Interval;
@@ -295,7 +298,7 @@ impl Store {
             let mut own = payloads.iter().filter(|(own, _)| *own == stream).map(|(_, payload)| &payload[..]).peekable();
             own.peek()?;
             let error = self.log(stream).append(own, now, sync).err()?;
-            Some((1 << stream as u8, AppendError::Failed(error.to_string())))
+            Some((stream.bit(), AppendError::Failed(error.to_string())))
         };
         Stream::ALL.into_iter().filter_map(write).collect()
     }

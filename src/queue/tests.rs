@@ -242,7 +242,8 @@ async fn a_failed_sync_or_a_full_queue_is_never_confirmed_and_both_pass() {
     let disk = Faulty::new(0, u64::MAX);
     let store = Arc::new(Store::on(Arc::new(disk.clone()), Path::new("test"), options(700)).unwrap());
     tokio::spawn(store.clone().run());
-    let append = async || Backend::append(&store, &[(Stream::Urgent, full_record())], true)?.await;
+    let append =
+        async || Backend::append(&store, &[(Stream::Urgent, full_record())], true)?.await.map_err(AppendError::from);
 
     assert_eq!(append().await, Ok(()));
     *disk.0.odds.lock() = 1;
@@ -253,4 +254,16 @@ async fn a_failed_sync_or_a_full_queue_is_never_confirmed_and_both_pass() {
     store.commit(Stream::Urgent, UPSTREAM, store.log(Stream::Urgent).end());
     tokio::time::sleep(Duration::from_secs(1)).await;
     assert_eq!((store.size(), append().await), (0, Ok(())));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_failed_append_names_only_the_records_that_it_lost() {
+    let disk = Faulty::new(0, 2000);
+    let store = Arc::new(Store::on(Arc::new(disk), Path::new("test"), options(1 << 20)).unwrap());
+    tokio::spawn(store.clone().run());
+    let beyond_the_disk = Record { body: vec![0; 4000].into(), ..full_record() };
+    let records = [(Stream::Bulk, beyond_the_disk), (Stream::Urgent, full_record())];
+
+    assert_eq!(Backend::append(&store, &records, true).unwrap().await.unwrap_err().lost, [0]);
+    assert_eq!([Stream::Bulk, Stream::Urgent].map(|stream| store.backlog(stream, UPSTREAM) > 0), [false, true]);
 }

@@ -304,6 +304,10 @@ impl Expression {
         if self.groups == [0] {
             return self.text.find_iter(text).map(|found| found.range()).collect();
         }
+        // A search for groups allocates even if it finds nothing.
+        if !self.is_match(text) {
+            return Vec::new();
+        }
         let groups = |found: regex::Captures<'_>| {
             self.groups.iter().filter_map(|&n| Some(found.get(n.into())?.range())).collect()
         };

@@ -22,8 +22,8 @@ pub(super) fn scrub(pass: &Pass, payload: &mut Annotated<'_>, root: Id, record: 
     for (id, verdict) in changes {
         carry_out(payload, id, verdict);
     }
-    if let Some(user) = record.field("user").and(payload.document.find(root, "user")) {
-        rescue_address(payload, user);
+    if let Some(user) = payload.document.value(root).get("user").filter(|&user| record.field(user).is_some()) {
+        rescue_address(payload, user.id());
     }
 }
 
@@ -86,12 +86,11 @@ impl<'p> Walker<'_, 'p> {
     fn record(&mut self, object: Value<'_>, state: State, record: &Record) {
         let rest = (record.rest.unwrap_or(Class::Never), Shape::Free);
         for member in object.children() {
-            let key = member.key();
-            match record.field(key).map_or(rest, |field| (field.class, field.shape)) {
+            match record.field(member).map_or(rest, |field| (field.class, field.shape)) {
                 (Class::Never, Shape::Free | Shape::Scalar | Shape::Text | Shape::Map(_)) if !member.is(Kind::Null) => {
                 }
                 (class, shape) => {
-                    let place = self.keyed(state, key);
+                    let place = self.keyed(state, member.key());
                     self.value(member, place, class, shape);
                 }
             }
@@ -146,6 +145,13 @@ impl<'p> Walker<'_, 'p> {
 
     fn children(&mut self, container: Value<'_>, state: State, class: Class, shape: Shape, pairs: Option<Pairs>) {
         let is_object = container.is(Kind::Object);
+        if is_object && pairs.is_none() {
+            for member in container.children() {
+                let place = self.keyed(state, member.key());
+                self.value(member, place, class, shape);
+            }
+            return;
+        }
         let has_names =
             !is_object && (pairs.is_some() || container.children().all(|element| as_pair(element).is_some()));
         for (index, mut child) in container.children().enumerate() {
@@ -169,8 +175,7 @@ impl<'p> Walker<'_, 'p> {
 
     fn attribute(&mut self, wrapper: Value<'_>, state: State, class: Class) {
         let is_from_settings = self.cursor.pass.is_from_settings;
-        let (named, value_class) =
-            (self.keyed(state, wrapper.key()), attributes::class_of(wrapper.key(), is_from_settings));
+        let (named, value_class) = (self.keyed(state, wrapper.key()), attributes::class_of(wrapper, is_from_settings));
         if !wrapper.is(Kind::Object) {
             return self.value(wrapper, named, class, Shape::Free);
         }

@@ -17,6 +17,9 @@ const FORMAT: u32 = 1;
 pub(super) const GLOBAL: &str = "global";
 pub(super) const REGISTRATION: &str = "registration";
 
+/// A name, and the JSON text to store under it; `None` removes the name.
+pub(super) type Change = (String, Option<String>);
+
 #[derive(Clone)]
 pub(crate) struct Cache {
     /// `None` if nothing may be kept on disk.
@@ -76,13 +79,12 @@ impl Cache {
         }
     }
 
-    /// Stores each JSON text under its name; `None` removes the name.
-    pub(super) async fn update(&self, changes: Vec<(String, Option<String>)>) {
+    pub(super) async fn update(&self, changes: Vec<Change>) {
         let (Some(folder), upstream) = (self.folder.clone().filter(|_| !changes.is_empty()), self.upstream.clone())
         else {
             return;
         };
-        let apply = move |(name, text): (String, Option<String>)| -> std::io::Result<()> {
+        let apply = move |(name, text): Change| -> std::io::Result<()> {
             let path = folder.join(name).with_extension("json");
             let Some(text) = text else { return if path.exists() { std::fs::remove_file(path) } else { Ok(()) } };
             let content = serde_json::to_vec(&Stored {

@@ -11,7 +11,7 @@ use serde_json::value::RawValue;
 use serde_json::{Value, json};
 
 use super::Cache;
-use super::cache::GLOBAL;
+use super::cache::{Change, GLOBAL};
 use crate::intake::{Intake, offload};
 use crate::ledger::log_sparingly;
 use crate::policy::{Global, Project};
@@ -93,16 +93,16 @@ pub(crate) async fn fetch_project_configs(intake: Arc<Intake>, cache: Cache) {
 
         let mut wanted = policies.wanted();
         wanted.retain(|(key, _)| unanswered.get(key).is_none_or(|(_, due)| *due <= Instant::now()));
-        let batches: Vec<_> =
-            wanted.chunks(config.cache.batch_size.max(1)).map(|batch| fetch_batch(&intake, batch.to_vec())).collect();
+        let batches: Vec<_> = wanted
+            .chunks(config.cache.batch_size.max(1))
+            .map(|batch| fetch_batch(&intake, &cache, batch.to_vec()))
+            .collect();
         let results: Vec<_> =
             stream::iter(batches).buffer_unordered(config.limits.max_concurrent_queries.max(1)).concat().await;
-        let mut changes = Vec::new();
         for (key, result) in results {
             let (first, most) = match result {
-                Fetched::Settled(change) => {
+                Fetched::Settled => {
                     unanswered.remove(&key);
-                    changes.extend(change.map(|text| (key.to_string(), text)));
                     continue;
                 }
                 Fetched::Pending => (PENDING_PAUSE, Duration::from_secs(2).min(config.http.max_retry_interval.get())),
@@ -111,19 +111,20 @@ pub(crate) async fn fetch_project_configs(intake: Arc<Intake>, cache: Cache) {
             let tries = unanswered.get(&key).map_or(1, |(tries, _)| tries.saturating_add(1));
             unanswered.insert(key, (tries, Instant::now() + backoff(tries, first, most)));
         }
-        cache.update(changes).await;
     }
 }
 
-#[derive(Clone)]
 enum Fetched {
-    /// With the text to keep on disk, or none to remove, if that changes.
-    Settled(Option<Option<String>>),
+    Settled,
     Pending,
     Failed,
 }
 
-async fn fetch_batch(intake: &Arc<Intake>, batch: Vec<(ProjectKey, Option<String>)>) -> Vec<(ProjectKey, Fetched)> {
+async fn fetch_batch(
+    intake: &Arc<Intake>,
+    cache: &Cache,
+    batch: Vec<(ProjectKey, Option<String>)>,
+) -> Vec<(ProjectKey, Fetched)> {
     let (keys, revisions): (Vec<_>, Vec<_>) = batch.into_iter().unzip();
     let request = json!({"publicKeys": keys, "revisions": revisions, "fullConfig": intake.config.cache.project_request_full_config, "noCache": false});
     let (answer, intake): (Result<Answer, Failure>, _) = (intake.upstream.query(ROUTE, &request).await, intake.clone());
@@ -135,10 +136,17 @@ async fn fetch_batch(intake: &Arc<Intake>, batch: Vec<(ProjectKey, Option<String
         }
     };
     let size = answer.configs.values().flatten().map(|text| text.get().len() * 16).sum();
-    offload(size, move || keys.into_iter().map(|key| (key, install(&intake, key, &mut answer))).collect()).await
+    let install_all = move || {
+        let mut changes = Vec::new();
+        (keys.into_iter().map(|key| (key, install(&intake, key, &mut answer, &mut changes))).collect(), changes)
+    };
+    let (results, changes) = offload(size, install_all).await;
+    cache.update(changes).await;
+    results
 }
 
-fn install(intake: &Intake, key: ProjectKey, answer: &mut Answer) -> Fetched {
+/// Adds to `changes` what the cache on disk has to learn.
+fn install(intake: &Intake, key: ProjectKey, answer: &mut Answer, changes: &mut Vec<Change>) -> Fetched {
     let (policies, now) = (&intake.policies, Some(Instant::now()));
     if answer.pending.contains(key.as_str()) {
         return Fetched::Pending;
@@ -146,7 +154,7 @@ fn install(intake: &Intake, key: ProjectKey, answer: &mut Answer) -> Fetched {
     if answer.unchanged.contains(key.as_str()) {
         let Some(held) = policies.held(key) else { return Fetched::Pending };
         policies.set_project(key, Some(held), now);
-        return Fetched::Settled(None);
+        return Fetched::Settled;
     }
     let text = answer.configs.remove(key.as_str()).flatten();
     match text.as_ref().map(|text| Project::compile(text.get())).transpose() {
@@ -156,10 +164,12 @@ fn install(intake: &Intake, key: ProjectKey, answer: &mut Answer) -> Fetched {
                 .iter()
                 .flat_map(|project| &project.faults)
                 .for_each(|fault| log_sparingly!(warn, "skipped in the config of key {key}: {fault}"));
-            let change = (project.is_some() || policies.held(key).is_some())
-                .then(|| text.filter(|_| project.is_some()).map(|text| text.get().to_owned()));
+            if project.is_some() || policies.held(key).is_some() {
+                let text = text.filter(|_| project.is_some()).map(|text| Box::<str>::from(text).into());
+                changes.push((key.to_string(), text));
+            }
             policies.set_project(key, project.map(Arc::new), now);
-            Fetched::Settled(change)
+            Fetched::Settled
         }
         Err(fault) => {
             log_sparingly!(

@@ -14,7 +14,7 @@ pub(super) fn normalize(run: &Run<'_>, payload: &mut Annotated<'_>, kind: ItemKi
     if let Some(user) = document.find(Id::ROOT, "user") {
         // A copy of the id, name or address, which every hop makes afresh from what is left of them.
         document.take(user, "sentry_user");
-        let strays = document.value(user).children().filter(|member| tables::USER.field(member.key()).is_none());
+        let strays = document.value(user).children().filter(|member| tables::USER.field(*member).is_none());
         let strays: Vec<_> = strays.map(|member| (member.id(), member.key().to_owned())).collect();
         if !strays.is_empty() && (run.is_managed() || run.scrubs()) {
             let data = document.container(user, "data", New::Object);

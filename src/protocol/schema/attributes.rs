@@ -3,7 +3,7 @@
 use std::sync::LazyLock;
 
 use super::Class;
-use crate::json::KeyMap;
+use crate::json::{KeyMap, Value};
 
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Attribute {
@@ -35,23 +35,26 @@ static REGISTRY: LazyLock<KeyMap<Attribute>> = LazyLock::new(|| {
     .collect()
 });
 
-pub(crate) fn lookup(name: &str) -> Option<&'static Attribute> {
-    REGISTRY.get(name).filter(|_| !name.ends_with('.'))
+/// What is registered for the name under which `attribute` stands.
+pub(crate) fn lookup(attribute: Value<'_>) -> Option<&'static Attribute> {
+    REGISTRY.of(attribute).filter(|_| !attribute.key().ends_with('.'))
 }
 
 /// The class of the attribute's value. A name that is not registered may be anything.
-pub(crate) fn class_of(name: &str, is_for_settings: bool) -> Class {
+pub(crate) fn class_of(attribute: Value<'_>, is_for_settings: bool) -> Class {
     let by_prefix = || {
+        let name = attribute.key();
         let (prefix, last) = name.split_at(name.rfind('.')? + 1);
         let is_credential = is_for_settings && prefix.ends_with(".header.") && CREDENTIAL_HEADERS.contains(&last);
         REGISTRY.get(prefix).filter(|_| !is_credential)
     };
-    lookup(name).or_else(by_prefix).map_or(Class::Always, |attribute| attribute.class)
+    lookup(attribute).or_else(by_prefix).map_or(Class::Always, |known| known.class)
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::json::{Document, Id};
 
     #[test]
     fn classes_come_from_the_registry() {
@@ -63,7 +66,9 @@ mod tests {
             ("http.request.header.authorization", Class::Always),
             ("my.own", Class::Always),
         ] {
-            assert_eq!(class_of(name, true), want, "{name}");
+            let mut attributes = Document::object();
+            let attribute = attributes.append(Id::ROOT, name, "");
+            assert_eq!(class_of(attributes.value(attribute), true), want, "{name}");
         }
     }
 }

@@ -12,7 +12,7 @@ pub(crate) fn conform(payload: &mut Annotated<'_>, id: Id, record: &'static Reco
     let mut next = payload.document.first_child(id);
     while let Some(member) = next {
         next = payload.document.next_sibling(member);
-        match record.field(payload.document.value(member).key()) {
+        match record.field(payload.document.value(member)) {
             Some(field) if field.is_alias && !adopt_alias(payload, id, member, field) => {}
             Some(field) => conform_value(payload, member, field.shape),
             None if record.rest.is_none() => payload.document.remove(member),
@@ -40,12 +40,22 @@ fn conform_children(payload: &mut Annotated<'_>, id: Id, shape: Shape) {
     }
 }
 
+/// Inlined, since most values conform by their kind alone.
+#[inline]
 fn conform_value(payload: &mut Annotated<'_>, id: Id, shape: Shape) {
+    use {Kind as K, Shape as S};
+    match (shape, payload.document.value(id).kind()) {
+        (S::Free, _) | (_, K::Null) | (S::Scalar, K::String | K::Number | K::Bool) => {}
+        (S::Text | S::TextOrNothing | S::Lenient | S::JsonText | S::Message | S::Path, K::String) => {}
+        _ => reshape(payload, id, shape),
+    }
+}
+
+fn reshape(payload: &mut Annotated<'_>, id: Id, shape: Shape) {
     use {Kind as K, Shape as S};
     let value = payload.document.value(id);
     match (shape, value.kind()) {
-        (S::Free, _) | (_, K::Null) | (S::Scalar, K::String | K::Number | K::Bool) => {}
-        (S::Text | S::TextOrNothing | S::Lenient | S::JsonText | S::Message | S::Path, K::String) => {}
+        (S::Free, _) => {}
         (S::Address, K::String) if value.as_str().is_some_and(|text| is_address(&text)) => {}
         (S::Address, _) => payload.reject(id, "an ip address"),
         (S::Lenient, K::Number | K::Bool) => {

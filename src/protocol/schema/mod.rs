@@ -133,9 +133,10 @@ impl Record {
         Self { value_type, rest, groups, index: OnceLock::new() }
     }
 
+    /// The field under whose name `member` stands.
     #[inline]
-    pub fn field(&self, key: &str) -> Option<&Field> {
-        self.index.get_or_init(|| self.build_index()).get(key)
+    pub fn field(&self, member: Value<'_>) -> Option<&Field> {
+        self.index.get_or_init(|| self.build_index()).of(member)
     }
 
     fn build_index(&self) -> KeyMap<Field> {
