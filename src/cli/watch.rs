@@ -30,6 +30,7 @@ impl AdminAddress {
             .context("there is no admin listener; set `admin.listen: 127.0.0.1:3001` and restart")?;
         let request = reqwest::Client::builder()
             .no_proxy()
+            .tls_certs_only([])
             .read_timeout(Duration::from_secs(30))
             .build()?
             .get(format!("http://{}{target}", reachable(address)));

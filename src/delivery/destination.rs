@@ -36,7 +36,7 @@ pub(crate) struct Destination {
 }
 
 enum Sink {
-    Http(Backend),
+    Http(Box<Backend>),
     File(FileSink),
 }
 
@@ -70,12 +70,12 @@ impl Destination {
             Origin::Standalone => {
                 Sink::File(FileSink::new([STANDALONE_FOLDER, "envelopes.jsonl"].iter().collect(), default_size))
             }
-            _ => Sink::Http(Backend::upstream(intake)),
+            _ => Sink::Http(Box::new(Backend::upstream(setup, intake)?)),
         };
         let mut all = vec![new(UPSTREAM, upstream, intake.limits.clone())];
         for mirror in &config.destinations {
             let sink = match (&mirror.dsn, &mirror.file) {
-                (Some(dsn), _) => Sink::Http(Backend::mirror(setup, dsn.clone())?),
+                (Some(dsn), _) => Sink::Http(Box::new(Backend::mirror(setup, dsn.clone())?)),
                 (None, file) => Sink::File(FileSink::new(
                     setup.resolve(file.as_deref().unwrap_or("".as_ref())),
                     mirror.max_file_size.0,
@@ -289,7 +289,7 @@ impl Destination {
             return Some(Record { not_before, ..record });
         }
         let rest = Envelope { items: limited.into_iter().flat_map(|(_, items)| items).collect(), ..envelope };
-        Some(Record { not_before, quantities: held, ..record }.with_body(rest.to_vec(), self.intake.encoding()))
+        Some(Record { not_before, quantities: held, ..record }.with_envelope(&rest, self.intake.encoding()))
     }
 
     /// Moves the record to the retry stream, so that the cursor can pass it. Returns whether it did.

@@ -5,8 +5,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, SystemTime};
 
 use bytes::Bytes;
-use futures_util::TryFutureExt;
-use http::{HeaderValue, Method, StatusCode, header};
+use http::StatusCode;
 use url::Url;
 
 use crate::config::{Mode, Setup};
@@ -14,10 +13,10 @@ use crate::intake::{Intake, offload};
 use crate::protocol::auth::Dsn;
 use crate::protocol::convert::security;
 use crate::protocol::encoding::Encoding;
-use crate::protocol::{Category, ItemKind, TraceContext, content_type};
+use crate::protocol::{Category, ItemKind, ProjectKey, Sender, TraceContext, content_type};
 use crate::queue::{Record, UnreadableRecord};
 use crate::rules::limits::RateLimits;
-use crate::upstream::{Failure, Upstream, build_client, header_value, read_body, url_below};
+use crate::upstream::{Answer, Failure, Head, Poster, Upstream};
 
 /// A request gets one second beyond `http.timeout` for each so many bytes.
 const BYTES_PER_EXTRA_SECOND: usize = 128 << 10;
@@ -25,6 +24,7 @@ const BYTES_PER_EXTRA_SECOND: usize = 128 << 10;
 const DEFAULT_RETRY_AFTER: &str = "60";
 
 pub(super) struct Backend {
+    poster: Poster,
     target: Target,
     timeout: Duration,
     /// It serves configs, so it is Sentry or a relay, and reads all that they do.
@@ -35,7 +35,7 @@ pub(super) struct Backend {
 
 enum Target {
     Upstream(Arc<Upstream>),
-    Mirror(reqwest::Client, Dsn),
+    Mirror(Dsn),
 }
 
 #[derive(Debug, Default)]
@@ -54,28 +54,31 @@ struct Outgoing {
 }
 
 impl Backend {
-    pub fn upstream(intake: &Intake) -> Self {
-        let (config, needs_gzip) = (&intake.config, intake.needs_gzip.clone());
-        let is_sentry = config.relay.mode == Mode::Managed;
-        Self {
+    pub fn upstream(setup: &Setup, intake: &Intake) -> Result<Self, String> {
+        let is_sentry = setup.config.relay.mode == Mode::Managed;
+        Ok(Self {
+            poster: Poster::new(setup, &intake.upstream.url, true)?,
             target: Target::Upstream(intake.upstream.clone()),
-            timeout: config.http.timeout.get(),
+            timeout: setup.config.http.timeout.get(),
             is_sentry,
-            needs_gzip,
+            needs_gzip: intake.needs_gzip.clone(),
             reads_encoding: is_sentry.into(),
-        }
+        })
     }
 
     pub fn mirror(setup: &Setup, dsn: Dsn) -> Result<Self, String> {
-        let (target, timeout) = (Target::Mirror(build_client(setup, false)?, dsn), setup.config.http.timeout.get());
-        Ok(Self { target, timeout, is_sentry: false, needs_gzip: Arc::new(true.into()), reads_encoding: false.into() })
+        Ok(Self {
+            poster: Poster::new(setup, &dsn.server, false)?,
+            target: Target::Mirror(dsn),
+            timeout: setup.config.http.timeout.get(),
+            is_sentry: false,
+            needs_gzip: Arc::new(true.into()),
+            reads_encoding: false.into(),
+        })
     }
 
     pub fn url(&self) -> &Url {
-        match &self.target {
-            Target::Upstream(upstream) => &upstream.url,
-            Target::Mirror(_, dsn) => &dsn.server,
-        }
+        &self.poster.url
     }
 
     pub async fn send(&self, record: &Record) -> Result<Reply, Failure> {
@@ -102,7 +105,7 @@ impl Backend {
     }
 
     async fn send_as(&self, record: &Record, as_gzip: bool) -> Result<Reply, Failure> {
-        let mirror = if let Target::Mirror(_, dsn) = &self.target { Some(dsn) } else { None };
+        let mirror = if let Target::Mirror(dsn) = &self.target { Some(dsn) } else { None };
         let opens_reports = !self.is_sentry && record.quantities.has(Category::Security);
         let outgoing = if mirror.is_some() || opens_reports || as_gzip && record.encoding != Encoding::Gzip {
             let (record, mirror) = (record.clone(), mirror.cloned());
@@ -117,79 +120,59 @@ impl Backend {
                 body: record.body.clone(),
             }
         };
-        let (client, mut request) = self.address(record, &outgoing)?;
-        let (sender, headers) = (&record.sender, request.headers_mut());
-        for (name, value) in [
-            (
-                header::CONTENT_ENCODING,
-                Some(outgoing.encoding.name()).filter(|_| outgoing.encoding != Encoding::Identity),
-            ),
-            (header::ORIGIN, sender.origin.as_deref().map(|origin| origin.trim_end_matches('/'))),
-            (header::USER_AGENT, sender.user_agent.as_deref()),
-            (
-                const { header::HeaderName::from_static("x-forwarded-for") },
-                Some(&*sender.forwarded_for).filter(|chain| !chain.is_empty()),
-            ),
-        ] {
-            value.map(|value| headers.insert(name, header_value(value)));
-        }
-        record.shard.map(|shard| headers.insert("x-sentry-relay-shard", shard.into()));
         let timeout = self.timeout + Duration::from_secs((outgoing.body.len() / BYTES_PER_EXTRA_SECOND) as u64);
-        *request.body_mut() = Some(outgoing.body.into());
-        let exchange = client.execute(request).err_into().and_then(|response| self.read_reply(response));
-        tokio::time::timeout(timeout, exchange).await.map_err(|_| Failure::Timeout)?
+        Ok(self.read_reply(self.poster.post(self.head(record, &outgoing)?, &outgoing.body, timeout).await?))
     }
 
-    /// The request with its URL and its authentication.
-    fn address(&self, record: &Record, outgoing: &Outgoing) -> Result<(&reqwest::Client, reqwest::Request), Failure> {
+    fn head(&self, record: &Record, outgoing: &Outgoing) -> Result<Head, Failure> {
         let (sender, mut content_type) = (&record.sender, outgoing.content_type);
-        let path = |project_id| format!("api/{project_id}/{}/", outgoing.route);
-        let (client, mut request, key) = match (&self.target, &record.route) {
-            (Target::Mirror(client, dsn), _) => {
-                (client, reqwest::Request::new(Method::POST, url_below(&dsn.server, &path(dsn.project_id))), dsn.key)
-            }
-            (Target::Upstream(upstream), route) => {
-                let mut request = upstream
-                    .request(Method::POST, &route.clone().unwrap_or_else(|| path(sender.project_id.unwrap_or(0))));
-                let signed = route
-                    .as_ref()
-                    .map(|_| record.plain_body())
-                    .transpose()
-                    .map_err(|error| Failure::Unreadable(error.to_string()))?;
-                content_type = if signed.is_some() { content_type::JSON } else { content_type };
-                upstream.sign(&mut request, &signed.unwrap_or_default());
-                (&upstream.http, request, sender.key)
-            }
+        let for_project =
+            |id| self.poster.head(&["api/", itoa::Buffer::new().format(id), "/", outgoing.route, "/"].concat());
+        let (mut head, key) = match (&self.target, &record.route) {
+            (Target::Mirror(dsn), _) => (for_project(dsn.project_id), dsn.key),
+            (Target::Upstream(_), None) => (for_project(sender.project_id.unwrap_or(0)), sender.key),
+            (Target::Upstream(_), Some(route)) => (self.poster.head(route), sender.key),
         };
-        let mut auth = format!("Sentry sentry_key={key}, sentry_version={}", sender.version);
-        // A comma in the client's name could add a second key to the header.
-        auth.extend(
-            sender.client.iter().flat_map(|client| [", sentry_client=", client.split(',').next().unwrap_or_default()]),
-        );
-        request.headers_mut().insert("x-sentry-auth", header_value(&auth));
-        request.headers_mut().insert(header::CONTENT_TYPE, HeaderValue::from_static(content_type));
-        Ok((client, request))
+        if let Target::Upstream(upstream) = &self.target {
+            let mut signed = Bytes::new();
+            if record.route.is_some() {
+                signed = record.plain_body().map_err(|error| Failure::Unreadable(error.to_string()))?;
+                content_type = content_type::JSON;
+            }
+            upstream.signature(&signed).for_each(|(name, value)| head.add(name, &value));
+        }
+        for (name, value) in [
+            ("x-sentry-auth", Some(&*auth_header(key, sender))),
+            ("content-type", Some(content_type)),
+            ("content-encoding", (outgoing.encoding != Encoding::Identity).then(|| outgoing.encoding.name())),
+            ("origin", sender.origin.as_deref().map(|origin| origin.trim_end_matches('/'))),
+            ("user-agent", sender.user_agent.as_deref()),
+            ("x-forwarded-for", Some(&*sender.forwarded_for).filter(|chain| !chain.is_empty())),
+            ("x-sentry-relay-shard", record.shard.map(|shard| shard.to_string()).as_deref()),
+        ] {
+            if let Some(value) = value {
+                head.add(name, value);
+            }
+        }
+        Ok(head)
     }
 
-    async fn read_reply(&self, response: reqwest::Response) -> Result<Reply, Failure> {
-        let (status, headers) = (response.status(), response.headers());
-        let announced = headers
-            .get_all("x-sentry-rate-limits")
-            .iter()
-            .filter_map(|value| value.to_str().ok())
-            .collect::<Vec<_>>()
-            .join(",");
-        let assumed = (!self.is_sentry && announced.is_empty()).then_some(DEFAULT_RETRY_AFTER);
-        let retry_after = headers.get(header::RETRY_AFTER).and_then(|value| value.to_str().ok()).or(assumed);
-        let limits = RateLimits::parse(
-            &announced,
-            retry_after.filter(|_| status == StatusCode::TOO_MANY_REQUESTS),
-            SystemTime::now(),
-        );
-        // The status has settled it; the body is read to free the connection, and to quote a refusal.
-        let body = read_body(response, 4096).await.unwrap_or_default();
-        Ok(Reply { failure: (!status.is_success()).then(|| Failure::status(status, &body)), limits })
+    fn read_reply(&self, Answer { status, rate_limits, retry_after, body }: Answer) -> Reply {
+        let assumed = (!self.is_sentry && rate_limits.is_empty()).then_some(DEFAULT_RETRY_AFTER);
+        let retry_after = retry_after.as_deref().or(assumed).filter(|_| status == StatusCode::TOO_MANY_REQUESTS);
+        Reply {
+            failure: (!status.is_success()).then(|| Failure::status(status, &body)),
+            limits: RateLimits::parse(&rate_limits, retry_after, SystemTime::now()),
+        }
     }
+}
+
+fn auth_header(key: ProjectKey, sender: &Sender) -> String {
+    // A comma in the client's name could add a second key to the header.
+    let client = sender.client.as_deref().and_then(|client| client.split(',').next());
+    let [label, client] = client.map_or(["", ""], |client| [", sentry_client=", client]);
+    ["Sentry sentry_key=", key.as_str(), ", sentry_version=", itoa::Buffer::new().format(sender.version), label, client]
+        .concat()
 }
 
 /// The record in gzip, under a mirror's DSN; or, for a CSP event, as the report that it came from,

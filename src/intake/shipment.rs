@@ -57,7 +57,7 @@ impl Shipment {
             let mirrors = mirrors.filter(|(mirror, holds)| *holds && is_wanted_by(mirror, &sender, &record.quantities));
             record.destinations.extend(mirrors.map(|(mirror, _)| mirror.name.clone()).collect::<Vec<_>>());
             record.event_id = envelope.event_id();
-            records.push((record.stream(), record.with_body(envelope.to_vec(), intake.encoding())));
+            records.push((record.stream(), record.with_envelope(&envelope, intake.encoding())));
             summaries.push(part.summary);
         }
         let mut by_owner = IndexMap::<_, Vec<_>>::new();

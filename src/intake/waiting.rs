@@ -55,7 +55,7 @@ impl Intake {
         let record = Record { event_id: envelope.event_id(), ..Record::new(sender, Item::total(&envelope.items), "") };
         let records = [(
             Stream::Waiting,
-            offload(size_of(&envelope), move || record.with_body(envelope.to_vec(), Encoding::Zstd)).await,
+            offload(size_of(&envelope), move || record.with_envelope(&envelope, Encoding::Zstd)).await,
         )];
         let has_room = self.queue.local().is_some_and(|store| self.waiting.has_room(keys, store));
         let (appended, this) = (has_room.then(|| self.queue.append(&records, true)), self.clone());

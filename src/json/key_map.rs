@@ -1,30 +1,30 @@
 //! A fixed map from member names, for lookups that are made for every member of a payload.
 
-use super::{Value, hash_key};
+use super::{Name, Value, hash_key};
 
 /// Built once from trusted names. A miss usually reads four bytes, and not the name.
 #[derive(Debug)]
 pub(crate) struct KeyMap<T> {
     /// A name's hash, and its position in `entries`.
     slots: Vec<(u16, u16)>,
-    entries: Vec<(&'static str, T)>,
+    entries: Vec<(Name<&'static str>, T)>,
 }
 
 const FREE: u16 = u16::MAX;
 
 impl<T> KeyMap<T> {
     pub fn get(&self, key: &str) -> Option<&T> {
-        self.find(hash_key(key.as_bytes()), |known| known == key)
+        self.find(hash_key(key.as_bytes()), |known| known.text == key)
     }
 
     /// The entry for the name under which `member` stands.
-    #[inline]
+    #[inline(always)]
     pub fn of(&self, member: Value<'_>) -> Option<&T> {
-        self.find(member.key_hash(), |known| member.has_key(known))
+        self.find(member.key_hash(), |known| known.is_key_of(member))
     }
 
-    #[inline]
-    fn find(&self, hash: u16, is_wanted: impl Fn(&str) -> bool) -> Option<&T> {
+    #[inline(always)]
+    fn find(&self, hash: u16, is_wanted: impl Fn(&Name<&str>) -> bool) -> Option<&T> {
         let mut at = usize::from(hash);
         loop {
             let (known_hash, position) = self.slots[at & (self.slots.len() - 1)];
@@ -49,6 +49,6 @@ impl<T> FromIterator<(&'static str, T)> for KeyMap<T> {
                 slots[free] = (hash, position);
             }
         }
-        Self { slots, entries }
+        Self { slots, entries: entries.into_iter().map(|(key, value)| (Name::new(key), value)).collect() }
     }
 }

@@ -9,6 +9,7 @@
 
 mod edit;
 mod key_map;
+mod name;
 mod parse;
 mod read;
 mod string;
@@ -20,6 +21,7 @@ use std::borrow::Cow;
 
 pub(crate) use edit::New;
 pub(crate) use key_map::KeyMap;
+pub(crate) use name::Name;
 pub(crate) use parse::{Error, MAX_DEPTH, Problem};
 pub(crate) use read::Value;
 pub(crate) use string::quote;
@@ -142,7 +144,7 @@ impl Document<'_> {
 
 /// `one == other`, without the call to `memcmp` that would cost more than comparing a short key.
 #[inline(always)]
-pub(crate) fn is_same_key(one: &[u8], other: &[u8]) -> bool {
+fn is_same_key(one: &[u8], other: &[u8]) -> bool {
     fn ends<const N: usize>(key: &[u8]) -> (Option<[u8; N]>, Option<[u8; N]>) {
         (key.first_chunk().copied(), key.last_chunk().copied())
     }

@@ -39,6 +39,15 @@ impl Document<'_> {
         link(self.node(id.0).next)
     }
 
+    /// The first of the member `index` and those after it whose key has this hash.
+    #[inline(always)]
+    fn next_with_hash(&self, mut index: u32, hash: u16) -> Option<Value<'_>> {
+        while index != NONE && self.node(index).key_hash != hash {
+            index = self.node(index).next;
+        }
+        link(index).map(|id| self.value(id))
+    }
+
     /// The handles of a container's children, as they are now.
     pub fn child_ids(&self, id: Id) -> Vec<Id> {
         self.value(id).children().map(Value::id).collect()
@@ -120,11 +129,12 @@ impl<'d> Value<'d> {
     /// The member of that name, even if it is `null`. Inlined, a literal name is hashed at compile time.
     #[inline(always)]
     pub fn member(self, key: &str) -> Option<Self> {
-        self.hashed_member(key, hash_key(key.as_bytes()))
-    }
-
-    fn hashed_member(self, key: &str, hash: u16) -> Option<Self> {
-        self.of(Kind::Object)?.children().find(|member| member.key_hash() == hash && member.has_key(key))
+        let (hash, first) = (hash_key(key.as_bytes()), self.of(Kind::Object)?.node().first);
+        let mut candidate = self.document.next_with_hash(first, hash)?;
+        while !candidate.has_key(key) {
+            candidate = self.document.next_with_hash(candidate.node().next, hash)?;
+        }
+        Some(candidate)
     }
 
     #[inline(always)]

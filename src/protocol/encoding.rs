@@ -4,7 +4,7 @@ use std::cell::RefCell;
 use std::io::{self, Read, Write};
 
 use bytes::Bytes;
-use flate2::{Decompress, FlushDecompress, Status, bufread, write};
+use flate2::{bufread, write};
 use serde::{Deserialize, Serialize};
 use zstd::zstd_safe::CParameter;
 
@@ -34,7 +34,7 @@ const ZSTD_MAX_WINDOW_LOG: u32 = 25;
 
 thread_local! {
     static ZSTD: RefCell<Option<zstd::bulk::Compressor<'static>>> = const { RefCell::new(None) };
-    static INFLATE: RefCell<Decompress> = RefCell::new(Decompress::new(false));
+    static INFLATE: RefCell<libdeflater::Decompressor> = RefCell::default();
 }
 
 impl Encoding {
@@ -143,16 +143,13 @@ fn inflate_plain_gzip(body: &[u8], limit: usize) -> Option<Vec<u8>> {
     if size > limit.min(1 << 20) {
         return None;
     }
-    // The slack keeps the decoder on its fast path to the end.
-    let mut decoded = Vec::with_capacity(size + 320);
-    let is_whole = INFLATE.with_borrow_mut(|inflate| {
-        inflate.reset(false);
-        let status = inflate.decompress_vec(deflated, &mut decoded, FlushDecompress::Finish);
-        matches!(status, Ok(Status::StreamEnd)) && inflate.total_in() == deflated.len() as u64
-    });
-    let mut crc = flate2::Crc::new();
-    crc.update(&decoded);
-    (is_whole && decoded.len() == size && crc.sum() == u32::from_le_bytes(*checksum)).then_some(decoded)
+    // The decoder does not say where it stopped, so the end of an equal member before this one must be ruled out.
+    if memchr::memmem::find(deflated, checksum).is_some() {
+        return None;
+    }
+    let mut decoded = vec![0; size];
+    let count = INFLATE.with_borrow_mut(|inflate| inflate.deflate_decompress(deflated, &mut decoded)).ok()?;
+    (count == size && libdeflater::crc32(&decoded) == u32::from_le_bytes(*checksum)).then_some(decoded)
 }
 
 #[cfg(test)]
@@ -186,5 +183,7 @@ mod tests {
         assert_eq!(Encoding::Deflate.decode(zlib[2..zlib.len() - 4].to_vec().into(), 9).unwrap(), "raw");
         let members = ["one", "two"].map(|text| Encoding::Gzip.encode(text.as_bytes()).unwrap()).concat();
         assert_eq!(Encoding::Gzip.decode(members.into(), 9).unwrap(), "onetwo");
+        let twins = Encoding::Gzip.encode(b"one").unwrap().repeat(2);
+        assert_eq!(Encoding::Gzip.decode(twins.into(), 9).unwrap(), "oneone");
     }
 }

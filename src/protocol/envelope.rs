@@ -150,6 +150,11 @@ impl Envelope {
     pub fn to_vec(&self) -> Vec<u8> {
         let mut out =
             Vec::with_capacity(self.items.iter().map(|item| item.payload().len() + 256).sum::<usize>() + 1024);
+        self.write(&mut out);
+        out
+    }
+
+    pub(crate) fn write(&self, out: &mut Vec<u8>) {
         let mut line = |bytes: &[u8]| {
             out.extend_from_slice(bytes);
             out.push(b'\n');
@@ -159,7 +164,6 @@ impl Envelope {
             line(one_line(item.headers()).as_bytes());
             line(item.payload());
         }
-        out
     }
 
     pub(crate) fn of(items: Vec<Item>) -> Self {

@@ -1,5 +1,6 @@
 //! What the queue stores of an envelope; `docs/queue.md` describes the bytes.
 
+use std::cell::RefCell;
 use std::time::SystemTime;
 
 use bytes::Bytes;
@@ -12,6 +13,7 @@ use crate::protocol::{Category, Envelope, EnvelopeError, ProjectKey, Quantities,
 /// The destination that `relay.upstream` names.
 pub(crate) const UPSTREAM: &str = "upstream";
 const VERSION: u8 = 1;
+const SMALL_BYTES: usize = 64 << 10;
 
 #[derive(Debug, Clone, PartialEq)]
 pub(crate) struct Record {
@@ -90,6 +92,26 @@ impl Record {
             _ => (Encoding::Identity, plain),
         };
         Self { encoding, body: body.into(), ..self }
+    }
+
+    /// Like [`Self::with_body`]. A small envelope is written where the last one was, which is still in the cache.
+    #[must_use]
+    pub fn with_envelope(self, envelope: &Envelope, encoding: Encoding) -> Self {
+        thread_local! {
+            static PLAIN: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) };
+        }
+        let encode = |plain: &mut Vec<u8>| {
+            envelope.write(plain);
+            let encoded = encoding.encode(plain).ok();
+            plain.clear();
+            plain.shrink_to(2 * SMALL_BYTES);
+            encoded
+        };
+        let is_small = envelope.items.iter().map(|item| item.payload().len()).sum::<usize>() <= SMALL_BYTES;
+        match is_small.then(|| PLAIN.with_borrow_mut(encode)).flatten() {
+            Some(body) => Self { encoding, body: body.into(), ..self },
+            None => self.with_body(envelope.to_vec(), encoding),
+        }
     }
 
     pub fn plain_body(&self) -> Result<Bytes, DecodeError> {

@@ -15,13 +15,13 @@ use super::config::PiiConfig;
 use super::detect::{Clues, Finder};
 use super::rule::{self, Rule};
 use super::selector::{Part, Selector, is_specific};
-use crate::json::{hash_key, is_same_key};
+use crate::json::{Name, Value, hash_key};
 use crate::protocol::schema::{Class, ValueType};
 
 /// A thread remembers this many passes, each with at most so many transitions between payloads.
 const MAX_PASSES: usize = 64;
 const MAX_TRANSITIONS: usize = 4096;
-const KEY_SLOTS: usize = 1024;
+const KEY_SLOTS: usize = 512;
 const MAX_REMEMBERED_KEY: usize = 128;
 
 #[derive(Debug)]
@@ -204,7 +204,7 @@ pub(super) struct Step {
 /// For the classes `Always` and `Named`.
 type ActionsByClass = [Option<Rc<Actions>>; 2];
 
-type KnownKey = (Box<str>, Step);
+type KnownKey = (Name<Box<str>>, Step);
 
 struct Memory {
     /// For each state, its active positions and its actions.
@@ -233,14 +233,21 @@ pub(super) struct Cursor<'p> {
 }
 
 impl Cursor<'_> {
-    #[inline]
     pub fn key(&mut self, key: &str) -> Step {
         let slot = usize::from(hash_key(key.as_bytes())) % KEY_SLOTS;
-        let mut alike = self.memory.keys[slot].iter().flatten();
-        match alike.find(|(known, _)| is_same_key(known.as_bytes(), key.as_bytes())) {
-            Some(&(_, step)) => step,
-            None => self.learn_key(key, slot),
-        }
+        self.recall(slot, |known| *known.text == *key).unwrap_or_else(|| self.learn_key(key, slot))
+    }
+
+    /// [`Self::key`] for the name under which `member` stands.
+    #[inline]
+    pub fn member(&mut self, member: Value<'_>) -> Step {
+        let slot = usize::from(member.key_hash()) % KEY_SLOTS;
+        self.recall(slot, |known| known.is_key_of(member)).unwrap_or_else(|| self.learn_key(member.key(), slot))
+    }
+
+    #[inline(always)]
+    fn recall(&self, slot: usize, is_wanted: impl Fn(&Name<Box<str>>) -> bool) -> Option<Step> {
+        self.memory.keys[slot].iter().flatten().find(|(known, _)| is_wanted(known)).map(|(_, step)| *step)
     }
 
     #[cold]
@@ -252,7 +259,7 @@ impl Cursor<'_> {
         };
         if key.len() <= MAX_REMEMBERED_KEY {
             let [newer, older] = &mut self.memory.keys[slot];
-            *older = newer.replace((key.into(), step));
+            *older = newer.replace((Name::new(key.into()), step));
         }
         step
     }

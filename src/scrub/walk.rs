@@ -74,6 +74,7 @@ struct Walker<'w, 'p> {
 struct Place<'k> {
     parent: State,
     step: Step,
+    /// It is only read if it is telling.
     key: &'k str,
 }
 
@@ -83,6 +84,12 @@ impl<'p> Walker<'_, 'p> {
         Place { parent, step: self.cursor.key(key), key }
     }
 
+    #[inline]
+    fn member<'k>(&mut self, parent: State, member: Value<'k>) -> Place<'k> {
+        let step = self.cursor.member(member);
+        Place { parent, step, key: if step.is_telling { member.key() } else { "" } }
+    }
+
     fn record(&mut self, object: Value<'_>, state: State, record: &Record) {
         let rest = (record.rest.unwrap_or(Class::Never), Shape::Free);
         for member in object.children() {
@@ -90,7 +97,7 @@ impl<'p> Walker<'_, 'p> {
                 (Class::Never, Shape::Free | Shape::Scalar | Shape::Text | Shape::Map(_)) if !member.is(Kind::Null) => {
                 }
                 (class, shape) => {
-                    let place = self.keyed(state, member.key());
+                    let place = self.member(state, member);
                     self.value(member, place, class, shape);
                 }
             }
@@ -128,7 +135,7 @@ impl<'p> Walker<'_, 'p> {
                 }
             }
             (_, Shape::Contexts) => value.children().for_each(|context| {
-                let (place, record) = (self.keyed(state, context.key()), context_record(context));
+                let (place, record) = (self.member(state, context), context_record(context));
                 let (class, shape) = match record {
                     Some(known) if std::ptr::eq(known, &tables::MONITOR) => (Class::Named, Shape::Record(known)),
                     Some(known) => (class, Shape::Record(known)),
@@ -147,7 +154,7 @@ impl<'p> Walker<'_, 'p> {
         let is_object = container.is(Kind::Object);
         if is_object && pairs.is_none() {
             for member in container.children() {
-                let place = self.keyed(state, member.key());
+                let place = self.member(state, member);
                 self.value(member, place, class, shape);
             }
             return;
@@ -175,7 +182,7 @@ impl<'p> Walker<'_, 'p> {
 
     fn attribute(&mut self, wrapper: Value<'_>, state: State, class: Class) {
         let is_from_settings = self.cursor.pass.is_from_settings;
-        let (named, value_class) = (self.keyed(state, wrapper.key()), attributes::class_of(wrapper, is_from_settings));
+        let (named, value_class) = (self.member(state, wrapper), attributes::class_of(wrapper, is_from_settings));
         if !wrapper.is(Kind::Object) {
             return self.value(wrapper, named, class, Shape::Free);
         }

@@ -32,6 +32,16 @@ impl Failure {
         Self::Status(status, excerpt.split_whitespace().collect::<Vec<_>>().join(" ").replace(char::is_control, " "))
     }
 
+    /// Tells from an error before the request which step it was of.
+    pub(super) fn connecting(error: &(dyn Error + 'static)) -> Self {
+        let cause = root_cause(error);
+        match () {
+            () if is_about_tls(error) => Self::Tls(cause),
+            () if causes(error).any(|cause| cause.to_string().starts_with("dns error")) => Self::Dns(cause),
+            () => Self::Connect(cause),
+        }
+    }
+
     /// Whether the backend is out of reach, as opposed to failing on this request.
     pub fn is_outage(&self) -> bool {
         !matches!(self, Self::Status(status, _) if !matches!(status.as_u16(), 502..=504))
@@ -66,15 +76,23 @@ pub(super) fn root_cause(error: &(dyn Error + 'static)) -> String {
     causes(error).last().map(ToString::to_string).unwrap_or_default()
 }
 
+fn is_about_tls(error: &(dyn Error + 'static)) -> bool {
+    causes(error).any(|cause| cause.is::<tokio_rustls::rustls::Error>())
+}
+
+/// A server may refuse a client certificate only after the handshake, so TLS can fail here too.
+impl From<std::io::Error> for Failure {
+    fn from(error: std::io::Error) -> Self {
+        if is_about_tls(&error) { Self::Tls(root_cause(&error)) } else { Self::Broken(root_cause(&error)) }
+    }
+}
+
 impl From<reqwest::Error> for Failure {
     fn from(error: reqwest::Error) -> Self {
-        let cause = root_cause(&error);
         match () {
-            () if causes(&error).any(|cause| cause.is::<tokio_rustls::rustls::Error>()) => Self::Tls(cause),
-            () if causes(&error).any(|cause| cause.to_string().starts_with("dns error")) => Self::Dns(cause),
-            () if error.is_connect() => Self::Connect(cause),
+            () if error.is_connect() || is_about_tls(&error) => Self::connecting(&error),
             () if error.is_timeout() => Self::Timeout,
-            () => Self::Broken(cause),
+            () => Self::Broken(root_cause(&error)),
         }
     }
 }

@@ -1,6 +1,10 @@
 //! The HTTP client for a backend, and the requests that a relay signs.
 
+mod dialer;
 mod failure;
+mod poster;
+mod tls;
+mod wire;
 
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
@@ -9,15 +13,17 @@ use bytes::Bytes;
 pub(crate) use failure::Failure;
 use http::{HeaderValue, Method, header};
 use parking_lot::Mutex;
+pub(crate) use poster::Poster;
 use serde::de::DeserializeOwned;
 use tokio::sync::watch;
 use url::Url;
+pub(crate) use wire::{Answer, Head};
 
-use crate::config::{Credentials, Http, Mode, Setup};
+use crate::config::{Credentials, Mode, Setup};
 
 pub(crate) const RELAY_ID: &str = "x-sentry-relay-id";
 pub(crate) const RELAY_SIGNATURE: &str = "x-sentry-relay-signature";
-const USUAL_HEADERS: usize = 12;
+const IDLE_TIMEOUT: Duration = Duration::from_secs(30);
 /// A signature that covers no body says only who and when, so one serves many requests.
 const SIGNATURE_LIFE: Duration = Duration::from_secs(1);
 
@@ -28,40 +34,21 @@ pub(crate) struct Upstream {
     host_header: Option<HeaderValue>,
     timeout: Duration,
     max_reply_bytes: usize,
-    empty_signature: Mutex<Option<(SystemTime, HeaderValue, HeaderValue)>>,
+    empty_signature: Mutex<Option<(SystemTime, [Arc<str>; 2])>>,
     /// Whether data may be sent: outside managed mode always, else once registered.
     pub is_registered: watch::Sender<bool>,
 }
 
 /// A client that follows no redirect, and obeys `HTTPS_PROXY` and `NO_PROXY`.
-pub(crate) fn build_client(setup: &Setup, is_for_upstream: bool) -> Result<reqwest::Client, String> {
-    let Http { connection_timeout, ca_cert, client_cert, client_key, .. } = &setup.config.http;
-    let read = |key: &str, path| {
-        std::fs::read(setup.resolve(path)).map_err(|error| format!("http.{key}: {}: {error}", path.display()))
-    };
-    let mut builder = reqwest::Client::builder()
+fn build_client(setup: &Setup) -> Result<reqwest::Client, String> {
+    let mut tls = tls::client_config(setup, &setup.config.relay.upstream.0, true)?;
+    tls.alpn_protocols = vec![b"h2".to_vec(), b"http/1.1".to_vec()];
+    let builder = reqwest::Client::builder()
+        .tls_backend_preconfigured(tls)
         .redirect(reqwest::redirect::Policy::none())
-        // Callers retry by themselves, and to be ready for a retry the client would copy every request.
-        .retry(reqwest::retry::never().max_retries_per_request(0))
-        .connect_timeout(connection_timeout.get())
-        .pool_idle_timeout(Duration::from_secs(30))
-        .tcp_nodelay(true);
-    if let Some(path) = ca_cert {
-        let roots =
-            reqwest::Certificate::from_pem_bundle(&read("ca_cert", path)?).ok().filter(|roots| !roots.is_empty());
-        builder = builder.tls_certs_merge(roots.ok_or("http.ca_cert: it holds no PEM certificate")?);
-    }
-    if let Some(path) = client_cert.as_ref().filter(|_| is_for_upstream) {
-        let pem = [
-            read("client_cert", path)?,
-            b"\n".to_vec(),
-            client_key.as_ref().map_or(Ok(Vec::new()), |path| read("client_key", path))?,
-        ];
-        let identity = reqwest::Identity::from_pem(&pem.concat());
-        builder =
-            builder.identity(identity.map_err(|_| "http.client_cert: expected a PEM certificate and its private key")?);
-    }
-    builder.build().map_err(|error| format!("cannot set up TLS: {}", failure::root_cause(&error)))
+        .connect_timeout(setup.config.http.connection_timeout.get())
+        .pool_idle_timeout(IDLE_TIMEOUT);
+    builder.build().map_err(|error| format!("cannot set up the HTTP client: {}", failure::root_cause(&error)))
 }
 
 impl Upstream {
@@ -69,7 +56,7 @@ impl Upstream {
         let config = &setup.config;
         let host_header = config.http.host_header.as_deref().map(HeaderValue::from_str).transpose();
         Ok(Arc::new(Self {
-            http: build_client(setup, true)?,
+            http: build_client(setup)?,
             url: config.relay.upstream.0.clone(),
             credentials: setup.credentials.clone(),
             host_header: host_header.map_err(|error| format!("http.host_header: {error}"))?,
@@ -83,28 +70,29 @@ impl Upstream {
     /// A request for a path below the upstream's URL, with an optional query.
     pub fn request(&self, method: Method, target: &str) -> reqwest::Request {
         let mut request = reqwest::Request::new(method, url_below(&self.url, target));
-        request.headers_mut().reserve(USUAL_HEADERS);
         request.headers_mut().extend(self.host_header.clone().map(|host| (header::HOST, host)));
         request
     }
 
-    /// Adds this relay's id, and its signature over `body`, if it has credentials.
-    pub fn sign(&self, request: &mut reqwest::Request, body: &[u8]) {
-        let (Some(credentials), now) = (&self.credentials, SystemTime::now()) else { return };
-        let make = || {
-            let [id, signature] =
-                [credentials.id.to_string(), credentials.secret_key.sign(body, now)].map(|text| header_value(&text));
-            (now, id, signature)
-        };
-        let (_, id, signature) = if body.is_empty() {
+    /// The headers with this relay's id and its signature over `body`; none without credentials.
+    pub fn signature(&self, body: &[u8]) -> impl Iterator<Item = (&'static str, Arc<str>)> + use<> {
+        let sign = |credentials: &Credentials| {
+            let now = SystemTime::now();
+            let make = || (now, [credentials.id.to_string(), credentials.secret_key.sign(body, now)].map(Arc::from));
+            if !body.is_empty() {
+                return make().1;
+            }
             let mut known = self.empty_signature.lock();
-            known.take_if(|(made_at, ..)| now.duration_since(*made_at).map_or(true, |age| age > SIGNATURE_LIFE));
-            known.get_or_insert_with(make).clone()
-        } else {
-            make()
+            known.take_if(|(made_at, _)| now.duration_since(*made_at).map_or(true, |age| age > SIGNATURE_LIFE));
+            known.get_or_insert_with(make).1.clone()
         };
-        request.headers_mut().insert(RELAY_ID, id);
-        request.headers_mut().insert(RELAY_SIGNATURE, signature);
+        [RELAY_ID, RELAY_SIGNATURE].into_iter().zip(self.credentials.as_ref().map(sign).into_iter().flatten())
+    }
+
+    pub fn sign(&self, request: &mut reqwest::Request, body: &[u8]) {
+        for (name, value) in self.signature(body) {
+            request.headers_mut().insert(name, header_value(&value));
+        }
     }
 
     /// Posts signed JSON to one of the routes for relays, and reads the JSON of a 2xx answer.
@@ -129,7 +117,7 @@ impl Upstream {
 }
 
 /// The host and port always stay those of `base`, whatever `target` holds.
-pub(crate) fn url_below(base: &Url, target: &str) -> Url {
+fn url_below(base: &Url, target: &str) -> Url {
     let (path, query) = target.split_once('?').map_or((target, None), |(path, query)| (path, Some(query)));
     let mut url = base.clone();
     url.set_path(&[base.path(), path.trim_start_matches('/')].concat());

@@ -134,11 +134,12 @@ impl Record {
     }
 
     /// The field under whose name `member` stands.
-    #[inline]
+    #[inline(always)]
     pub fn field(&self, member: Value<'_>) -> Option<&Field> {
         self.index.get_or_init(|| self.build_index()).of(member)
     }
 
+    #[cold]
     fn build_index(&self) -> KeyMap<Field> {
         let fields = self.groups.iter().flat_map(|&(class, shape, keys)| {
             keys.split_whitespace().flat_map(move |names| {
