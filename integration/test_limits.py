@@ -123,6 +123,32 @@ def test_a_decompression_bomb_is_refused_without_being_kept(sentry, launch, enco
     assert serves(relay, sentry)
 
 
+def field(tag, content):
+    length, prefix = len(content), bytearray([tag << 3 | 2])
+    while length > 127:
+        prefix.append(length & 127 | 128)
+        length >>= 7
+    return bytes(prefix) + bytes([length]) + content
+
+
+@pytest.mark.parametrize(("route", "media_type", "body", "want"), [
+    ("otlp/v1/traces", "x-protobuf", field(1, field(2, field(2, b"") * 2_000_000)), (413, "too many parts")),
+    ("otlp/v1/logs", "x-protobuf", field(1, field(2, field(2, field(6, b"") * 2_000_000))), (413, "too many parts")),
+    ("otlp/v1/traces", "json", b'{"resourceSpans":[{"scopeSpans":[{"spans":[%s{}]}]}]}' % (b"{}," * 1_000_000),
+     (413, "too many parts")),
+    ("vercel/logs", "json", b"[%s0]" % (b"0," * 1_000_000), (400, "no line is a log")),
+    ("vercel/logs", "json", b'[{"timestamp":1,"a":[%s0]}]' % (b"0," * 2_000_000), (400, "no line is a log")),
+], ids=["spans", "attributes", "spans in JSON", "lines", "one line"])
+def test_a_batch_of_empty_parts_is_refused_without_being_decoded(sentry, launch, route, media_type, body, want):
+    relay = launch(relay={"mode": "proxy"})
+    before = bench.memory_mb(relay.process.pid, "VmHWM")
+    status, reply = post(relay, body, PATH.replace("envelope", f"integration/{route}"),
+                         **{"Content-Type": f"application/{media_type}"})
+    assert status == want[0] and want[1] in reply, reply
+    assert bench.memory_mb(relay.process.pid, "VmHWM") - before < 40
+    assert serves(relay, sentry)
+
+
 def test_the_size_of_the_queue(sentry, launch):
     sentry.stop()
     relay = launch(relay={"mode": "proxy"}, spool={"envelopes": {"max_disk_size": "1MB"}})

@@ -242,6 +242,21 @@ def test_a_web_proxy(sentry, launch, serve, variable, is_exempt):
     assert all(head.startswith(expected) and "Basic dXNlcjpzZWNyZXQ=" in head for head in heads)
 
 
+def test_plain_http_needs_no_certificate_authorities(sentry, launch):
+    relay = launch(start=False)
+    assert is_delivered(relay.start(prefix=("env", "SSL_CERT_FILE=/dev/null", f"SSL_CERT_DIR={relay.folder}")), sentry)
+
+
+def test_connections_are_kept_and_one_that_the_upstream_has_closed_costs_no_attempt(sentry, launch, serve):
+    connections, forward = [], forwarder(sentry.port)
+    port = serve(lambda connection: (connections.append(connection), forward(connection)))
+    relay = launch(upstream=f"http://127.0.0.1:{port}/", relay=PROXY, limits={"max_concurrent_requests": 1})
+    assert all(is_delivered(relay, sentry) for _ in range(5)) and len(connections) == 1
+    assert until(lambda: all(row.split()[2] == "0" for row in relay.cli("queue", "show").stdout.splitlines()[2:]))
+    connections[0].shutdown(socket.SHUT_RDWR)
+    assert is_delivered(relay, sentry) and len(connections) == 2 and "cannot deliver" not in relay.log()
+
+
 def test_ipv6_on_both_sides(sentry, launch, serve):
     try:
         upstream_port = serve(forwarder(sentry.port), host="::1")

@@ -128,6 +128,8 @@ pub mod fuzz {
 
     pub fn segment(data: &[u8]) {
         let _ = Record::decode(&data.to_vec().into());
-        Store::of_segment(data, options()).into_iter().for_each(|store| _ = read_all(store));
+        if let Some(store) = Store::of_segment(data, options()) {
+            read_all(store);
+        }
     }
 }

@@ -151,7 +151,9 @@ impl Admin {
             ("process_cpu_seconds_total", cpu_seconds()),
             ("process_start_time_seconds", Some(time::seconds(intake.started_at))),
         ] {
-            value.into_iter().for_each(|value| add(name, &[], value));
+            if let Some(value) = value {
+                add(name, &[], value);
+            }
         }
         all
     }

@@ -2,31 +2,33 @@
 
 pub(crate) mod logging;
 mod server;
+mod stages;
 mod statsd;
+mod storage;
 mod tls;
 
-use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use anyhow::{Context, anyhow, bail};
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::task::JoinSet;
-use tokio::time::{Instant, timeout_at};
-use tokio_util::sync::CancellationToken;
 use tower_service::Service;
 
 use self::server::Server;
+use self::stages::{Stage, Stages};
+use self::storage::open_queue;
+pub(crate) use self::storage::{open_store, store_options};
 pub(crate) use self::tls::Certificate;
 use crate::admin::Admin;
-use crate::config::{EmitOutcomes, Mode, Origin, Role, Setup, Storage, reachable};
+use crate::config::{EmitOutcomes, Mode, Origin, Role, Setup, reachable};
 use crate::delivery::{self, Destination};
 use crate::ingest::{Audience, Ingest};
 use crate::intake::{Counters, Intake};
 use crate::ledger::{Ledger, Recent, Reports};
 use crate::policy::{Expiry, Policies};
 use crate::protocol::time;
-use crate::queue::{INTERNAL, OpenQueueError, Queue, Store, StoreOptions, Stream, UPSTREAM};
+use crate::queue::{Queue, Stream};
 use crate::sync::{self, Cache, files::Files};
 use crate::upstream::Upstream;
 
@@ -46,49 +48,6 @@ pub(crate) fn run(setup: Setup) -> anyhow::Result<()> {
     let outcome = runtime.block_on(serve(setup));
     runtime.shutdown_timeout(Duration::from_secs(2));
     outcome
-}
-
-pub(crate) fn store_options(setup: &Setup) -> StoreOptions {
-    let (config, mirrors) = (&setup.config, setup.config.destinations.iter().map(|mirror| mirror.name.clone()));
-    StoreOptions {
-        max_bytes: config.spool.envelopes.max_disk_size.0 as u64,
-        sync: config.queue.sync,
-        sync_interval: config.queue.sync_interval_ms.get(),
-        destinations: [UPSTREAM.to_owned()].into_iter().chain(mirrors).collect(),
-    }
-}
-
-/// The queue in the first folder that can be written.
-pub(crate) fn open_store(setup: &Setup) -> anyhow::Result<(Store, PathBuf)> {
-    let mut faults = Vec::new();
-    for folder in setup.queue_folders() {
-        match Store::open(&folder, store_options(setup)) {
-            Ok(store) => return Ok((store, folder)),
-            // A folder that holds a backlog is never passed over for an empty one.
-            Err(error @ OpenQueueError::Unwritable { .. }) if !folder.join("lock").exists() => {
-                faults.push(error.to_string())
-            }
-            Err(error) => return Err(error.into()),
-        }
-    }
-    bail!(
-        "{}; set `queue.path` to a writable folder, or `queue.storage: memory` to accept that a restart loses data",
-        faults.join("; ")
-    )
-}
-
-fn open_queue(setup: &Setup) -> anyhow::Result<(Queue, Option<PathBuf>)> {
-    #[cfg(feature = "kafka")]
-    if setup.config.queue.kafka.brokers.is_some() {
-        return Ok((Arc::new(crate::queue::Kafka::connect(&setup.config.queue.kafka)?), None));
-    }
-    if setup.config.queue.storage == Storage::Memory {
-        tracing::warn!("the queue is in memory: what has not been delivered is lost when Baton stops");
-        return Ok((Arc::new(Arc::new(Store::in_memory(store_options(setup))?)), None));
-    }
-    let (store, folder) = open_store(setup)?;
-    tracing::info!(bytes = store.size(), "the queue is in {}", folder.display());
-    Ok((Arc::new(Arc::new(store)), Some(folder)))
 }
 
 fn assemble(setup: &Setup, queue: Queue) -> anyhow::Result<Arc<Intake>> {
@@ -114,20 +73,6 @@ fn assemble(setup: &Setup, queue: Queue) -> anyhow::Result<Arc<Intake>> {
         queue,
         started_at,
     }))
-}
-
-/// Tasks that stop together.
-#[derive(Default)]
-struct Stage {
-    tasks: JoinSet<()>,
-    stop: CancellationToken,
-}
-
-impl Stage {
-    async fn finish(mut self, deadline: Instant) {
-        self.stop.cancel();
-        let _ = timeout_at(deadline, async { while self.tasks.join_next().await.is_some() {} }).await;
-    }
 }
 
 async fn serve(setup: Setup) -> anyhow::Result<()> {
@@ -162,9 +107,12 @@ async fn serve(setup: Setup) -> anyhow::Result<()> {
     background.spawn(delivery::report_periodically(intake.clone()));
     let admin =
         Arc::new(Admin { intake: intake.clone(), health: ingest.health.clone(), destinations: destinations.clone() });
-    statsd::reporter(admin.clone())?.map(|reporter| background.spawn(reporter));
+    if let Some(reporter) = statsd::reporter(admin.clone())? {
+        background.spawn(reporter);
+    }
 
-    let (mut listening, mut aggregating, mut delivering) = <(Stage, Stage, Stage)>::default();
+    let mut stages = Stages::default();
+    let Stages { listening, aggregating, delivering } = &mut stages;
     if config.queue.role != Role::Ingest {
         aggregating.tasks.spawn(delivery::aggregate(intake.clone(), aggregating.stop.clone()));
         for (destination, stream) in
@@ -173,7 +121,7 @@ async fn serve(setup: Setup) -> anyhow::Result<()> {
             delivering.tasks.spawn(delivery::deliver(destination.clone(), stream, delivering.stop.clone()));
         }
     }
-    listen(&setup, &ingest, admin, &mut listening)?;
+    listen(&setup, &ingest, admin, listening)?;
 
     let crash = tokio::select! {
         _ = terminate.recv() => None,
@@ -186,42 +134,14 @@ async fn serve(setup: Setup) -> anyhow::Result<()> {
         bail!("a task ended unexpectedly ({ended:?}); the queue is intact, so a restart loses nothing");
     }
     tracing::info!("stopping: finishing requests, then delivering what is queued");
-    let deadline = Instant::now() + config.limits.shutdown_timeout.get();
-    let wind_down = async {
-        listening.finish(deadline).await;
-        drain(&intake, &destinations, &[Stream::Waiting], deadline).await;
-        aggregating.finish(deadline + Duration::from_secs(1)).await;
-        let _ = timeout_at(deadline + Duration::from_secs(1), delivery::flush_reports(&intake)).await;
-        drain(&intake, &destinations, &[Stream::Urgent, Stream::Bulk], deadline).await;
-        delivering.finish(deadline + Duration::from_secs(2)).await;
-    };
+    let wind_down = stages.wind_down(&intake, &destinations);
     // A second signal stops the waiting. What is queued stays so.
     tokio::select! { () = wind_down => {}, _ = terminate.recv() => {}, _ = interrupt.recv() => {} }
     background.shutdown().await;
-    intake.queue.local().inspect(|store| store.tidy(true, true));
-    Ok(())
-}
-
-/// Waits until the streams are empty for each destination that is up, or nothing has moved for a while.
-async fn drain(intake: &Intake, destinations: &[Arc<Destination>], streams: &[Stream], deadline: Instant) {
-    let Some(store) = intake.queue.local() else { return };
-    let left_for = |destination: &Destination, stream| {
-        store.backlog(stream, if stream == Stream::Waiting { INTERNAL } else { &destination.name })
-    };
-    let left = || {
-        destinations
-            .iter()
-            .filter(|one| !one.is_down())
-            .flat_map(|one| streams.iter().map(|&stream| left_for(one, stream)))
-            .sum::<u64>()
-    };
-    let (mut last, mut moved_at) = (left(), Instant::now());
-    while last > 0 && Instant::now() < deadline.min(moved_at + Duration::from_secs(2)) {
-        tokio::time::sleep(Duration::from_millis(10)).await;
-        if std::mem::replace(&mut last, left()) > last {
-            moved_at = Instant::now();
-        }
+    if let Some(store) = intake.queue.local() {
+        store.tidy(true, true);
     }
+    Ok(())
 }
 
 fn listen(setup: &Setup, ingest: &Arc<Ingest>, admin: Arc<Admin>, stage: &mut Stage) -> anyhow::Result<()> {
@@ -274,7 +194,9 @@ fn greet(address: std::net::SocketAddr, page: Option<std::net::SocketAddr>, file
     let key = crate::protocol::random_uuid().simple();
     println!("Baton is running without a config. It scrubs personal data and writes what it keeps to {file}\n");
     println!("  DSN    http://{key}@{address}/1");
-    page.inspect(|page| println!("  Admin  http://{page}/"));
+    if let Some(page) = page {
+        println!("  Admin  http://{page}/");
+    }
     println!("\nTry it:\n");
     println!(
         r#"  curl 'http://{address}/api/1/store/?sentry_key={key}' -d '{{"message":"hello","extra":{{"password":"hunter2"}}}}'"#

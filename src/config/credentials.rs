@@ -64,6 +64,8 @@ impl Credentials {
 
     pub fn save(&self, folder: &Path) -> io::Result<()> {
         std::fs::create_dir_all(folder)?;
-        super::write_private(&folder.join(Self::FILE), format!("{:#}\n", serde_json::json!(self)).as_bytes())
+        super::write_private(&folder.join(Self::FILE), format!("{:#}\n", serde_json::json!(self)).as_bytes())?;
+        // The key is about to be registered, so its new name must survive a crash too.
+        std::fs::File::open(folder)?.sync_all()
     }
 }

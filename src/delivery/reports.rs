@@ -13,8 +13,8 @@ use crate::policy::Lookup;
 use crate::protocol::encoding::Encoding;
 use crate::protocol::{Envelope, Item, OutcomeKind, ProjectKey, Quantities, Sender, content_type, time};
 use crate::queue::{Record, Stream};
+use crate::upstream::OUTCOMES_ROUTE;
 
-const OUTCOMES_ROUTE: &str = "api/0/relays/outcomes/";
 /// What Sentry takes of client reports in one envelope.
 const MAX_REPORT_BYTES: usize = 4096;
 
@@ -99,7 +99,9 @@ fn as_outcomes(intake: &Intake, sums: &IndexMap<Report, u64>) -> Vec<(Record, Ve
             "category": report.category as u8,
             "quantity": quantity.min(&u32::MAX.into()),
         });
-        outcome.as_object_mut().into_iter().for_each(|members| members.retain(|_, value| !value.is_null()));
+        if let Some(members) = outcome.as_object_mut() {
+            members.retain(|_, value| !value.is_null());
+        }
         outcome
     };
     let outcomes: Vec<_> = sums.iter().map(describe).collect();

@@ -25,6 +25,8 @@ impl Stats {
         self.latencies[LATENCY_BOUNDS.partition_point(|&bound| bound < seconds)] += 1;
         self.total_seconds += seconds;
         self.last_error = failure.map(ToString::to_string);
-        failure.into_iter().for_each(|failure| *self.errors.entry(failure.step()).or_default() += 1);
+        if let Some(failure) = failure {
+            *self.errors.entry(failure.step()).or_default() += 1;
+        }
     }
 }

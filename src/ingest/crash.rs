@@ -86,7 +86,9 @@ pub(super) async fn unreal(call: &mut Call<'_>, key: &str) -> Answer {
         vec![Item::new("unreal_report", body).with_header("content_type", content_type::BINARY)]
     };
     let mut envelope = Envelope::of(items);
-    call.query("UserID").inspect(|user| envelope.set_header("unreal_user_id", user));
+    if let Some(user) = call.query("UserID") {
+        envelope.set_header("unreal_user_id", &user);
+    }
     Ok(call.submit(envelope, sender).await?.0.unwrap_or_default().to_string().into_response())
 }
 

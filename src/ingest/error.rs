@@ -11,6 +11,7 @@ use crate::intake::Refusal;
 use crate::pipeline::Rejection;
 use crate::protocol::EnvelopeError;
 use crate::protocol::auth::AuthError;
+use crate::protocol::convert::BatchError;
 use crate::protocol::encoding::DecodeError;
 use crate::queue::AppendError;
 use crate::rules::limits::RateLimits;
@@ -103,6 +104,15 @@ impl From<DecodeError> for ApiError {
             },
             error,
         )
+    }
+}
+
+impl From<BatchError> for ApiError {
+    fn from(error: BatchError) -> Self {
+        match error {
+            BatchError::Malformed(_) => Self::bad_request(error),
+            BatchError::TooLarge(_) => Self::new(StatusCode::PAYLOAD_TOO_LARGE, error),
+        }
     }
 }
 

@@ -27,7 +27,9 @@ const HOP_BY_HOP: [&str; 8] = [
 
 fn end_to_end(headers: &HeaderMap) -> HeaderMap {
     let mut headers = headers.clone();
-    HOP_BY_HOP.iter().for_each(|name| _ = headers.remove(*name));
+    for name in HOP_BY_HOP.iter() {
+        headers.remove(*name);
+    }
     headers
 }
 
@@ -59,7 +61,9 @@ pub(super) fn copy_request(call: &Call<'_>) -> reqwest::Request {
         .upstream
         .request(call.head.method.clone(), call.head.uri.path_and_query().map_or("", |target| target.as_str()));
     let mut headers = end_to_end(&call.head.headers);
-    [header::HOST, header::EXPECT].iter().for_each(|name| _ = headers.remove(name));
+    for name in [header::HOST, header::EXPECT].iter() {
+        headers.remove(name);
+    }
     headers.insert("x-forwarded-for", header_value(&call.forwarded_chain()));
     request.headers_mut().extend(headers);
     request

@@ -2,6 +2,7 @@
 
 mod body;
 mod crash;
+mod directory;
 mod envelopes;
 mod error;
 mod forward;
@@ -33,7 +34,7 @@ pub(crate) struct Ingest {
     pub intake: Arc<Intake>,
     pub health: Arc<Health>,
     budget: Arc<body::Budget>,
-    relays: relays::Directory,
+    relays: directory::Directory,
 }
 
 /// Which routes a listener serves.
@@ -113,7 +114,7 @@ impl Ingest {
             health: Arc::new(Health::new(intake.clone())),
             intake,
             budget,
-            relays: relays::Directory::default(),
+            relays: directory::Directory::default(),
         })
     }
 

@@ -7,7 +7,6 @@ use std::time::{Duration, Instant, SystemTime};
 use axum::Json;
 use axum::response::{IntoResponse, Response};
 use http::{Method, StatusCode, header};
-use parking_lot::Mutex;
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use serde_json::{Map, Value, json};
@@ -15,80 +14,14 @@ use uuid::Uuid;
 
 use super::{Answer, ApiError, Call, forward};
 use crate::config::{EmitOutcomes, KnownRelay, Mode};
-use crate::intake::Intake;
 use crate::policy::{Lookup, Standing};
 use crate::protocol::encoding::Encoding;
 use crate::protocol::{ProjectKey, Quantities, Sender};
 use crate::queue::{Record, Stream};
-use crate::upstream::{RELAY_ID, RELAY_SIGNATURE, backoff};
+use crate::upstream::{OUTCOMES_ROUTE, RELAY_ID, RELAY_SIGNATURE};
 
 const QUERY_LIMIT: usize = 256 << 10;
 const BATCH_LIMIT: usize = 50_000_000;
-const MAX_KNOWN_RELAYS: usize = 10_000;
-
-/// The keys of downstream relays that the upstream has told of, each until it expires.
-#[derive(Default)]
-pub(super) struct Directory {
-    known: Mutex<HashMap<Uuid, (Option<KnownRelay>, Instant)>>,
-    /// Held during a lookup, so that strangers cause one request at a time.
-    turn: tokio::sync::Mutex<()>,
-}
-
-impl Directory {
-    async fn look_up(&self, intake: &Intake, ids: &[Uuid]) -> Result<HashMap<Uuid, Option<KnownRelay>>, ApiError> {
-        let config = &intake.config;
-        let held = |id: &Uuid, at: Option<Instant>| match config.auth.static_relays.get(id) {
-            None if intake.upstream.credentials.is_some() => {
-                self.known.lock().get(id).filter(|(_, until)| at < Some(*until)).map(|(relay, _)| relay.clone())
-            }
-            fixed => Some(fixed.cloned()),
-        };
-        let missing = || ids.iter().filter(|id| held(id, Some(Instant::now())).is_none()).copied().collect::<Vec<_>>();
-        let ask = async {
-            for attempt in 1.. {
-                let turn = if missing().is_empty() { break } else { self.turn.lock().await };
-                intake.upstream.registered().await;
-                // In an outage, a key that has expired is better than none.
-                if self.fetch(intake, missing()).await || ids.iter().all(|id| held(id, None).is_some()) {
-                    break;
-                }
-                drop(turn);
-                tokio::time::sleep(backoff(
-                    attempt,
-                    config.http.retry_delay.get() / 10,
-                    config.http.max_retry_interval.get(),
-                ))
-                .await;
-            }
-        };
-        let unavailable = |_| ApiError::new(StatusCode::SERVICE_UNAVAILABLE, "the relay's key cannot be looked up now");
-        tokio::time::timeout(config.limits.query_timeout.get(), ask).await.map_err(unavailable)?;
-        Ok(ids.iter().map(|id| (*id, held(id, None).flatten())).collect())
-    }
-
-    async fn fetch(&self, intake: &Intake, ids: Vec<Uuid>) -> bool {
-        if ids.is_empty() {
-            return true;
-        }
-        let Ok(answer) = intake.upstream.query::<Value>("api/0/relays/publickeys/", &json!({"relay_ids": ids})).await
-        else {
-            return false;
-        };
-        let (mut known, cache) = (self.known.lock(), &intake.config.cache);
-        if known.len() + ids.len() > MAX_KNOWN_RELAYS {
-            known.retain(|_, (relay, until)| relay.is_some() && Instant::now() < *until);
-        }
-        for id in ids {
-            let older_form = json!({"publicKey": answer["public_keys"][id.to_string()]});
-            let relay = [&answer["relays"][id.to_string()], &older_form]
-                .into_iter()
-                .find_map(|entry| KnownRelay::deserialize(entry).ok());
-            let life = if relay.is_some() { cache.relay_expiry } else { cache.miss_expiry };
-            known.insert(id, (relay, Instant::now() + life.get()));
-        }
-        true
-    }
-}
 
 pub(super) async fn serve(call: &mut Call<'_>, route: &[&str]) -> Answer {
     let version = call.query("version").and_then(|version| version.parse::<u32>().ok());
@@ -230,7 +163,7 @@ async fn outcomes(call: &mut Call<'_>) -> Answer {
         ));
     }
     let record = Record::new(Sender::own(ProjectKey::NONE, None, SystemTime::now()), Quantities::default(), "");
-    let record = Record { route: Some("api/0/relays/outcomes/".into()), ..record }
+    let record = Record { route: Some(OUTCOMES_ROUTE.into()), ..record }
         .with_body(json!({"outcomes": outcomes}).to_string().into(), Encoding::Identity);
     intake.queue.store(&[(Stream::Bulk, record)]).await.map_err(crate::intake::Refusal::from)?;
     Ok((StatusCode::ACCEPTED, Json(json!({}))).into_response())

@@ -12,6 +12,8 @@ use crate::policy::Feature;
 use crate::protocol::convert::{self, otlp, vercel};
 use crate::protocol::{Envelope, Item, Sender, content_type};
 
+/// Decoded, an OTLP batch may take this many times the limit of its body.
+const MAX_EXPANSION: usize = 12;
 const PROTOBUF: &str = "application/x-protobuf";
 
 fn invalid_json(error: impl std::fmt::Display) -> ApiError {
@@ -41,9 +43,11 @@ pub(super) async fn security(call: &mut Call<'_>) -> Answer {
         ["csp-report", "json", "reports+json", "expect-ct-report", "expect-ct-report+json", "expect-staple-report"];
     let reports = read_reports(call, "raw_security", &media_types).await?;
     let submissions = reports.into_iter().map(|mut report| {
-        ["sentry_release", "sentry_environment"]
-            .into_iter()
-            .for_each(|name| _ = call.query(name).map(|value| report.set_header(name, &value)));
+        for name in ["sentry_release", "sentry_environment"] {
+            if let Some(value) = call.query(name) {
+                report.set_header(name, &value);
+            }
+        }
         call.submit(Envelope::of(vec![report]), sender.clone())
     });
     for submitted in futures_util::future::join_all(submissions).await {
@@ -101,12 +105,18 @@ pub(super) async fn otlp(call: &mut Call<'_>, is_traces: bool) -> Answer {
     }
     let limit = call.ingest.intake.config.limits.max_container_size.0;
     let body = call.read_body(limit).await?;
+    let measured = body.clone();
+    let footprint = offload(body.len(), move || otlp::footprint(&measured, is_json)).await;
+    if footprint > limit * MAX_EXPANSION {
+        return Err(ApiError::new(StatusCode::PAYLOAD_TOO_LARGE, "the batch has too many parts; send smaller ones"));
+    }
+    call.reserved.grow(footprint)?;
     let convert = if is_traces { otlp::spans } else { otlp::logs };
-    let entries = offload(body.len() * 8, move || convert(&body, is_json, limit)).await.map_err(ApiError::from)?;
+    let entries = offload(body.len() * 8, move || convert(&body, is_json, limit)).await?;
     let (feature, item) = match is_traces {
         _ if entries.is_empty() => (None, None),
-        true => (Some(Feature::OtlpTraces), Some(convert::container("span", content_type::SPANS, entries))),
-        false => (Some(Feature::OtlpLogs), Some(convert::container("log", content_type::LOGS, entries))),
+        true => (Some(Feature::OtlpTraces), Some(convert::container("span", content_type::SPANS, &entries))),
+        false => (Some(Feature::OtlpLogs), Some(convert::container("log", content_type::LOGS, &entries))),
     };
     let mut envelope = Envelope::of(item.into_iter().collect());
     let required = envelope.headers.set(Id::ROOT, "required_features", New::Array);
@@ -116,28 +126,15 @@ pub(super) async fn otlp(call: &mut Call<'_>, is_traces: bool) -> Answer {
     Ok(([(header::CONTENT_TYPE, media_type)], if is_json { "{}" } else { "" }).into_response())
 }
 
-impl From<otlp::OtlpError> for ApiError {
-    fn from(error: otlp::OtlpError) -> Self {
-        Self::new(
-            if matches!(error, otlp::OtlpError::TooLarge(_)) {
-                StatusCode::PAYLOAD_TOO_LARGE
-            } else {
-                StatusCode::BAD_REQUEST
-            },
-            error,
-        )
-    }
-}
-
 pub(super) async fn vercel_logs(call: &mut Call<'_>) -> Answer {
     let sender = call.sender(call.auth(None)?);
     if !matches!(call.media_type().as_str(), content_type::JSON | "application/x-ndjson") {
         return Err(ApiError::unsupported_type("application/json or application/x-ndjson"));
     }
-    let body = call.read_required_body(call.ingest.intake.config.limits.max_container_size.0).await?;
-    let logs =
-        offload(body.len() * 8, move || vercel::logs(&body)).await.ok_or_else(|| invalid_json("no line is a log"))?;
-    let item = (!logs.is_empty()).then(|| convert::container("log", content_type::LOGS, logs));
+    let limit = call.ingest.intake.config.limits.max_container_size.0;
+    let body = call.read_required_body(limit).await?;
+    let logs = offload(body.len() * 8, move || vercel::logs(&body, limit)).await?;
+    let item = (!logs.is_empty()).then(|| convert::container("log", content_type::LOGS, &logs));
     ApiError::unless_limited(call.submit(Envelope::of(item.into_iter().collect()), sender).await?.1)?;
     Ok(StatusCode::ACCEPTED.into_response())
 }

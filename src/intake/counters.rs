@@ -102,7 +102,9 @@ impl Counters {
     pub(super) fn refund(&self, grants: &[(Counter, u32)]) {
         for &(counter, held_back) in grants {
             self.table.lock().refund(counter, held_back, now());
-            self.shared.clone().map(|shared| tokio::spawn(async move { shared.run(REFUND, counter).await }));
+            if let Some(shared) = self.shared.clone() {
+                tokio::spawn(async move { shared.run(REFUND, counter).await });
+            }
         }
     }
 }
@@ -140,7 +142,9 @@ impl Shared {
             Ok(_) => {}
             Err(error) => {
                 log_sparingly!(warn, "Redis failed, so this node counts alone for now: {error}");
-                self.connection.try_lock().into_iter().for_each(|mut slot| *slot = None);
+                if let Ok(mut slot) = self.connection.try_lock() {
+                    *slot = None;
+                }
             }
         }
         answer.ok()

@@ -144,7 +144,9 @@ impl Receipt {
     pub async fn settle(mut self) -> Result<(), AppendError> {
         let Some((.., confirmation)) = &mut self.0 else { return Ok(()) };
         let outcome = confirmation.await;
-        self.0.take().inspect(|(intake, shipment, _)| write_off(intake, shipment, &outcome));
+        if let Some((intake, shipment, _)) = self.0.take() {
+            write_off(&intake, &shipment, &outcome);
+        }
         Ok(outcome?)
     }
 }

@@ -9,6 +9,7 @@
 
 mod edit;
 mod key_map;
+mod list;
 mod name;
 mod parse;
 mod read;
@@ -21,6 +22,7 @@ use std::borrow::Cow;
 
 pub(crate) use edit::New;
 pub(crate) use key_map::KeyMap;
+pub(crate) use list::elements;
 pub(crate) use name::Name;
 pub(crate) use parse::{Error, MAX_DEPTH, Problem};
 pub(crate) use read::Value;

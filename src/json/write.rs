@@ -65,7 +65,7 @@ impl<'d> Value<'d> {
         if node.flags & EDITED == 0 {
             return Cow::Borrowed(self.document.text(node.text));
         }
-        let mut out = String::new();
+        let mut out = String::with_capacity((node.text.end - node.text.start) as usize + 256);
         self.document.write(self.index, &mut out);
         Cow::Owned(out)
     }

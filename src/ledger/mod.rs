@@ -59,9 +59,9 @@ impl Default for Tally {
 
 impl Tally {
     fn add(&self, quantities: &Quantities) {
-        quantities
-            .iter()
-            .for_each(|(category, amount)| _ = self.0[category as usize].fetch_add(amount.into(), Relaxed));
+        for (category, amount) in quantities.iter() {
+            self.0[category as usize].fetch_add(amount.into(), Relaxed);
+        }
     }
 
     fn read(&self) -> impl Iterator<Item = (Category, u64)> {
@@ -148,7 +148,9 @@ impl Ledger {
 
     /// Settles, for one destination, items that were never queued for it.
     pub fn settle_unqueued(&self, destination: &str, quantities: &Quantities, outcome: &Outcome) {
-        self.account(destination).inspect(|account| self.count(account, quantities, outcome));
+        if let Some(account) = self.account(destination) {
+            self.count(account, quantities, outcome);
+        }
     }
 
     /// Settles queued items for one destination.

@@ -79,14 +79,14 @@ pub(super) fn process_network_errors(run: &mut Run<'_>, reports: Vec<Item>) {
     for report in reports {
         match convert::network_error::to_log(report.payload(), run.context.sender.received_at) {
             Some(log) => {
-                logs.push(log);
+                logs.push(log.to_string());
                 size += report.payload().len();
             }
             None => run.drop(vec![report], Outcome::invalid("invalid_json")),
         }
     }
     if !logs.is_empty() {
-        let mut container = convert::container("log", content_type::LOGS, logs);
+        let mut container = convert::container("log", content_type::LOGS, &logs);
         container.set_counted_size(size);
         process(run, &LOGS, vec![container]);
     }

@@ -89,7 +89,9 @@ fn judge_event(run: &mut Run<'_>, mut items: Vec<Item>, event_id: Uuid) {
     let mirrors = judge::mirrors_for(context.config, &fields);
     let dropping = |run: &mut Run<'_>, items, outcome| {
         run.verdict.drop_event(items, outcome, &mirrors);
-        run.verdict.dropped.last_mut().into_iter().for_each(|dropped| dropped.release.clone_from(&release));
+        if let Some(dropped) = run.verdict.dropped.last_mut() {
+            dropped.release.clone_from(&release);
+        }
     };
     if let Some(outcome) = run.filter(&fields, &traits) {
         return dropping(run, items, outcome);

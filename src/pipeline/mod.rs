@@ -161,7 +161,9 @@ impl Run<'_> {
         for kind in [K::UserReport, K::Profile, K::ProfileChunk] {
             self.keep(take(&mut items, |found| found == kind));
         }
-        items.into_iter().for_each(|item| _ = self.keep(vec![item]));
+        for item in items {
+            self.keep(vec![item]);
+        }
     }
 
     fn read_header(&mut self) {
@@ -179,7 +181,9 @@ impl Run<'_> {
             for (name, days) in
                 [("retention", project.retention_days), ("downsampled_retention", project.downsampled_retention_days)]
             {
-                days.inspect(|&days| header.set_header(name, New::Unsigned(days.into())));
+                if let Some(days) = days {
+                    header.set_header(name, New::Unsigned(days.into()));
+                }
             }
         }
     }

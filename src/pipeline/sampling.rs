@@ -61,8 +61,12 @@ impl Run<'_> {
             _ => {}
         }
         if let Some(trace) = self.trace.as_ref().filter(|_| !matches!(subject, Subject::Error(..))) {
-            own.inspect(|own| walk.pass(own, RuleType::Project, trace, seed(trace.trace_id)));
-            root.inspect(|root| walk.pass(root, RuleType::Trace, trace, seed(trace.trace_id)));
+            if let Some(own) = own {
+                walk.pass(own, RuleType::Project, trace, seed(trace.trace_id));
+            }
+            if let Some(root) = root {
+                walk.pass(root, RuleType::Trace, trace, seed(trace.trace_id));
+            }
         }
         if matches!(subject, Subject::TraceData) {
             walk.reservoirs.clear();

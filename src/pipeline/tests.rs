@@ -42,7 +42,11 @@ fn transaction() -> Item {
 
 fn logs(bodies: &[&str]) -> Item {
     let entries = bodies.iter().map(|body| json!({"timestamp": NOW, "trace_id": TRACE, "level": "info", "body": body}));
-    crate::protocol::convert::container("log", crate::protocol::content_type::LOGS, entries.collect())
+    crate::protocol::convert::container(
+        "log",
+        crate::protocol::content_type::LOGS,
+        &entries.map(|entry| entry.to_string()).collect::<Vec<_>>(),
+    )
 }
 
 fn sampling(kind: &str, value: Value) -> Value {

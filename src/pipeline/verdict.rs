@@ -189,8 +189,12 @@ impl Verdict {
     /// The envelope in which a part travels.
     pub fn envelope_of(&self, part: &mut Part) -> Envelope {
         let mut envelope = Envelope { headers: self.header.headers.clone(), items: std::mem::take(&mut part.items) };
-        part.event_id.inspect(|&id| envelope.set_event_id(id));
-        part.local_rate.inspect(|&rate| sampling::declare_local_rate(&mut envelope, rate));
+        if let Some(id) = part.event_id {
+            envelope.set_event_id(id);
+        }
+        if let Some(rate) = part.local_rate {
+            sampling::declare_local_rate(&mut envelope, rate);
+        }
         envelope
     }
 }

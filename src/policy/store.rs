@@ -144,7 +144,9 @@ impl Policies {
         let Some(expiry) = self.expiry else { return known() };
         let freshness = entry.map_or(Freshness::Expired, |entry| self.freshness(entry, expiry, now));
         if freshness != Freshness::Fresh && self.want(key) && freshness == Freshness::Stale {
-            entry.inspect(|entry| entry.is_wanted.store(true, Relaxed));
+            if let Some(entry) = entry {
+                entry.is_wanted.store(true, Relaxed);
+            }
         }
         if freshness == Freshness::Expired { Standing::Pending } else { known() }
     }

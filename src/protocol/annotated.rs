@@ -11,6 +11,8 @@ use crate::json::{self, Document, Id, Kind, New, Value};
 
 /// A rejected value is kept in its note up to this size.
 const MAX_ORIGINAL_BYTES: usize = 500;
+/// A payload with any note seldom has more.
+const USUAL_NOTES: usize = 28;
 
 #[derive(Debug, Clone)]
 pub(crate) struct Annotated<'a> {
@@ -58,6 +60,9 @@ impl<'a> Annotated<'a> {
     }
 
     pub fn note(&mut self, id: Id) -> &mut Note {
+        if self.notes.capacity() == 0 {
+            self.notes.reserve(USUAL_NOTES);
+        }
         self.notes.entry(id).or_default()
     }
 
@@ -161,7 +166,9 @@ impl<'a> Annotated<'a> {
         if !note.errors.is_empty() {
             let _ = write!(out, r#""err":[{}],"#, note.errors.join(","));
         }
-        note.length.inspect(|&length| out.extend([r#""len":"#, itoa::Buffer::new().format(length), ","]));
+        if let Some(length) = note.length {
+            out.extend([r#""len":"#, itoa::Buffer::new().format(length), ","]);
+        }
         let original = value.of(Kind::Null).and(note.original).map(|id| self.document.value(id));
         if let Some(original) = original.filter(|original| !original.is(Kind::Null)) {
             let _ = write!(out, r#""val":{},"#, original.to_json());
@@ -201,7 +208,9 @@ fn attach(meta: Value<'_>, value: Value<'_>, notes: &mut HashMap<Id, Note>) {
             (key, Some(by_name)) => by_name.get(key).copied(),
             (key, None) => value.member(key).or_else(|| value.elements().nth(key.parse().ok()?)),
         };
-        child.inspect(|&child| attach(entry, child, notes));
+        if let Some(child) = child {
+            attach(entry, child, notes);
+        }
     }
 }
 

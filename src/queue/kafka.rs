@@ -332,6 +332,8 @@ impl Drop for GroupMember {
                 std::thread::yield_now();
             }
         };
-        tokio::runtime::Handle::try_current().into_iter().next().map(|runtime| runtime.spawn_blocking(leave));
+        if let Ok(runtime) = tokio::runtime::Handle::try_current() {
+            runtime.spawn_blocking(leave);
+        }
     }
 }

@@ -146,7 +146,9 @@ impl Log {
         (writer.active, writer.is_unsynced) = (Some(file), !sync);
         let mut index = self.index.lock();
         index.end = written;
-        index.segments.back_mut().into_iter().for_each(|last| last.end = written);
+        if let Some(last) = index.segments.back_mut() {
+            last.end = written;
+        }
         Ok(())
     }
 

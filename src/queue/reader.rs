@@ -98,7 +98,9 @@ impl Consumer<Bytes> for Reader {
     }
 
     fn commit(&mut self, offsets: &Offsets) -> Result<(), Error> {
-        offsets.get(&self.partition).inspect(|&offset| self.store.commit(self.stream, &self.name, offset));
+        if let Some(offset) = offsets.get(&self.partition) {
+            self.store.commit(self.stream, &self.name, offset);
+        }
         Ok(())
     }
 }

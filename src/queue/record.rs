@@ -151,7 +151,9 @@ impl Record {
             (tag::NOT_BEFORE, self.not_before.map(time::millis)),
             (tag::SHARD, self.shard.map(u64::from)),
         ] {
-            number.inspect(|number: &u64| field(tag, &number.to_le_bytes()));
+            if let Some(number) = number {
+                field(tag, &number.to_le_bytes());
+            }
         }
         for (tag, text) in [
             (tag::CLIENT, sender.client.as_ref()),
@@ -162,9 +164,13 @@ impl Record {
             (tag::NOTE, self.note.as_ref()),
             (tag::ROUTE, self.route.as_ref()),
         ] {
-            text.inspect(|text| field(tag, text.as_bytes()));
+            if let Some(text) = text {
+                field(tag, text.as_bytes());
+            }
         }
-        self.event_id.inspect(|id| field(tag::EVENT_ID, id.as_bytes()));
+        if let Some(id) = self.event_id {
+            field(tag::EVENT_ID, id.as_bytes());
+        }
         for (category, amount) in self.quantities.iter() {
             field(tag::QUANTITY, &(u64::from(category as u8) << 32 | u64::from(amount)).to_le_bytes());
         }

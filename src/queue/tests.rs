@@ -261,8 +261,8 @@ async fn a_failed_append_names_only_the_records_that_it_lost() {
     let disk = Faulty::new(0, 2000);
     let store = Arc::new(Store::on(Arc::new(disk), Path::new("test"), options(1 << 20)).unwrap());
     tokio::spawn(store.clone().run());
-    let beyond_the_disk = Record { body: vec![0; 4000].into(), ..full_record() };
-    let records = [(Stream::Bulk, beyond_the_disk), (Stream::Urgent, full_record())];
+    let fills_the_disk = Record { body: vec![0; 4000].into(), ..full_record() };
+    let records = [(Stream::Bulk, full_record()), (Stream::Urgent, fills_the_disk)];
 
     assert_eq!(Backend::append(&store, &records, true).unwrap().await.unwrap_err().lost, [0]);
     assert_eq!([Stream::Bulk, Stream::Urgent].map(|stream| store.backlog(stream, UPSTREAM) > 0), [false, true]);

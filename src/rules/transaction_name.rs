@@ -34,7 +34,9 @@ impl From<String> for Wildcard {
             let skip = usize::from(rest.starts_with("\\*") || rest.starts_with("\\?"));
             let (literal, after) = rest[skip..].split_at(first.len_utf8());
             expression.push_str(&regex::escape(literal));
-            literals.last_mut().into_iter().for_each(|last| last.push_str(literal));
+            if let Some(last) = literals.last_mut() {
+                last.push_str(literal);
+            }
             rest = after;
         }
         let literal = literals.into_iter().max_by_key(String::len).unwrap_or_default();

@@ -4,7 +4,8 @@
 
 use std::borrow::Cow;
 
-use serde_json::value::RawValue;
+use bytes::Bytes;
+use parking_lot::{Mutex, MutexGuard};
 
 use super::Scrubber;
 use super::automaton::{Cursor, State, Step};
@@ -15,6 +16,7 @@ use crate::protocol::schema::{Class, ValueType};
 
 /// The `type` of a recording's entries that the SDK adds itself: console lines, clicks, requests.
 const CUSTOM_ENTRY: u64 = 5;
+const LARGE_RECORDING: usize = 4 << 20;
 
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum RecordingError {
@@ -30,30 +32,45 @@ pub(crate) enum RecordingError {
     Encode(#[from] std::io::Error),
 }
 
+/// A small request can hold a recording of any size, so only one thread at a time may hold a large one.
+fn inflate(body: Bytes, limit: usize) -> Result<(Bytes, Option<MutexGuard<'static, ()>>), DecodeError> {
+    static LARGE: Mutex<()> = Mutex::new(());
+    if body.starts_with(b"[") {
+        return Ok((body, None));
+    }
+    match Encoding::Deflate.decode(body.clone(), limit.min(LARGE_RECORDING)) {
+        Err(DecodeError::TooLarge(_)) => {
+            let turn = LARGE.lock();
+            Ok((Encoding::Deflate.decode(body, limit)?, Some(turn)))
+        }
+        small => Ok((small?, None)),
+    }
+}
+
 impl Scrubber {
     pub fn scrub_view_hierarchy(&self, document: &mut Document<'_>) {
         self.scrub_loose(document, &[&[]]);
     }
 
     /// Scrubs a header line and a list of entries, which may inflate to `limit` bytes.
-    pub fn scrub_recording(&self, payload: &bytes::Bytes, limit: usize) -> Result<Vec<u8>, RecordingError> {
+    pub fn scrub_recording(&self, payload: &Bytes, limit: usize) -> Result<Vec<u8>, RecordingError> {
         let header_end = memchr::memchr(b'\n', payload).filter(|&end| end > 0).ok_or(RecordingError::Header)? + 1;
         let body = payload.slice(header_end..);
-        let body = if body.starts_with(b"[") { body } else { Encoding::Deflate.decode(body, limit)? };
+        let (body, _turn) = inflate(body, limit)?;
 
         #[derive(serde::Deserialize)]
         struct Entry {
             r#type: Option<u64>,
         }
         let mut list = Vec::with_capacity(body.len() + 2);
-        for entry in serde_json::from_slice::<Vec<&RawValue>>(&body)? {
+        for entry in json::elements(&body)? {
             list.push(if list.is_empty() { b'[' } else { b',' });
             // Snapshots of the page are large and deep, and the SDK has masked them.
-            if serde_json::from_str(entry.get()).is_ok_and(|entry: Entry| entry.r#type != Some(CUSTOM_ENTRY)) {
-                list.extend_from_slice(entry.get().as_bytes());
+            if serde_json::from_str(entry).is_ok_and(|entry: Entry| entry.r#type != Some(CUSTOM_ENTRY)) {
+                list.extend_from_slice(entry.as_bytes());
                 continue;
             }
-            let mut document = Document::parse(entry.get().as_bytes())?;
+            let mut document = Document::parse(entry.as_bytes())?;
             self.scrub_loose(&mut document, &[&["data", "payload", "description"], &["data", "payload", "data"]]);
             list.extend_from_slice(document.to_json().as_bytes());
         }

@@ -3,6 +3,7 @@
 //! What has been redacted, here or by an earlier hop, is never searched again: while rules run, each
 //! such range is a single NUL in the text, with its content kept aside.
 
+use std::borrow::Cow;
 use std::ops::Range;
 
 use super::automaton::{Actions, Pass};
@@ -52,7 +53,13 @@ pub(super) fn judge_text<'r, 'n>(
     apply(pass, actions, key, Text::new(value, earlier()), clues)
 }
 
-fn apply<'r>(pass: &'r Pass, actions: &Actions, key: TellingKey<'_>, mut text: Text<'_>, clues: Clues) -> Verdict<'r> {
+fn apply<'r: 'v, 'v>(
+    pass: &'r Pass,
+    actions: &Actions,
+    key: TellingKey<'_>,
+    mut text: Text<'v>,
+    clues: Clues,
+) -> Verdict<'r> {
     for rule in actions.rules.iter().map(|&index| &pass.rules[index]) {
         let is_taken = takes_whole(rule, key);
         if is_taken && rule.method == Method::Remove {
@@ -91,8 +98,8 @@ fn holes_in(text: &str) -> impl Iterator<Item = usize> {
 
 struct Text<'a> {
     /// The text that can still be searched, with a [`HOLE`] for each of `holes`.
-    open: std::borrow::Cow<'a, str>,
-    holes: Vec<(String, Remark)>,
+    open: Cow<'a, str>,
+    holes: Vec<(Cow<'a, str>, Remark)>,
     is_changed: bool,
 }
 
@@ -108,7 +115,7 @@ impl<'a> Text<'a> {
                 && let (Some(before), Some(inside)) = (value.get(copied..start), value.get(start..end))
             {
                 open.extend(before.split(HOLE).chain(["\0"]));
-                text.holes.push((inside.to_owned(), remark.clone()));
+                text.holes.push((inside.into(), remark.clone()));
                 copied = end;
             }
         }
@@ -117,11 +124,11 @@ impl<'a> Text<'a> {
         text
     }
 
-    fn redact_all(&mut self, rule: &Rule) {
+    fn redact_all(&mut self, rule: &'a Rule) {
         self.redact(&[Range { start: 0, end: self.open.len() }], rule);
     }
 
-    fn redact(&mut self, ranges: &[Range<usize>], rule: &Rule) {
+    fn redact(&mut self, ranges: &[Range<usize>], rule: &'a Rule) {
         if ranges.is_empty() || self.open.chars().all(|c| c == HOLE) {
             return;
         }
@@ -134,10 +141,10 @@ impl<'a> Text<'a> {
             old_holes.by_ref().take(holes_in(found).count()).for_each(drop);
             copied = range.end;
             let (content, kind) = match &rule.method {
-                Method::Remove => (String::new(), 'x'),
-                Method::Replace(text) => (text.clone(), 's'),
-                Method::Mask => ("*".repeat(found.chars().count()), 'm'),
-                Method::Hash => (hash(found.as_bytes()), 'p'),
+                Method::Remove => ("".into(), 'x'),
+                Method::Replace(text) => (text.into(), 's'),
+                Method::Mask => ("*".repeat(found.chars().count()).into(), 'm'),
+                Method::Hash => (hash(found.as_bytes()).into(), 'p'),
                 Method::Unknown => continue,
             };
             open.push(HOLE);

@@ -53,13 +53,16 @@ impl Cache {
     pub fn restore_configs(&self, policies: &crate::policy::Policies) {
         for (name, value) in self.entries() {
             match name.parse() {
-                Ok(key) => Project::compile(value.get())
-                    .into_iter()
-                    .for_each(|project| policies.set_project(key, Some(Arc::new(project)), None)),
-                Err(_) if name == GLOBAL => serde_json::from_str(value.get())
-                    .into_iter()
-                    .for_each(|source| policies.set_global(Global::compile(source))),
-                Err(_) => {}
+                Ok(key) if let Ok(project) = Project::compile(value.get()) => {
+                    policies.set_project(key, Some(Arc::new(project)), None)
+                }
+                Err(_)
+                    if name == GLOBAL
+                        && let Ok(source) = serde_json::from_str(value.get()) =>
+                {
+                    policies.set_global(Global::compile(source))
+                }
+                _ => {}
             }
         }
     }

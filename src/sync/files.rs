@@ -46,8 +46,12 @@ pub(crate) struct Loaded {
 impl Loaded {
     pub fn install(self, policies: &Policies) {
         policies.set_local(self.rules);
-        self.projects.into_iter().for_each(|projects| policies.set_projects(projects, Instant::now()));
-        self.global.into_iter().for_each(|global| policies.set_global(global));
+        if let Some(projects) = self.projects {
+            policies.set_projects(projects, Instant::now());
+        }
+        if let Some(global) = self.global {
+            policies.set_global(global);
+        }
     }
 }
 
@@ -157,7 +161,9 @@ impl Files {
 fn read_project(path: &Path) -> Result<Arc<Project>, FileError> {
     let mut file = TextFile::read(path)?;
     let id_in_name = path.file_stem().and_then(|stem| stem.to_str()?.parse::<u64>().ok());
-    file.value.as_object_mut().map(|project| project.entry("projectId").or_insert(id_in_name.into()));
+    if let Some(project) = file.value.as_object_mut() {
+        project.entry("projectId").or_insert(id_in_name.into());
+    }
     let project = Project::compile(&file.value.to_string()).map_err(|problem| file.error(&[], problem))?;
     let missing = project
         .scoping

@@ -21,6 +21,7 @@ pub(crate) use wire::{Answer, Head};
 
 use crate::config::{Credentials, Mode, Setup};
 
+pub(crate) const OUTCOMES_ROUTE: &str = "api/0/relays/outcomes/";
 pub(crate) const RELAY_ID: &str = "x-sentry-relay-id";
 pub(crate) const RELAY_SIGNATURE: &str = "x-sentry-relay-signature";
 const IDLE_TIMEOUT: Duration = Duration::from_secs(30);

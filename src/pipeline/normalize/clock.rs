@@ -33,7 +33,9 @@ fn apply(payload: &mut Annotated<'_>, times: Vec<Id>, main: Option<Id>, (shift, 
             payload.document.replace(id, New::Float(time::round(at + shift)));
         }
     }
-    main.into_iter().for_each(|main| payload.note(main).errors.push(error.clone()));
+    if let Some(main) = main {
+        payload.note(main).errors.push(error.clone());
+    }
 }
 
 pub(super) fn correct_event(run: &Run<'_>, payload: &mut Annotated<'_>) {

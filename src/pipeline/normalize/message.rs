@@ -14,7 +14,9 @@ pub(super) fn normalize(payload: &mut Annotated<'_>) -> Option<String> {
     let rendered = entry.get("formatted").is_none().then(|| render(entry)).flatten();
     let (id, template, parameters) = (entry.id(), entry.get("message").map(Value::id), entry.get("params"));
     let parameters = parameters.filter(|_| rendered.is_some()).map(|parameters| parameters.to_json().into_owned());
-    rendered.inspect(|text| _ = document.set(id, "formatted", text));
+    if let Some(text) = rendered {
+        document.set(id, "formatted", &text);
+    }
     match (template, document.value(id).str("formatted")) {
         (None, None) if !payload.notes.contains_key(&document.value(id).member("formatted").map_or(id, Value::id)) => {
             document.remove(id)

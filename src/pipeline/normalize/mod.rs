@@ -93,7 +93,9 @@ pub(super) fn event(
         let document = &mut payload.document;
         normalize_tags(document, has_custom_rules);
         // Only Sentry itself may write this context.
-        document.find(Id::ROOT, "contexts").inspect(|&contexts| _ = document.take(contexts, "reprocessing"));
+        if let Some(contexts) = document.find(Id::ROOT, "contexts") {
+            document.take(contexts, "reprocessing");
+        }
         remove_span_copies(document);
         for (key, is_valid) in [
             ("release", is_valid_release as fn(&str) -> bool),
@@ -107,7 +109,9 @@ pub(super) fn event(
         let path = document.container(Id::ROOT, "ingest_path", New::Array);
         let hop = document.push(path, New::Object);
         document.append(hop, "version", PROTOCOL_VERSION);
-        run.context.public_key.inspect(|key| _ = document.append(hop, "public_key", &key.to_string()));
+        if let Some(key) = run.context.public_key {
+            document.append(hop, "public_key", &key.to_string());
+        }
     }
     Ok(copies)
 }

@@ -64,7 +64,9 @@ fn open_body(payload: &mut Annotated<'_>, message: Id, may_be_form: bool) {
         content_type::JSON
     } else if let Some(fields) = form_fields(&body).filter(|_| may_be_form) {
         document.replace(data, New::Object);
-        fields.iter().for_each(|(name, value)| _ = document.append(data, name, &**value));
+        for (name, value) in fields.iter() {
+            document.append(data, name, &**value);
+        }
         "application/x-www-form-urlencoded"
     } else {
         return;

@@ -21,7 +21,9 @@ pub(super) fn normalize(run: &Run<'_>, payload: &mut Annotated<'_>, kind: ItemKi
             let taken: foldhash::HashMap<_, _> =
                 document.value(data).children().map(|member| (member.key().to_owned(), member.id())).collect();
             for (stray, key) in strays {
-                taken.get(&key).inspect(|&&displaced| document.remove(displaced));
+                if let Some(&displaced) = taken.get(&key) {
+                    document.remove(displaced);
+                }
                 document.move_to_end(stray, data, &key);
             }
         }
@@ -57,7 +59,9 @@ fn infer_address(run: &Run<'_>, payload: &mut Annotated<'_>, kind: ItemKind) -> 
         Some("auto") => remote.map(String::from).or(client),
         None | Some("legacy") => remote.map(String::from).or(client.filter(|_| sent.is_some() || infers_by_habit)),
         Some(_) => {
-            field.filter(|_| sent.is_some()).map(Value::id).inspect(|&auto| payload.document.remove(auto));
+            if let Some(auto) = field.filter(|_| sent.is_some()).map(Value::id) {
+                payload.document.remove(auto);
+            }
             return None;
         }
     }?;

@@ -116,7 +116,9 @@ impl RuleFile {
     fn read_limits(&mut self, source: &Value) -> Result<(), Fault> {
         for (key, entry) in entries(source, "sampling.rules").chain(entries(source, "sampling.rulesV2")) {
             let mut complete = entry.clone();
-            complete.as_object_mut().map(|rule| rule.entry("condition").or_insert(json!({"op": "and", "inner": []})));
+            if let Some(rule) = complete.as_object_mut() {
+                rule.entry("condition").or_insert(json!({"op": "and", "inner": []}));
+            }
             let rule: SamplingRule = read(&complete, &key)?;
             refuse(rule.condition.faults(), &format!("{key}.condition"))?;
             if rule.start.map_or(rule.decays_to.is_some(), |start| rule.value_at(start).is_none()) {
@@ -182,6 +184,8 @@ impl RuleFile {
 /// What is written into a file is meant to be on, unless it says otherwise.
 fn with_default(entry: &Value, switch: &str) -> Value {
     let mut entry = entry.clone();
-    entry.as_object_mut().map(|members| members.entry(switch).or_insert(true.into()));
+    if let Some(members) = entry.as_object_mut() {
+        members.entry(switch).or_insert(true.into());
+    }
     entry
 }

@@ -15,10 +15,33 @@ use crate::json::New;
 /// The item header that marks a container which Baton made, until its entries are judged.
 pub(crate) const CONVERTED: &str = "baton_converted";
 
-/// A container item of logs, spans or trace metrics.
-pub(crate) fn container(item_type: &str, content_type: &str, entries: Vec<Value>) -> Item {
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum BatchError {
+    #[error("{0}")]
+    Malformed(String),
+    #[error("in Sentry's form, the batch is larger than {0} bytes")]
+    TooLarge(usize),
+}
+
+/// Each entry as text. An entry repeats what its batch says once, so a small body could grow without bound.
+fn collect_within(entries: impl Iterator<Item = Value>, limit: usize) -> Result<Vec<String>, BatchError> {
+    let mut size = 0;
+    let fits = |text: String| {
+        size += text.len();
+        if size <= limit { Ok(text) } else { Err(BatchError::TooLarge(limit)) }
+    };
+    entries.map(|entry| entry.to_string()).map(fits).collect()
+}
+
+fn snake_case(name: &str) -> String {
+    let spell = |c: char| c.is_ascii_uppercase().then_some('_').into_iter().chain([c.to_ascii_lowercase()]);
+    name.chars().flat_map(spell).collect()
+}
+
+/// A container item of logs, spans or trace metrics, each of which is JSON.
+pub(crate) fn container(item_type: &str, content_type: &str, entries: &[String]) -> Item {
     let count = New::Unsigned(entries.len() as u64);
-    Item::new(item_type, json!({"items": entries}).to_string())
+    Item::new(item_type, format!(r#"{{"items":[{}]}}"#, entries.join(",")))
         .with_header("content_type", content_type)
         .with_header("item_count", count)
         .with_header(CONVERTED, New::Bool(true))

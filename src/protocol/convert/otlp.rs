@@ -8,37 +8,48 @@ use opentelemetry_proto::tonic::trace::v1::{Span, TracesData};
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
-use super::Attributes;
+use super::{Attributes, BatchError, collect_within};
 use crate::protocol::{random_uuid, time};
 
-#[derive(Debug, thiserror::Error)]
-pub(crate) enum OtlpError {
-    #[error("invalid OTLP data: {0}")]
-    Malformed(String),
-    #[error("with its resource's attributes on each entry, the batch is larger than {0} bytes")]
-    TooLarge(usize),
+/// About what one decoded message takes: a span or log, and anything within one.
+const RECORD_BYTES: usize = 320;
+const PART_BYTES: usize = 96;
+/// Resource, scope and record.
+const RECORD_DEPTH: usize = 3;
+/// The protobuf decoder goes no deeper either.
+const MAX_DEPTH: usize = 100;
+
+/// At least the memory that decoding takes, which can be a hundred times the size of a body of empty messages.
+pub(crate) fn footprint(body: &[u8], is_json: bool) -> usize {
+    if is_json { memchr::memchr_iter(b'{', body).count() * RECORD_BYTES } else { protobuf_footprint(body, 1) }
 }
 
-fn decode<T: prost::Message + Default + DeserializeOwned>(body: &[u8], is_json: bool) -> Result<T, OtlpError> {
-    if is_json {
-        serde_json::from_slice(body).map_err(|e| e.to_string())
-    } else {
-        T::decode(body).map_err(|e| e.to_string())
-    }
-    .map_err(OtlpError::Malformed)
-}
-
-/// Each entry repeats its resource, so a small body could otherwise grow without bound.
-fn collect_within(entries: impl Iterator<Item = Value>, limit: usize) -> Result<Vec<Value>, OtlpError> {
-    let mut size = 0;
-    let fits = |entry: Value| {
-        size += entry.to_string().len();
-        if size <= limit { Ok(entry) } else { Err(OtlpError::TooLarge(limit)) }
+/// Takes every field with a length for a message. A text soon stops reading as one.
+fn protobuf_footprint(mut message: &[u8], depth: usize) -> usize {
+    use prost::encoding::{DecodeContext, WireType, decode_key, decode_varint, skip_field};
+    let mut next_field = || {
+        let (tag, wire_type) = decode_key(&mut message).ok()?;
+        if wire_type != WireType::LengthDelimited {
+            return skip_field(wire_type, tag, &mut message, DecodeContext::default()).ok().map(|()| 0);
+        }
+        let length = decode_varint(&mut message).ok()?.try_into().ok()?;
+        let inner = message.split_off(..length)?;
+        let own = if depth <= RECORD_DEPTH { RECORD_BYTES } else { PART_BYTES };
+        Some(own + if depth <= MAX_DEPTH { protobuf_footprint(inner, depth + 1) } else { 0 })
     };
-    entries.map(fits).collect()
+    std::iter::from_fn(&mut next_field).sum()
 }
 
-pub(crate) fn spans(body: &[u8], is_json: bool, limit: usize) -> Result<Vec<Value>, OtlpError> {
+fn decode<T: prost::Message + Default + DeserializeOwned>(body: &[u8], is_json: bool) -> Result<T, BatchError> {
+    let malformed = |error: &dyn std::fmt::Display| BatchError::Malformed(format!("invalid OTLP data: {error}"));
+    if is_json {
+        serde_json::from_slice(body).map_err(|e| malformed(&e))
+    } else {
+        T::decode(body).map_err(|e| malformed(&e))
+    }
+}
+
+pub(crate) fn spans(body: &[u8], is_json: bool, limit: usize) -> Result<Vec<String>, BatchError> {
     let data: TracesData = decode(body, is_json)?;
     let scopes = data
         .resource_spans
@@ -52,7 +63,7 @@ pub(crate) fn spans(body: &[u8], is_json: bool, limit: usize) -> Result<Vec<Valu
     )
 }
 
-pub(crate) fn logs(body: &[u8], is_json: bool, limit: usize) -> Result<Vec<Value>, OtlpError> {
+pub(crate) fn logs(body: &[u8], is_json: bool, limit: usize) -> Result<Vec<String>, BatchError> {
     let data: LogsData = decode(body, is_json)?;
     let scopes = data
         .resource_logs
@@ -178,6 +189,8 @@ fn log(record: &LogRecord, mut attributes: Attributes) -> Value {
 }
 
 fn without_nulls(mut entry: Value) -> Value {
-    entry.as_object_mut().into_iter().for_each(|members| members.retain(|_, value| !value.is_null()));
+    if let Some(members) = entry.as_object_mut() {
+        members.retain(|_, value| !value.is_null());
+    }
     entry
 }

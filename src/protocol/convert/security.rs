@@ -20,7 +20,9 @@ pub(crate) fn to_event(item: &Item) -> Option<Value> {
     };
     event["logger"] = "csp".into();
     for (header, key) in [("sentry_release", "release"), ("sentry_environment", "environment")] {
-        item.headers().str(header).inspect(|text| event[key] = json!(text));
+        if let Some(text) = item.headers().str(header) {
+            event[key] = json!(text);
+        }
     }
     Some(event)
 }
@@ -44,14 +46,7 @@ fn fields(body: &Value) -> Option<Map<String, Value>> {
         "documentURL" => "document_uri".to_owned(),
         "blockedURL" => "blocked_uri".to_owned(),
         "sample" => "script_sample".to_owned(),
-        _ => key
-            .chars()
-            .flat_map(|c| match c {
-                '-' => vec!['_'],
-                'A'..='Z' => vec!['_', c.to_ascii_lowercase()],
-                _ => vec![c],
-            })
-            .collect(),
+        _ => super::snake_case(key).replace('-', "_"),
     };
     Some(
         body.as_object()?

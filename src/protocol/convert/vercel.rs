@@ -2,22 +2,29 @@
 
 use serde_json::{Value, json};
 
-use super::Attributes;
+use super::{Attributes, BatchError, collect_within, snake_case};
+use crate::json;
 use crate::protocol::{parse_span_id, parse_uuid, random_uuid};
 
-/// Reads a JSON array or one object a line. A bad line costs only itself; `None` if all are bad.
-pub(crate) fn logs(body: &[u8]) -> Option<Vec<Value>> {
-    let lines = || body.split(|&byte| byte == b'\n').filter_map(|line| serde_json::from_slice(line).ok()).collect();
-    let (entries, is_array): (Vec<Value>, _) =
-        serde_json::from_slice(body).map_or_else(|_| (lines(), false), |entries| (entries, true));
-    Some(entries.iter().filter_map(log).collect::<Vec<_>>())
-        .filter(|logs| !logs.is_empty() || is_array && entries.is_empty())
-}
+/// The default limit of one log. As a tree, a longer line could take forty times its size.
+const MAX_LINE_BYTES: usize = 1 << 20;
 
-fn snake_case(name: &str) -> String {
-    name.chars()
-        .flat_map(|c| c.is_ascii_uppercase().then_some('_').into_iter().chain([c.to_ascii_lowercase()]))
-        .collect()
+/// Reads a JSON array or one object a line. A bad line costs only itself, unless all are bad.
+pub(crate) fn logs(body: &[u8], limit: usize) -> Result<Vec<String>, BatchError> {
+    let lines: Box<dyn Iterator<Item = &[u8]>> = match json::elements(body) {
+        Ok(elements) => Box::new(elements.map(str::as_bytes)),
+        Err(_) => Box::new(body.split(|&byte| byte == b'\n')),
+    };
+    let mut lines = lines.peekable();
+    let is_empty = lines.peek().is_none();
+    let entries =
+        lines.filter(|line| line.len() <= MAX_LINE_BYTES).filter_map(|line| serde_json::from_slice(line).ok());
+    let logs = collect_within(entries.filter_map(|entry| log(&entry)), limit)?;
+    if logs.is_empty() && !is_empty {
+        Err(BatchError::Malformed("invalid JSON data: no line is a log".into()))
+    } else {
+        Ok(logs)
+    }
 }
 
 fn log(entry: &Value) -> Option<Value> {
@@ -49,6 +56,8 @@ fn log(entry: &Value) -> Option<Value> {
         "body": entry["message"].as_str().unwrap_or_default(),
         "attributes": attributes.0,
     });
-    id(["spanId", "span.id"]).filter(|id| parse_span_id(id).is_some()).inspect(|id| log["span_id"] = json!(id));
+    if let Some(id) = id(["spanId", "span.id"]).filter(|id| parse_span_id(id).is_some()) {
+        log["span_id"] = json!(id);
+    }
     Some(log)
 }

@@ -150,7 +150,9 @@ fn conform_record(payload: &mut Annotated<'_>, mut id: Id, record: &'static Reco
             let meta = document.container(mechanism, "meta", New::Object);
             document.move_to(native, meta, new);
             for (old, new) in [("signal", "number"), ("exception_name", "name")] {
-                document.find(native, old).inspect(|&member| document.move_to(member, native, new));
+                if let Some(member) = document.find(native, old) {
+                    document.move_to(member, native, new);
+                }
             }
         }
         id = mechanism;
