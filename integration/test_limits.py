@@ -136,10 +136,16 @@ def field(tag, content):
     ("otlp/v1/logs", "x-protobuf", field(1, field(2, field(2, field(6, b"") * 2_000_000))), (413, "too many parts")),
     ("otlp/v1/traces", "json", b'{"resourceSpans":[{"scopeSpans":[{"spans":[%s{}]}]}]}' % (b"{}," * 1_000_000),
      (413, "too many parts")),
+    ("otlp/v1/traces", "json", b'{"resourceSpans":[{"scopeSpans":[{"spans":[%s[]]}]}]}' % (b"[]," * 1_000_000),
+     (413, "too many parts")),
+    ("otlp/v1/logs", "json", b'{"resourceLogs":[{"scopeLogs":[{"logRecords":[{"body":%s{"x":[%s0]}%s}]}]}]}'
+     % (b'{"arrayValue":{"values":[' * 30, b"0," * 200_000, b"]}}" * 30), (413, "too many parts")),
+    ("otlp/v1/logs", "x-protobuf", field(1, field(1, field(1, b"") * 50_000) + field(2, field(2, b"") * 20_000)),
+     (200, "")),
     ("vercel/logs", "json", b"[%s0]" % (b"0," * 1_000_000), (400, "no line is a log")),
     ("vercel/logs", "json", b'[{"timestamp":1,"a":[%s0]}]' % (b"0," * 2_000_000), (400, "no line is a log")),
-], ids=["spans", "attributes", "spans in JSON", "lines", "one line"])
-def test_a_batch_of_empty_parts_is_refused_without_being_decoded(sentry, launch, route, media_type, body, want):
+], ids=["spans", "attributes", "spans in JSON", "spans as arrays", "nested values", "inherited", "lines", "one line"])
+def test_a_batch_of_empty_parts_takes_little_memory_and_time(sentry, launch, route, media_type, body, want):
     relay = launch(relay={"mode": "proxy"})
     before = bench.memory_mb(relay.process.pid, "VmHWM")
     status, reply = post(relay, body, PATH.replace("envelope", f"integration/{route}"),

@@ -126,6 +126,26 @@ pub mod fuzz {
         assert!(http::HeaderValue::from_str(&written).is_ok());
     }
 
+    pub fn answer(data: &[u8]) {
+        thread_local! {
+            static RUNTIME: tokio::runtime::Runtime =
+                tokio::runtime::Builder::new_current_thread().enable_time().build().expect("a runtime starts");
+        }
+        if let Ok(answer) = RUNTIME.with(|runtime| runtime.block_on(crate::upstream::read_answer(data.to_vec()))) {
+            assert!(answer.body.len() < data.len() && !answer.status.is_informational());
+        }
+    }
+
+    pub fn batch(data: &[u8]) {
+        use crate::protocol::convert::{footprint, otlp, vercel};
+        let (is_json, limit) = (data.starts_with(b"{"), 1 << 20);
+        std::hint::black_box(footprint::estimate(data, is_json));
+        let batches = [otlp::spans(data, is_json, limit), otlp::logs(data, is_json, limit), vercel::logs(data, limit)];
+        for entry in batches.into_iter().flatten().flatten() {
+            serde_json::from_str::<serde::de::IgnoredAny>(&entry).expect("the output is JSON");
+        }
+    }
+
     pub fn segment(data: &[u8]) {
         let _ = Record::decode(&data.to_vec().into());
         if let Some(store) = Store::of_segment(data, options()) {

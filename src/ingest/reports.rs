@@ -106,7 +106,7 @@ pub(super) async fn otlp(call: &mut Call<'_>, is_traces: bool) -> Answer {
     let limit = call.ingest.intake.config.limits.max_container_size.0;
     let body = call.read_body(limit).await?;
     let measured = body.clone();
-    let footprint = offload(body.len(), move || otlp::footprint(&measured, is_json)).await;
+    let footprint = offload(body.len(), move || convert::footprint::estimate(&measured, is_json)).await;
     if footprint > limit * MAX_EXPANSION {
         return Err(ApiError::new(StatusCode::PAYLOAD_TOO_LARGE, "the batch has too many parts; send smaller ones"));
     }

@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant, SystemTime};
 
 use parking_lot::Mutex;
+use redis::RedisResult;
 use redis::aio::MultiplexedConnection;
 
 use crate::config::Redis;
@@ -32,7 +33,7 @@ pub(crate) struct Counters {
 struct Shared {
     client: redis::Client,
     timeout: Duration,
-    connection: tokio::sync::Mutex<Option<MultiplexedConnection>>,
+    connection: Arc<tokio::sync::Mutex<Option<MultiplexedConnection>>>,
     failed_at: Mutex<Option<Instant>>,
 }
 
@@ -110,18 +111,24 @@ impl Counters {
 }
 
 impl Shared {
+    async fn connection(&self) -> RedisResult<MultiplexedConnection> {
+        let mut slot = self.connection.clone().lock_owned().await;
+        if let Some(connection) = &*slot {
+            return Ok(connection.clone());
+        }
+        // To connect may take longer than a request waits, so it goes on for the next one.
+        let client = self.client.clone();
+        let connect = async move { Ok(slot.insert(client.get_multiplexed_async_connection().await?).clone()) };
+        tokio::spawn(connect).await.map_err(std::io::Error::other)?
+    }
+
     /// `None` while Redis is slow or gone.
     async fn run(&self, script: &str, counter: Counter) -> Option<(u64, i64)> {
         if self.failed_at.lock().is_some_and(|at| at.elapsed() < REJOIN_AFTER) {
             return None;
         }
         let ask = async {
-            let mut slot = self.connection.lock().await;
-            let mut connection = match &*slot {
-                Some(connection) => connection.clone(),
-                None => slot.insert(self.client.get_multiplexed_async_connection().await?).clone(),
-            };
-            drop(slot);
+            let mut connection = self.connection().await?;
             let (key, life) = (format!("baton:v1:{:016x}", counter.id), counter.window.min(LONGEST_LIFE));
             redis::cmd("EVAL")
                 .arg(script)

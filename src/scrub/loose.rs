@@ -66,11 +66,11 @@ impl Scrubber {
         for entry in json::elements(&body)? {
             list.push(if list.is_empty() { b'[' } else { b',' });
             // Snapshots of the page are large and deep, and the SDK has masked them.
-            if serde_json::from_str(entry).is_ok_and(|entry: Entry| entry.r#type != Some(CUSTOM_ENTRY)) {
-                list.extend_from_slice(entry.as_bytes());
+            if serde_json::from_slice(entry).is_ok_and(|entry: Entry| entry.r#type != Some(CUSTOM_ENTRY)) {
+                list.extend_from_slice(entry);
                 continue;
             }
-            let mut document = Document::parse(entry.as_bytes())?;
+            let mut document = Document::parse(entry)?;
             self.scrub_loose(&mut document, &[&["data", "payload", "description"], &["data", "payload", "data"]]);
             list.extend_from_slice(document.to_json().as_bytes());
         }

@@ -14,6 +14,9 @@ use tower_service::Service;
 use super::Failure;
 use super::wire::{Connection, Head, Transport};
 
+/// Keeps a NAT from forgetting an idle connection, and finds one that is dead.
+const KEEPALIVE: Duration = Duration::from_secs(15);
+
 pub(super) struct Dialer {
     tcp: HttpConnector,
     tls: TlsConnector,
@@ -32,6 +35,7 @@ impl Dialer {
         let mut tcp = HttpConnector::new();
         tcp.enforce_http(false);
         tcp.set_nodelay(true);
+        tcp.set_keepalive(Some(KEEPALIVE));
         // The connector shares this out among the name's addresses, so that a dead one does not take it all.
         tcp.set_connect_timeout(Some(timeout));
         Self { tcp, tls: Arc::new(tls).into(), proxy: Matcher::from_env().intercept(&server), server, timeout }

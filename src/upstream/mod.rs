@@ -17,6 +17,8 @@ pub(crate) use poster::Poster;
 use serde::de::DeserializeOwned;
 use tokio::sync::watch;
 use url::Url;
+#[cfg(feature = "internals")]
+pub(crate) use wire::read_answer;
 pub(crate) use wire::{Answer, Head};
 
 use crate::config::{Credentials, Mode, Setup};

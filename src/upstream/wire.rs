@@ -4,6 +4,7 @@ use std::future::poll_fn;
 use std::io::{self, IoSlice};
 use std::pin::Pin;
 use std::task::{Context, Poll, Waker, ready};
+use std::time::Duration;
 
 use http::StatusCode;
 use tokio::io::{AsyncBufRead, AsyncBufReadExt, AsyncRead, AsyncReadExt, AsyncWrite, BufReader};
@@ -13,6 +14,7 @@ const MAX_HEAD_BYTES: usize = 64 << 10;
 const MAX_HEADERS: usize = 128;
 /// No more of an answer's body is read. A longer one costs its connection.
 const MAX_BODY_BYTES: usize = 16 << 10;
+const BODY_PATIENCE: Duration = Duration::from_secs(1);
 
 /// The head of a request, as it goes on the wire.
 pub(crate) struct Head(String);
@@ -86,11 +88,14 @@ impl Connection {
         let sent = self.send(head, body).await;
         // A server that refuses a request may stop reading it, and its answer says more than the broken pipe.
         let (mut answer, framing, is_kept) = match (self.read_head().await, sent) {
-            (Ok((answer, framing, is_kept)), sent) => (answer, framing, is_kept && matches!(sent, Ok(true))),
-            (Err(_), Err(error)) | (Err(error), Ok(_)) => return Err(error),
+            (Ok(head), Ok(true)) => head,
+            (Ok((answer, framing, _)), _) if !answer.status.is_success() => (answer, framing, false),
+            (_, Err(error)) | (Err(error), _) => return Err(error),
+            (Ok(_), Ok(false)) => return Err(io::ErrorKind::BrokenPipe.into()),
         };
         // The status has settled it, so a fault in the body costs only the connection.
-        self.is_reusable = self.read_body(framing, &mut answer.body).await.is_ok() && is_kept;
+        let read = tokio::time::timeout(BODY_PATIENCE, self.read_body(framing, &mut answer.body)).await;
+        self.is_reusable = is_kept && matches!(read, Ok(Ok(())));
         Ok(answer)
     }
 
@@ -116,10 +121,10 @@ impl Connection {
         };
         poll_fn(|context| match write(Pin::new(&mut self.stream), context) {
             Poll::Ready(outcome) => Poll::Ready(outcome.map(|()| true)),
-            // An interim answer, such as `100 Continue`, is no reason to stop.
+            // Only a refusal is a reason to stop. The first digit of the status tells.
             Poll::Pending => match ready!(Pin::new(&mut self.stream).poll_fill_buf(context))? {
-                early if early.get(9) == Some(&b'1') => Poll::Pending,
-                _ => Poll::Ready(Ok(false)),
+                early if early.is_empty() || early.get(9) > Some(&b'2') => Poll::Ready(Ok(false)),
+                _ => Poll::Pending,
             },
         })
         .await
@@ -183,6 +188,13 @@ impl Connection {
     }
 }
 
+/// What an exchange makes of a server that sends these bytes and closes.
+#[cfg(feature = "internals")]
+pub(crate) async fn read_answer(bytes: Vec<u8>) -> io::Result<Answer> {
+    let server = tokio::io::join(io::Cursor::new(bytes), tokio::io::sink());
+    Connection::new(Box::new(server)).exchange(Head::new("POST", &["/"]), &[]).await
+}
+
 type ParsedHead = (Answer, Framing, bool);
 
 /// The head's length and meaning; `None` while it is not whole.
@@ -232,7 +244,7 @@ mod tests {
         });
         let mut connection = Connection::new(Box::new(near));
         let answer = connection.exchange(Head::new("POST", &["/", "a"]), b"hi").await.ok()?;
-        let _far = tokio::time::timeout(std::time::Duration::from_secs(1), server).await;
+        let _far = tokio::time::timeout(Duration::from_secs(1), server).await;
         Some((answer.status.as_u16(), String::from_utf8(answer.body).unwrap(), connection.is_ready()))
     }
 
@@ -249,6 +261,7 @@ mod tests {
             ("told to close", ok("Connection: Close\nContent-Length: 0\n\n"), false, Some((200, "", false))),
             ("more than announced", ok("Content-Length: 1\n\n{}"), false, Some((200, "{", false))),
             ("less than announced", ok("Content-Length: 9\n\n{}"), true, Some((200, "{}", false))),
+            ("a body that stalls", ok("Content-Length: 9\n\n{}"), false, Some((200, "{}", false))),
             ("a long body", ok(&format!("Content-Length: 99999\n\n{long}x")), false, Some((200, &*long, false))),
             ("no content", "HTTP/1.1 204 No Content\r\n\r\n".into(), false, Some((204, "", true))),
             ("version 1.0", "HTTP/1.0 429\r\nContent-Length: 0\r\n\r\n".into(), false, Some((429, "", false))),
@@ -279,6 +292,17 @@ mod tests {
             connection.exchange(Head::new("POST", &["/"]), &[0; 999]).await.unwrap();
         assert_eq!((status.as_u16(), &*rate_limits, retry_after.as_deref()), (429, "1:error,2:span", Some("2")));
         assert!(!connection.is_ready());
+    }
+
+    #[tokio::test]
+    async fn an_early_success_counts_only_once_all_is_sent() {
+        for (wanted, want) in [(1000, true), (500, false)] {
+            let (near, mut far) = duplex(256);
+            far.write_all(b"HTTP/1.1 200 OK\r\nContent-Length: 0\r\n\r\n").await.unwrap();
+            tokio::spawn(async move { far.read_exact(&mut vec![0; wanted]).await });
+            let answer = Connection::new(Box::new(near)).exchange(Head::new("POST", &["/"]), &[0; 960]).await;
+            assert_eq!(answer.is_ok(), want);
+        }
     }
 
     #[test]

@@ -1,5 +1,6 @@
 //! Other formats into Sentry's own. These routes are rare, so they work on plain trees.
 
+pub(crate) mod footprint;
 pub(crate) mod form;
 pub(crate) mod network_error;
 pub(crate) mod otlp;
@@ -23,14 +24,25 @@ pub(crate) enum BatchError {
     TooLarge(usize),
 }
 
-/// Each entry as text. An entry repeats what its batch says once, so a small body could grow without bound.
-fn collect_within(entries: impl Iterator<Item = Value>, limit: usize) -> Result<Vec<String>, BatchError> {
-    let mut size = 0;
-    let fits = |text: String| {
-        size += text.len();
-        if size <= limit { Ok(text) } else { Err(BatchError::TooLarge(limit)) }
-    };
-    entries.map(|entry| entry.to_string()).map(fits).collect()
+/// Converted entries. Each repeats what its batch said once, so without a limit a small body could grow without bound.
+struct Batch {
+    entries: Vec<String>,
+    size: usize,
+    limit: usize,
+}
+
+impl Batch {
+    fn new(limit: usize) -> Self {
+        Self { entries: Vec::new(), size: 0, limit }
+    }
+
+    /// The entry counts as its text, or as `least_size` if that is more.
+    fn push(&mut self, entry: &Value, least_size: usize) -> Result<(), BatchError> {
+        let text = entry.to_string();
+        self.size += text.len().max(least_size);
+        self.entries.push(text);
+        if self.size <= self.limit { Ok(()) } else { Err(BatchError::TooLarge(self.limit)) }
+    }
 }
 
 fn snake_case(name: &str) -> String {

@@ -8,37 +8,8 @@ use opentelemetry_proto::tonic::trace::v1::{Span, TracesData};
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
-use super::{Attributes, BatchError, collect_within};
+use super::{Attributes, Batch, BatchError};
 use crate::protocol::{random_uuid, time};
-
-/// About what one decoded message takes: a span or log, and anything within one.
-const RECORD_BYTES: usize = 320;
-const PART_BYTES: usize = 96;
-/// Resource, scope and record.
-const RECORD_DEPTH: usize = 3;
-/// The protobuf decoder goes no deeper either.
-const MAX_DEPTH: usize = 100;
-
-/// At least the memory that decoding takes, which can be a hundred times the size of a body of empty messages.
-pub(crate) fn footprint(body: &[u8], is_json: bool) -> usize {
-    if is_json { memchr::memchr_iter(b'{', body).count() * RECORD_BYTES } else { protobuf_footprint(body, 1) }
-}
-
-/// Takes every field with a length for a message. A text soon stops reading as one.
-fn protobuf_footprint(mut message: &[u8], depth: usize) -> usize {
-    use prost::encoding::{DecodeContext, WireType, decode_key, decode_varint, skip_field};
-    let mut next_field = || {
-        let (tag, wire_type) = decode_key(&mut message).ok()?;
-        if wire_type != WireType::LengthDelimited {
-            return skip_field(wire_type, tag, &mut message, DecodeContext::default()).ok().map(|()| 0);
-        }
-        let length = decode_varint(&mut message).ok()?.try_into().ok()?;
-        let inner = message.split_off(..length)?;
-        let own = if depth <= RECORD_DEPTH { RECORD_BYTES } else { PART_BYTES };
-        Some(own + if depth <= MAX_DEPTH { protobuf_footprint(inner, depth + 1) } else { 0 })
-    };
-    std::iter::from_fn(&mut next_field).sum()
-}
 
 fn decode<T: prost::Message + Default + DeserializeOwned>(body: &[u8], is_json: bool) -> Result<T, BatchError> {
     let malformed = |error: &dyn std::fmt::Display| BatchError::Malformed(format!("invalid OTLP data: {error}"));
@@ -50,31 +21,37 @@ fn decode<T: prost::Message + Default + DeserializeOwned>(body: &[u8], is_json: 
 }
 
 pub(crate) fn spans(body: &[u8], is_json: bool, limit: usize) -> Result<Vec<String>, BatchError> {
-    let data: TracesData = decode(body, is_json)?;
-    let scopes = data
-        .resource_spans
-        .iter()
-        .flat_map(|resource| resource.scope_spans.iter().map(move |scope| (&resource.resource, scope)));
-    collect_within(
-        scopes.flat_map(|(resource, scope)| {
-            scope.spans.iter().map(move |one| span(one, inherited(resource, &scope.scope)))
-        }),
-        limit,
-    )
+    let mut batch = Batch::new(limit);
+    for group in decode::<TracesData>(body, is_json)?.resource_spans {
+        let scopes = group.scope_spans.iter().map(|scope| (&scope.scope, &scope.spans[..]));
+        convert(&group.resource, scopes, span, &mut batch)?;
+    }
+    Ok(batch.entries)
 }
 
 pub(crate) fn logs(body: &[u8], is_json: bool, limit: usize) -> Result<Vec<String>, BatchError> {
-    let data: LogsData = decode(body, is_json)?;
-    let scopes = data
-        .resource_logs
-        .iter()
-        .flat_map(|resource| resource.scope_logs.iter().map(move |scope| (&resource.resource, scope)));
-    collect_within(
-        scopes.flat_map(|(resource, scope)| {
-            scope.log_records.iter().map(move |one| log(one, inherited(resource, &scope.scope)))
-        }),
-        limit,
-    )
+    let mut batch = Batch::new(limit);
+    for group in decode::<LogsData>(body, is_json)?.resource_logs {
+        let scopes = group.scope_logs.iter().map(|scope| (&scope.scope, &scope.log_records[..]));
+        convert(&group.resource, scopes, log, &mut batch)?;
+    }
+    Ok(batch.entries)
+}
+
+/// Adds each record of one resource. A record pays for all that it inherits, even for what it then overwrites.
+fn convert<'a, R: 'a>(
+    resource: &Option<Resource>,
+    scopes: impl Iterator<Item = (&'a Option<InstrumentationScope>, &'a [R])>,
+    to_entry: fn(&R, Attributes) -> Value,
+    batch: &mut Batch,
+) -> Result<(), BatchError> {
+    let of_resource = Attributes::of_resource(resource);
+    for (scope, records) in scopes.filter(|(_, records)| !records.is_empty()) {
+        let inherited = of_resource.clone().with_scope(scope);
+        let weight = json!(inherited.0).to_string().len();
+        records.iter().try_for_each(|record| batch.push(&to_entry(record, inherited.clone()), weight))?;
+    }
+    Ok(())
 }
 
 fn hex(bytes: &[u8]) -> Option<String> {
@@ -85,46 +62,53 @@ fn seconds(nanos: u64) -> f64 {
     (nanos.saturating_add(500) / 1000) as f64 / 1e6
 }
 
-fn plain(value: &Option<AnyValue>) -> Value {
-    match value.as_ref().and_then(|value| value.value.as_ref()) {
+fn plain(value: Option<&AnyValue>) -> Value {
+    match value.and_then(|value| value.value.as_ref()) {
         Some(Any::StringValue(text)) => json!(text),
         Some(Any::BoolValue(value)) => json!(value),
         Some(Any::IntValue(number)) => json!(number),
         Some(Any::DoubleValue(number)) => json!(number),
         Some(Any::BytesValue(bytes)) => json!(String::from_utf8_lossy(bytes)),
-        Some(Any::ArrayValue(list)) => list.values.iter().map(|element| plain(&Some(element.clone()))).collect(),
-        Some(Any::KvlistValue(map)) => map.values.iter().map(|pair| (pair.key.clone(), plain(&pair.value))).collect(),
+        Some(Any::ArrayValue(list)) => list.values.iter().map(|element| plain(Some(element))).collect(),
+        Some(Any::KvlistValue(map)) => {
+            map.values.iter().map(|pair| (pair.key.clone(), plain(pair.value.as_ref()))).collect()
+        }
         _ => Value::Null,
     }
 }
 
 impl Attributes {
     fn add_all(&mut self, prefix: &str, pairs: &[KeyValue]) {
-        pairs.iter().for_each(|pair| self.set(&format!("{prefix}{}", pair.key), plain(&pair.value)));
+        pairs.iter().for_each(|pair| self.set(&format!("{prefix}{}", pair.key), plain(pair.value.as_ref())));
     }
-}
 
-fn inherited(resource: &Option<Resource>, scope: &Option<InstrumentationScope>) -> Attributes {
-    let mut attributes = Attributes::default();
-    resource.iter().for_each(|resource| attributes.add_all("resource.", &resource.attributes));
-    let language = attributes.0.get("resource.telemetry.sdk.language").and_then(|language| language["value"].as_str());
-    let platform = language.map(|language| match language {
-        "nodejs" => "node",
-        "webjs" => "javascript",
-        "dotnet" => "csharp",
-        "cpp" | "rust" => "native",
-        "erlang" => "elixir",
-        "swift" => "cocoa",
-        other => other,
-    });
-    attributes.set("sentry.platform", platform.map(String::from));
-    if let Some(scope) = scope {
-        attributes.add_all("instrumentation.", &scope.attributes);
-        for (name, text) in [("instrumentation.name", &scope.name), ("instrumentation.version", &scope.version)] {
-            attributes.set(name, Some(text.as_str()).filter(|text| !text.is_empty()));
-        }
+    fn of_resource(resource: &Option<Resource>) -> Self {
+        let mut attributes = Self::default();
+        resource.iter().for_each(|resource| attributes.add_all("resource.", &resource.attributes));
+        let language =
+            attributes.0.get("resource.telemetry.sdk.language").and_then(|language| language["value"].as_str());
+        let platform = language.map(|language| match language {
+            "nodejs" => "node",
+            "webjs" => "javascript",
+            "dotnet" => "csharp",
+            "cpp" | "rust" => "native",
+            "erlang" => "elixir",
+            "swift" => "cocoa",
+            other => other,
+        });
+        attributes.set("sentry.platform", platform.map(String::from));
+        attributes
     }
-    attributes
+
+    fn with_scope(mut self, scope: &Option<InstrumentationScope>) -> Self {
+        if let Some(scope) = scope {
+            self.add_all("instrumentation.", &scope.attributes);
+            for (name, text) in [("instrumentation.name", &scope.name), ("instrumentation.version", &scope.version)] {
+                self.set(name, Some(text.as_str()).filter(|text| !text.is_empty()));
+            }
+        }
+        self
+    }
 }
 
 fn span(span: &Span, mut attributes: Attributes) -> Value {
@@ -179,7 +163,7 @@ fn log(record: &LogRecord, mut attributes: Attributes) -> Value {
         "trace_id": hex(&record.trace_id).unwrap_or_else(|| random_uuid().simple().to_string()),
         "span_id": hex(&record.span_id),
         "level": by_number.or_else(by_text).unwrap_or(&"info"),
-        "body": match plain(&record.body) {
+        "body": match plain(record.body.as_ref()) {
             Value::String(text) => text,
             Value::Null => String::new(),
             other => other.to_string(),

@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use super::{Attributes, BatchError, collect_within, snake_case};
+use super::{Attributes, Batch, BatchError, snake_case};
 use crate::json;
 use crate::protocol::{parse_span_id, parse_uuid, random_uuid};
 
@@ -12,18 +12,19 @@ const MAX_LINE_BYTES: usize = 1 << 20;
 /// Reads a JSON array or one object a line. A bad line costs only itself, unless all are bad.
 pub(crate) fn logs(body: &[u8], limit: usize) -> Result<Vec<String>, BatchError> {
     let lines: Box<dyn Iterator<Item = &[u8]>> = match json::elements(body) {
-        Ok(elements) => Box::new(elements.map(str::as_bytes)),
+        Ok(elements) => Box::new(elements),
         Err(_) => Box::new(body.split(|&byte| byte == b'\n')),
     };
     let mut lines = lines.peekable();
     let is_empty = lines.peek().is_none();
     let entries =
         lines.filter(|line| line.len() <= MAX_LINE_BYTES).filter_map(|line| serde_json::from_slice(line).ok());
-    let logs = collect_within(entries.filter_map(|entry| log(&entry)), limit)?;
-    if logs.is_empty() && !is_empty {
+    let mut batch = Batch::new(limit);
+    entries.filter_map(|entry| log(&entry)).try_for_each(|log| batch.push(&log, 0))?;
+    if batch.entries.is_empty() && !is_empty {
         Err(BatchError::Malformed("invalid JSON data: no line is a log".into()))
     } else {
-        Ok(logs)
+        Ok(batch.entries)
     }
 }
 
