@@ -275,7 +275,8 @@ fn judge_entry(
 
     // Old names are copied after scrubbing, and scrubbed again, so that a rule for either name covers the copy.
     run.scrub(entries.item_type, payload, entry, entries.record);
-    if run.is_managed() && rename_attributes(&mut payload.document, entry) {
+    if run.is_managed() && entries.category != Category::TraceMetric && rename_attributes(&mut payload.document, entry)
+    {
         run.scrub(entries.item_type, payload, entry, entries.record);
     }
     if entries.category == Category::Span && run.is_managed() {

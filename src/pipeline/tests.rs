@@ -175,3 +175,34 @@ fn a_crashed_session_becomes_counters_and_sets() {
     );
     assert_eq!(dropped(&verdict), [(Fate::Aggregated, "")]);
 }
+
+#[test]
+fn a_replay_keeps_unknown_user_fields_where_rules_name_them() {
+    let project = json!({"features": ["organizations:session-replay"], "piiConfig": {"applications": {"user.pin": ["@anything"]}}});
+    let replay = item("replay_event", json!({"replay_id": TRACE, "segment_id": 0, "user": {"pin": "1234"}}));
+    assert_eq!(kept(&judge(project, json!({}), json!({}), vec![replay]))["user"], json!({"pin": "[Filtered]"}));
+}
+
+#[test]
+fn tags_without_a_valid_name_are_repeats_of_each_other() {
+    let event = item("event", json!({"tags": [["é", "first"], [null, "second"], ["a", "third"]]}));
+    assert_eq!(
+        kept(&judge(json!({}), json!({}), json!({}), vec![event]))["tags"],
+        json!([["é", "first"], ["a", "third"]])
+    );
+}
+
+#[test]
+fn a_trace_metric_keeps_the_old_names_of_its_attributes() {
+    let attributes = json!({"db.statement": {"type": "string", "value": "SELECT 1"}});
+    let metric = json!({"timestamp": NOW, "trace_id": TRACE, "name": "a", "type": "counter", "value": 1, "attributes": attributes});
+    let metrics = crate::protocol::convert::container(
+        "trace_metric",
+        crate::protocol::content_type::TRACE_METRICS,
+        &[metric.to_string()],
+    );
+    let verdict =
+        judge(json!({"features": ["organizations:tracemetrics-ingestion"]}), json!({}), json!({}), vec![metrics]);
+    let sent = &kept(&verdict)["items"][0]["attributes"];
+    assert_eq!((&sent["db.statement"], &sent["db.query.text"]), (&attributes["db.statement"], &Value::Null));
+}

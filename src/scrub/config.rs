@@ -1,5 +1,7 @@
 //! `piiConfig`, as it is written.
 
+use std::collections::BTreeMap;
+
 use indexmap::IndexMap;
 use serde::Deserialize;
 
@@ -25,8 +27,8 @@ impl ScrubConfig {
 #[serde(default)]
 pub(super) struct PiiConfig {
     pub rules: IndexMap<String, RuleSpec>,
-    /// Rule ids by selector.
-    pub applications: IndexMap<String, Vec<String>>,
+    /// Rule ids by selector. Of two spellings of one selector, Sentry heeds the last in this order.
+    pub applications: BTreeMap<String, Vec<String>>,
     /// Holds a hash key that Sentry does not use either.
     #[serde(rename = "vars")]
     pub _vars: Option<serde_json::Value>,

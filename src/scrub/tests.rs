@@ -141,3 +141,56 @@ fn a_recording_is_scrubbed_where_the_sdk_wrote_users_text() {
     assert_eq!(Encoding::Deflate.decode(output[3..].to_vec().into(), 9999).unwrap(), entries("[email]").to_string());
     assert!(scrubber.scrub_recording(&"{}\n[{".into(), 9999).is_err());
 }
+
+#[test]
+fn of_two_spellings_of_a_selector_the_last_in_byte_order_counts() {
+    let scrubber =
+        scrubber(json!({"piiConfig": {"applications": {"note": ["@anything:remove"], "'note'": ["@email"]}}}));
+    assert_eq!(scrubbed(&scrubber, &tables::EVENT, &json!({"extra": {"note": 7}}))["extra"], json!({"note": null}));
+}
+
+#[test]
+fn no_reshaping_takes_a_secret_out_of_reach() {
+    let applying = |selector: &str, rule: &str| {
+        json!({"applications": {selector: [rule]}, "rules": {
+        "anchored": {"type": "pattern", "pattern": "^pin.*"}}})
+    };
+    let defaults = json!({"scrubData": true, "scrubDefaults": true, "excludeFields": ["$user.*"]});
+    let link = json!({"attributes": {"code.filepath": {"type": "integer", "value": ["pin hunter2"]}}});
+    for (case, rules, record, payload) in [
+        ("a padded tag", applying("tags.*", "anchored"), &tables::EVENT, json!({"tags": {"a": " pin hunter2"}})),
+        ("a mistyped field that is excluded", json!({}), &tables::EVENT, json!({"user": {"data": "Bearer hunter2"}})),
+        (
+            "a mistyped attribute of a link",
+            applying("!$string", "anchored"),
+            &tables::SPAN_V2,
+            json!({"links": [link]}),
+        ),
+        (
+            "a context whose type a rule empties",
+            applying("contexts.*.type", "anchored"),
+            &tables::EVENT,
+            json!({"contexts": {"profile": {"type": "pinned", "password": "hunter2"}}}),
+        ),
+        (
+            "an alias behind a mistyped field",
+            json!({}),
+            &tables::EVENT,
+            json!({"debug_meta": {"images": [{"type": "pe", "code_file": 7, "name": "hunter2"}]}}),
+        ),
+    ] {
+        let output =
+            scrubbed(&scrubber(json!({"piiConfig": rules, "datascrubbingSettings": defaults})), record, &payload);
+        assert!(!output.to_string().contains("hunter2"), "{case}: {output}");
+    }
+}
+
+#[test]
+fn the_settings_see_an_unknown_member_beside_its_attribute() {
+    let span = json!({"attributes": {"a": {"type": "string", "value": "x", "note": "Bearer x"}}});
+    for (excluded, want) in [("attributes.a.note", "[Filtered]"), ("attributes.note", "Bearer x")] {
+        let settings = json!({"scrubData": true, "scrubDefaults": true, "excludeFields": [excluded]});
+        let output = scrubbed(&scrubber(json!({"datascrubbingSettings": settings})), &tables::SPAN_V2, &span);
+        assert_eq!(output["attributes"]["a"]["note"], want, "{excluded}");
+    }
+}

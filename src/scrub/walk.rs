@@ -143,7 +143,9 @@ impl<'p> Walker<'_, 'p> {
                 };
                 self.value(context, place, class, shape);
             }),
-            (_, Shape::Attributes) => value.children().for_each(|attribute| self.attribute(attribute, state, class)),
+            (_, Shape::Attributes | Shape::LooseAttributes) => {
+                value.children().for_each(|attribute| self.attribute(attribute, state, class))
+            }
             (_, Shape::Map(inner) | Shape::Array(inner)) => self.children(value, state, class, *inner, None),
             (_, Shape::Pairs(pairs)) => self.children(value, state, class, Shape::Text, Some(pairs)),
             _ => self.children(value, state, class, Shape::Free, None),
@@ -186,7 +188,8 @@ impl<'p> Walker<'_, 'p> {
         if !wrapper.is(Kind::Object) {
             return self.value(wrapper, named, class, Shape::Free);
         }
-        let state = self.cursor.enter(state, named.step, 0);
+        // To the settings an attribute is no level: its value stands for it, and other members stand beside it.
+        let state = if is_from_settings { state } else { self.cursor.enter(state, named.step, 0) };
         if !is_from_settings && self.judge(wrapper, named, state, class, Shape::Free) {
             return;
         }
@@ -207,7 +210,7 @@ impl<'p> Walker<'_, 'p> {
     fn rejected(&mut self, null: Value<'_>, place: Place<'_>, class: Class) {
         let original = self.payload.notes.get(&null.id()).and_then(|note| note.original);
         let Some(original) = original.map(|id| self.payload.document.value(id)) else { return };
-        if original.is(Kind::String) && !self.cursor.pass.is_from_settings {
+        if original.is(Kind::String) {
             // Sentry offers such a string to selectors in the field's own class, and as if it stood one level below.
             let field = self.cursor.enter(place.parent, place.step, 0);
             let below = self.cursor.enter(field, place.step, ValueType::String.bit());

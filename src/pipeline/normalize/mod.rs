@@ -205,14 +205,16 @@ fn is_valid_tag_name(name: &str) -> bool {
 }
 
 /// Sentry takes the name off a tag whose name is invalid, and rules then reach it by an index that is not known
-/// here. With `has_custom_rules` such a tag therefore goes.
+/// here. With `has_custom_rules` such a tag therefore goes. Without, the first stays, as the others are its repeats.
 fn normalize_tags(document: &mut Document<'_>, has_custom_rules: bool) {
     let moved: Vec<_> =
         ["server_name", "site"].into_iter().filter_map(|key| Some((key, document.find(Id::ROOT, key)?))).collect();
     if let Some(tags) = document.root().get("tags") {
-        let is_nameless =
-            |tag: &Value<'_>| has_custom_rules && tag.elements().next().is_some_and(|name| !name.is(Kind::String));
-        let nameless: Vec<_> = tags.elements().filter(is_nameless).map(Value::id).collect();
+        let is_nameless = |tag: &Value<'_>| {
+            tag.elements().next().is_some_and(|name| !name.as_str().is_some_and(|name| is_valid_tag_name(&name)))
+        };
+        let nameless: Vec<_> =
+            tags.elements().filter(is_nameless).skip((!has_custom_rules).into()).map(Value::id).collect();
         let mut seen = foldhash::HashSet::default();
         let is_discarded = |(name, _): &(std::borrow::Cow<'_, str>, _)| {
             let is_repeat = tags.is(Kind::Array) && !seen.insert(name.replace(' ', "-"));

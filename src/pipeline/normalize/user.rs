@@ -16,7 +16,8 @@ pub(super) fn normalize(run: &Run<'_>, payload: &mut Annotated<'_>, kind: ItemKi
         document.take(user, "sentry_user");
         let strays = document.value(user).children().filter(|member| tables::USER.field(*member).is_none());
         let strays: Vec<_> = strays.map(|member| (member.id(), member.key().to_owned())).collect();
-        if !strays.is_empty() && (run.is_managed() || run.scrubs()) {
+        // In a replay they stay where they are, and rules name them there.
+        if !strays.is_empty() && kind != ItemKind::ReplayEvent && (run.is_managed() || run.scrubs()) {
             let data = document.container(user, "data", New::Object);
             let taken: foldhash::HashMap<_, _> =
                 document.value(data).children().map(|member| (member.key().to_owned(), member.id())).collect();

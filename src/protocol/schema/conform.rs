@@ -66,7 +66,8 @@ fn reshape(payload: &mut Annotated<'_>, id: Id, shape: Shape) {
             let text = compact_json(value);
             payload.document.replace(id, &text);
         }
-        (S::TextOrNothing | S::Message | S::Path, _) => payload.document.remove(id),
+        (S::TextOrNothing | S::Message, _) => payload.document.remove(id),
+        (S::Path, _) => payload.document.replace(id, New::Null),
         (S::Scalar | S::Text | S::Lenient, _) => payload.reject(id, "a string"),
         (S::Map(inner), K::Object) | (S::Array(inner), K::Array) => conform_children(payload, id, *inner),
         (S::Array(_), _) => payload.reject(id, "an array"),
@@ -75,8 +76,9 @@ fn reshape(payload: &mut Annotated<'_>, id: Id, shape: Shape) {
         (S::Pairs(pairs), _) => conform_pairs(payload, id, pairs),
         (S::Contexts, K::Object) => {
             for context in payload.document.child_ids(id) {
-                if let Some(kind) = payload.document.find(context, "type") {
-                    conform_value(payload, kind, S::TextOrNothing);
+                let kind = payload.document.value(context).member("type");
+                if let Some(unfit) = kind.filter(|kind| kind.as_str().is_none_or(|name| name.is_empty())) {
+                    payload.document.remove(unfit.id());
                 }
                 let record = context_record(payload.document.value(context));
                 conform_value(payload, context, record.map_or(S::Map(&S::Free), S::Record));
@@ -87,7 +89,10 @@ fn reshape(payload: &mut Annotated<'_>, id: Id, shape: Shape) {
             None => payload.reject(id, "a debug image"),
         },
         (S::Attributes, K::Object) => conform_attributes(payload, id),
-        (S::Map(_) | S::List(_) | S::Contexts | S::Attributes, _) => payload.reject(id, "an object"),
+        (S::LooseAttributes, K::Object) => {}
+        (S::Map(_) | S::List(_) | S::Contexts | S::Attributes | S::LooseAttributes, _) => {
+            payload.reject(id, "an object")
+        }
     }
 }
 
@@ -219,6 +224,10 @@ fn conform_pair_value(payload: &mut Annotated<'_>, id: Id, pairs: Pairs) {
         Pairs::Tags if value.as_str().is_some_and(|text| text.trim().contains('\n')) => {
             payload.reject(id, "one line");
             payload.note(id).errors = vec![r#"["invalid_data",{"reason":"invalid character '\\n'"}]"#.to_owned()];
+        }
+        Pairs::Tags if let Some(text) = value.as_str().filter(|text| text.trim().len() < text.len()) => {
+            let trimmed = text.trim().to_owned();
+            payload.document.replace(id, &trimmed);
         }
         Pairs::Headers | Pairs::Tags => conform_value(payload, id, Shape::Lenient),
         Pairs::Cookies => conform_value(payload, id, Shape::Text),

@@ -77,7 +77,7 @@ pub(crate) enum Shape {
     JsonText,
     /// [`Shape::TextOrNothing`] of the type `$message`.
     Message,
-    /// [`Shape::TextOrNothing`] that is a file path, whose last component is never scrubbed.
+    /// A file path, whose last component is never scrubbed. Any other value becomes `null`.
     Path,
     /// An IP address, or `{{auto}}`.
     Address,
@@ -95,6 +95,8 @@ pub(crate) enum Shape {
     Image,
     /// A map of `{"type", "value"}`, whose values take their class from their name.
     Attributes,
+    /// [`Shape::Attributes`] whose values Sentry takes whatever their `type` says.
+    LooseAttributes,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -159,7 +161,8 @@ impl std::fmt::Debug for Record {
     }
 }
 
-/// The record of an entry of `contexts`; `None` for a free-form one.
+/// The record of a conformed entry of `contexts`; `None` for a free-form one.
 pub(crate) fn context_record(context: Value<'_>) -> Option<&'static Record> {
-    tables::context(&context.str("type").filter(|kind| !kind.is_empty()).unwrap_or(context.key().into()))
+    // A `type` that a rule has emptied must not make the context one of the kind that its key names.
+    tables::context(&context.member("type").map_or(Some(context.key().into()), Value::as_str)?)
 }

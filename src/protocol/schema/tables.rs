@@ -261,7 +261,7 @@ pub(crate) static SPAN_V2: R = R::new(Some(V::Span), Some(Named), &[
 ]);
 
 static LINK_V2: R = R::new(None, Some(Named), &[
-    (Named, Attributes, "attributes"),
+    (Named, LooseAttributes, "attributes"),
     (Never, Scalar, "trace_id span_id sampled"),
 ]);
 
