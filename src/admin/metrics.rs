@@ -32,7 +32,7 @@ const FAMILIES: [(&str, SeriesKind, &str); 21] = {
         ("baton_items_recovered_total", Counter, "Items that an earlier run left in the queue."),
         ("baton_items_settled_total", Counter, "Items whose fate at a destination is settled."),
         ("baton_items_queued", Gauge, "Items received by this run and not settled yet."),
-        ("baton_requests_shed_total", Counter, "Requests that got 503 unread, for lack of CPU."),
+        ("baton_requests_shed_total", Counter, "Requests that got 503 undecoded, for lack of CPU."),
         ("baton_rule_hits_total", Counter, "Matches of each rule, those of dry runs included."),
         ("baton_queue_bytes", Gauge, "Bytes of a stream that its reader has yet to finish."),
         ("baton_queue_age_seconds", Gauge, "Age of the oldest of those records."),
@@ -144,7 +144,7 @@ impl Admin {
                     .filter(|_| intake.config.relay.mode == crate::config::Mode::Managed)
                     .map(|age| age.as_secs_f64()),
             ),
-            ("baton_requests_shed_total", Some(self.health.load.shed.load(Relaxed) as f64)),
+            ("baton_requests_shed_total", Some(intake.turnstile.shed.load(Relaxed) as f64)),
             ("baton_projects", Some(projects.len() as f64)),
             ("baton_redis_up", intake.counters.is_shared().map(|is_up| u8::from(is_up).into())),
             ("process_resident_memory_bytes", crate::ingest::own_memory().map(|bytes| bytes as f64)),

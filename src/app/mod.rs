@@ -24,7 +24,7 @@ use crate::admin::Admin;
 use crate::config::{EmitOutcomes, Mode, Origin, Role, Setup, reachable};
 use crate::delivery::{self, Destination};
 use crate::ingest::{Audience, Ingest};
-use crate::intake::{Counters, Intake};
+use crate::intake::{Counters, Intake, Turnstile};
 use crate::ledger::{Ledger, Recent, Reports};
 use crate::policy::{Expiry, Policies};
 use crate::protocol::time;
@@ -68,7 +68,10 @@ fn assemble(setup: &Setup, queue: Queue) -> anyhow::Result<Arc<Intake>> {
         config: config.clone(),
         limits: Arc::default(),
         waiting: Default::default(),
-        cohort: Default::default(),
+        turnstile: Turnstile::new(
+            tokio::runtime::Handle::current().metrics().num_workers(),
+            config.limits.max_lag_ms.get(),
+        ),
         needs_gzip: Arc::default(),
         queue,
         started_at,
@@ -103,7 +106,7 @@ async fn serve(setup: Setup) -> anyhow::Result<()> {
         background.spawn(store.clone().run());
         background.spawn(intake.clone().release_waiting());
     }
-    background.spawn(ingest.health.clone().watch());
+    background.spawn(ingest.health.clone().watch_memory());
     background.spawn(delivery::report_periodically(intake.clone()));
     let admin =
         Arc::new(Admin { intake: intake.clone(), health: ingest.health.clone(), destinations: destinations.clone() });

@@ -70,6 +70,7 @@ impl Call<'_> {
         let encoding = Encoding::from_header(name).ok_or_else(unsupported)?;
         // Compression adds a little to what does not compress.
         let raw = self.read_raw(if encoding == Encoding::Identity { limit } else { limit + limit / 64 + 1024 }).await?;
+        self.ingest.intake.turnstile.pass().await.map_err(ApiError::unavailable)?;
         if raw.is_empty() { Ok(raw) } else { self.decode(encoding, raw, limit).await }
     }
 

@@ -10,15 +10,12 @@ use http::StatusCode;
 use serde_json::json;
 
 use super::ApiError;
-use super::load::Load;
 use crate::config::Readiness;
 use crate::intake::Intake;
 
 pub(crate) struct Health {
     intake: Arc<Intake>,
     is_short_of_memory: AtomicBool,
-    /// No part of readiness: to take an overloaded node out would only overload the others.
-    pub load: Load,
 }
 
 /// The number after `name` in a file of the kernel's, or its first number.
@@ -48,8 +45,7 @@ fn available_memory() -> Option<u64> {
 
 impl Health {
     pub(super) fn new(intake: Arc<Intake>) -> Self {
-        let load = Load::new(intake.config.limits.max_lag_ms.get());
-        let health = Self { intake, load, is_short_of_memory: AtomicBool::new(false) };
+        let health = Self { intake, is_short_of_memory: AtomicBool::new(false) };
         health.measure_memory();
         health
     }
@@ -65,12 +61,7 @@ impl Health {
         self.is_short_of_memory.store(is_short, Relaxed);
     }
 
-    /// Measures memory and load, for as long as the task lives.
-    pub async fn watch(self: Arc<Self>) {
-        tokio::join!(self.watch_memory(), self.load.probe());
-    }
-
-    async fn watch_memory(&self) {
+    pub async fn watch_memory(self: Arc<Self>) {
         loop {
             tokio::time::sleep(self.intake.config.health.refresh_interval_ms.get().max(Duration::from_millis(50)))
                 .await;

@@ -7,7 +7,6 @@ mod envelopes;
 mod error;
 mod forward;
 mod health;
-mod load;
 mod relays;
 mod reports;
 mod request;
@@ -202,7 +201,7 @@ impl Call<'_> {
         if !route.takes(&self.head.method) {
             return Err(ApiError::new(StatusCode::METHOD_NOT_ALLOWED, "method not allowed"));
         }
-        self.ingest.health.load.admit().map_err(ApiError::unavailable)?;
+
         self.project_id =
             project.map(str::parse).transpose().map_err(|_| ApiError::bad_request("bad project path parameter"))?;
         // The rare routes are boxed, so that the usual one does not carry their state.

@@ -1,8 +1,8 @@
 //! From a parsed envelope to records in the queue and entries in the books.
 
-mod cohort;
 mod counters;
 mod shipment;
+mod turnstile;
 mod waiting;
 
 use std::sync::Arc;
@@ -12,6 +12,7 @@ use std::time::{Duration, Instant, SystemTime};
 use bytes::Bytes;
 pub(crate) use counters::Counters;
 use shipment::Shipment;
+pub(crate) use turnstile::Turnstile;
 pub(crate) use waiting::WaitingRoom;
 
 use crate::buckets::Bucket;
@@ -27,6 +28,8 @@ use crate::upstream::Upstream;
 
 /// Work on more bytes than this leaves the threads that serve requests.
 pub(crate) const LARGE: usize = 256 << 10;
+/// A payload of up to this size stays in the cache while other requests have their turn.
+const SMALL: usize = 64 << 10;
 /// How long a request waits for its config where it cannot wait in the queue.
 const CONFIG_PATIENCE: Duration = Duration::from_secs(5);
 
@@ -41,7 +44,7 @@ pub(crate) struct Intake {
     pub limits: Arc<LearnedLimits>,
     pub counters: Counters,
     pub waiting: WaitingRoom,
-    pub cohort: cohort::Cohort,
+    pub turnstile: Turnstile,
     /// The upstream has turned out not to read zstd.
     pub needs_gzip: Arc<AtomicBool>,
     pub started_at: SystemTime,
@@ -91,8 +94,6 @@ impl Intake {
     /// Judges an envelope and queues what is kept. `Ok` means that it is safe, and tells the limits
     /// that the sender should hear of.
     pub async fn accept(self: &Arc<Self>, envelope: Envelope, sender: Sender) -> Result<RateLimits, Refusal> {
-        let _member = self.cohort.join();
-        self.cohort.keep_step(size_of(&envelope)).await;
         let root = root_key(&envelope);
         let mut lookup = self.policies.lookup(sender.key, sender.project_id, root, Instant::now());
         if matches!(lookup, Lookup::Pending) && self.queue.local().is_none() {
@@ -177,7 +178,9 @@ impl Intake {
             (pipeline::run(envelope, this.context(&sender, &policy, &learned)), sender, policy, this)
         })
         .await;
-        self.cohort.keep_step(size).await;
+        if size <= SMALL {
+            turnstile::keep_step().await;
+        }
         let grants = self.counters.settle(&mut verdict).await;
         offload(size, move || Shipment { grants, ..Shipment::new(&this, verdict, sender, Some(&policy)) }).await
     }

@@ -143,10 +143,12 @@ impl Policies {
         let known = || entry.and_then(|entry| entry.project.clone()).map_or(Standing::Disabled, Standing::Enabled);
         let Some(expiry) = self.expiry else { return known() };
         let freshness = entry.map_or(Freshness::Expired, |entry| self.freshness(entry, expiry, now));
-        if freshness != Freshness::Fresh && self.want(key) && freshness == Freshness::Stale {
-            if let Some(entry) = entry {
-                entry.is_wanted.store(true, Relaxed);
-            }
+        if freshness != Freshness::Fresh
+            && self.want(key)
+            && freshness == Freshness::Stale
+            && let Some(entry) = entry
+        {
+            entry.is_wanted.store(true, Relaxed);
         }
         if freshness == Freshness::Expired { Standing::Pending } else { known() }
     }
