@@ -132,7 +132,7 @@ async def measure(binary: str, work: Work, folder: Path) -> str:
     upstream = f"http://127.0.0.1:{server.sockets[0].getsockname()[1]}/"
     relay = rig.Relay(binary, folder, upstream)
     relay.write("config.yml", json.dumps({"relay": {"upstream": upstream, "host": "127.0.0.1", "port": relay.port},
-                                          "limits": {"tcp_listen_backlog": 16384}}))
+                                          "limits": {"tcp_listen_backlog": 16384, "max_lag_ms": 0}}))
     relay.write("rules/all.json", json.dumps(work.rules))
     await asyncio.to_thread(relay.start, "ready", ("taskset", "-c", "0"))
     assert relay.process

@@ -34,7 +34,7 @@ pub(super) fn reporter(admin: Arc<Admin>) -> anyhow::Result<Option<impl Future<O
         loop {
             tokio::time::sleep(config.periodic_secs.get()).await;
             let (target, prefix) = (target.clone(), config.prefix.clone());
-            let connected = crate::intake::offload(usize::MAX, move || connect(&target, &prefix)).await;
+            let connected = crate::intake::blocking(move || connect(&target, &prefix)).await;
             let Ok(client) = connected.inspect_err(|error| log_sparingly!(warn, "metrics.statsd: {error}")) else {
                 continue;
             };

@@ -53,7 +53,7 @@ impl FileSink {
 
     pub async fn write(&self, record: &Record) -> Result<(), Failure> {
         let (record, path, max_bytes, turn) = (record.clone(), self.path.clone(), self.max_bytes, self.turn.clone());
-        crate::intake::offload(usize::MAX, move || {
+        crate::intake::blocking(move || {
             let line = format!("{}\n", describe(&record).map_err(|error| Failure::Unreadable(error.to_string()))?);
             append(&path, &line, max_bytes, &turn)
                 .map_err(|error| Failure::File(format!("{}: {error}", path.display())))

@@ -1,6 +1,7 @@
 //! From a parsed envelope to records in the queue and entries in the books.
 
 mod counters;
+mod offload;
 mod shipment;
 mod turnstile;
 mod waiting;
@@ -11,6 +12,7 @@ use std::time::{Duration, Instant, SystemTime};
 
 use bytes::Bytes;
 pub(crate) use counters::Counters;
+pub(crate) use offload::{LARGE, blocking, offload};
 use shipment::Shipment;
 pub(crate) use turnstile::Turnstile;
 pub(crate) use waiting::WaitingRoom;
@@ -26,8 +28,6 @@ use crate::queue::{AppendError, Queue};
 use crate::rules::limits::RateLimits;
 use crate::upstream::Upstream;
 
-/// Work on more bytes than this leaves the threads that serve requests.
-pub(crate) const LARGE: usize = 256 << 10;
 /// A payload of up to this size stays in the cache while other requests have their turn.
 const SMALL: usize = 64 << 10;
 /// How long a request waits for its config where it cannot wait in the queue.
@@ -58,19 +58,6 @@ pub(crate) enum Refusal {
     Queue(#[from] AppendError),
     #[error("the project's config has not arrived yet")]
     NoConfig,
-}
-
-/// Runs `work` here if it is small, and on a blocking thread if not.
-pub(crate) async fn offload<T: Send + 'static>(size: usize, work: impl FnOnce() -> T + Send + 'static) -> T {
-    if size <= LARGE {
-        return work();
-    }
-    match tokio::task::spawn_blocking(work).await {
-        Ok(result) => result,
-        Err(error) if error.is_panic() => std::panic::resume_unwind(error.into_panic()),
-        // The runtime is shutting down, and this task with it.
-        Err(_) => std::future::pending().await,
-    }
 }
 
 fn size_of(envelope: &Envelope) -> usize {

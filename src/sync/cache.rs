@@ -100,7 +100,7 @@ impl Cache {
             }
             std::fs::create_dir_all(&folder).and_then(|()| crate::config::write_private(&path, &content))
         };
-        if let Err(error) = crate::intake::offload(usize::MAX, move || changes.into_iter().try_for_each(apply)).await {
+        if let Err(error) = crate::intake::blocking(move || changes.into_iter().try_for_each(apply)).await {
             log_sparingly!(warn, "cannot keep configs on disk for the next start: {error}");
         }
     }

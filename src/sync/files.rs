@@ -9,7 +9,7 @@ use tokio::signal::unix::Signal;
 
 use crate::config::text::{FileError, TextFile};
 use crate::config::{Mode, Setup};
-use crate::intake::{Intake, offload};
+use crate::intake::{Intake, blocking};
 use crate::pattern::PathPattern;
 use crate::policy::local::{LocalRules, RuleFile};
 use crate::policy::{Global, Policies, Project};
@@ -141,7 +141,7 @@ impl Files {
                     std::thread::sleep(Duration::from_millis(200));
                     Some((files.load(), files.fingerprint())).filter(|(_, after)| *after == now)
                 };
-                let Some((loaded, fingerprint)) = offload(usize::MAX, reload).await else { continue };
+                let Some((loaded, fingerprint)) = blocking(reload).await else { continue };
                 seen = fingerprint;
                 match loaded {
                     Ok(loaded) => {
