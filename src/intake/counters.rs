@@ -30,6 +30,15 @@ pub(crate) struct Counters {
     shared: Option<Arc<Shared>>,
 }
 
+/// One count that an item has used up.
+pub(super) struct Spent {
+    counter: Counter,
+    /// The denied ones that the item carries.
+    held_back: u32,
+    /// Redis counted it too.
+    is_shared: bool,
+}
+
 struct Shared {
     client: redis::Client,
     timeout: Duration,
@@ -61,7 +70,7 @@ impl Counters {
     }
 
     /// Resolves all claims of a verdict, and returns the counts that it used up.
-    pub(super) async fn settle(&self, verdict: &mut Verdict) -> Vec<(Counter, u32)> {
+    pub(super) async fn settle(&self, verdict: &mut Verdict) -> Vec<Spent> {
         let mut used = Vec::new();
         for index in 0..verdict.parts.len() {
             let (mut answers, mut denied_entry) = (Vec::new(), None);
@@ -72,9 +81,10 @@ impl Counters {
                 }
                 let mut grant = Grant::Denied;
                 for &counter in &claim.counters {
-                    grant = self.claim(counter).await;
+                    let is_shared;
+                    (grant, is_shared) = self.claim(counter).await;
                     if let Grant::Granted { held_back } = grant {
-                        used.push((counter, held_back));
+                        used.push(Spent { counter, held_back, is_shared });
                         break;
                     }
                 }
@@ -86,24 +96,26 @@ impl Counters {
         used
     }
 
-    async fn claim(&self, counter: Counter) -> Grant {
+    /// Also returns whether the answer is Redis's.
+    async fn claim(&self, counter: Counter) -> (Grant, bool) {
         let shared = self.shared.as_ref().filter(|_| !self.table.lock().is_exhausted(counter, now()));
         let answer = match shared {
             Some(shared) => shared.run(CLAIM, counter).await,
             None => None,
         };
-        match answer {
+        let grant = match answer {
             Some((count, seconds_left)) => {
                 self.table.lock().follow(counter, count, now() + seconds_left.max(1).unsigned_abs(), now())
             }
             None => self.table.lock().claim(counter, now()),
-        }
+        };
+        (grant, answer.is_some())
     }
 
-    pub(super) fn refund(&self, grants: &[(Counter, u32)]) {
-        for &(counter, held_back) in grants {
+    pub(super) fn refund(&self, grants: &[Spent]) {
+        for &Spent { counter, held_back, is_shared } in grants {
             self.table.lock().refund(counter, held_back, now());
-            if let Some(shared) = self.shared.clone() {
+            if let Some(shared) = self.shared.clone().filter(|_| is_shared) {
                 tokio::spawn(async move { shared.run(REFUND, counter).await });
             }
         }
@@ -155,5 +167,27 @@ impl Shared {
             }
         }
         answer.ok()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test]
+    async fn a_count_that_redis_never_saw_is_not_taken_back_there() {
+        let server = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let config = serde_json::json!({"url": format!("redis://{}", server.local_addr().unwrap())});
+        let counters = Counters::new(&serde_json::from_value(config).unwrap()).unwrap();
+        let (counter, failed_at) = (Counter::new(["rule"], 1, 60), &counters.shared.as_ref().unwrap().failed_at);
+
+        *failed_at.lock() = Some(Instant::now());
+        let (grant, is_shared) = counters.claim(counter).await;
+        assert_eq!((grant, is_shared), (Grant::Granted { held_back: 0 }, false));
+
+        *failed_at.lock() = None;
+        counters.refund(&[Spent { counter, held_back: 0, is_shared }]);
+        assert!(tokio::time::timeout(Duration::from_millis(100), server.accept()).await.is_err());
+        assert!(!counters.table.lock().is_exhausted(counter, now()));
     }
 }

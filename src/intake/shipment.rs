@@ -6,6 +6,7 @@ use indexmap::IndexMap;
 use uuid::Uuid;
 
 use super::Intake;
+use super::counters::Spent;
 use crate::config::Destination;
 use crate::json;
 use crate::ledger::{Attempts, Lot, Report};
@@ -14,7 +15,6 @@ use crate::policy::Policy;
 use crate::protocol::auth::dsn_text;
 use crate::protocol::{Fate, Item, Quantities, Sender, Summary};
 use crate::queue::{AppendError, Confirmation, Record, Stream, Unconfirmed};
-use crate::rules::counters::Counter;
 use crate::rules::limits::RateLimits;
 
 pub(super) struct Shipment {
@@ -26,8 +26,7 @@ pub(super) struct Shipment {
     pub hits: Vec<Arc<str>>,
     pub limits: RateLimits,
     pub excess: Option<json::Error>,
-    /// The counts that it has used up, each with the number held back that it carries.
-    pub grants: Vec<(Counter, u32)>,
+    pub grants: Vec<Spent>,
     pub sender: Sender,
     pub event_id: Option<Uuid>,
 }

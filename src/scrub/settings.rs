@@ -1,5 +1,9 @@
 //! `datascrubbingSettings`: the switches in a project's privacy settings, and the rules they stand for.
 
+use std::borrow::Cow;
+use std::collections::BTreeSet;
+
+use icu_normalizer::{ComposingNormalizer, DecomposingNormalizer};
 use serde::Deserialize;
 
 use super::config::{PiiConfig, Redaction, RuleSpec};
@@ -38,6 +42,12 @@ fn entries(list: &[String]) -> impl Iterator<Item = &str> {
     list.iter().map(|entry| entry.trim()).filter(|entry| !entry.is_empty())
 }
 
+/// An accented letter is one character or two, as the editor or the application had it.
+fn spellings(word: &str) -> BTreeSet<Cow<'_, str>> {
+    [word.into(), ComposingNormalizer::new_nfc().normalize(word), DecomposingNormalizer::new_nfd().normalize(word)]
+        .into()
+}
+
 impl Settings {
     pub fn expand(&self) -> PiiConfig {
         let mut config = PiiConfig::default();
@@ -70,7 +80,8 @@ impl Settings {
             apply(everywhere.clone(), &["@ip:replace"]);
             apply(any_of(ADDRESSES.split_whitespace()), &["@anything:remove"]);
         }
-        let sensitive: Vec<_> = entries(&self.sensitive_fields).map(regex::escape).collect();
+        let sensitive: Vec<_> =
+            entries(&self.sensitive_fields).flat_map(spellings).map(|word| regex::escape(&word)).collect();
         if self.scrub_data && !sensitive.is_empty() {
             apply(everywhere, &["strip-fields"]);
             let rule = RuleSpec {

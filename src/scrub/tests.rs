@@ -194,3 +194,14 @@ fn the_settings_see_an_unknown_member_beside_its_attribute() {
         assert_eq!(output["attributes"]["a"]["note"], want, "{excluded}");
     }
 }
+
+#[test]
+fn a_sensitive_field_is_found_however_its_accents_are_written() {
+    let forms = ["pr\u{e9}nom", "pre\u{301}nom"];
+    for field in forms {
+        let scrubber = scrubber(json!({"datascrubbingSettings": {"scrubData": true, "sensitiveFields": [field]}}));
+        let event = json!({"extra": {forms[0]: "Jo", forms[1]: "Jo", "prenom": "Jo"}});
+        let want = json!({forms[0]: "[Filtered]", forms[1]: "[Filtered]", "prenom": "Jo"});
+        assert_eq!(scrubbed(&scrubber, &tables::EVENT, &event)["extra"], want);
+    }
+}
