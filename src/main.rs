@@ -1,8 +1,9 @@
 //! The `baton` command.
 
-/// An envelope makes a few hundred small allocations, on which the C library's allocator spends a tenth of the CPU.
+mod allocator;
+
 #[global_allocator]
-static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+static ALLOCATOR: allocator::Recycler = allocator::Recycler;
 
 fn main() -> std::process::ExitCode {
     baton::main()

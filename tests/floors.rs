@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::path::Path;
 
 const FLOORS: [&[&str]; 6] = [
-    &["json", "memo", "pattern", "spelling", "stream"],
+    &["allocator", "json", "memo", "pattern", "spelling", "stream"],
     &["protocol"],
     &["buckets", "policy", "rules", "scrub"],
     &["config", "ledger", "pipeline", "queue", "upstream"],
