@@ -1,7 +1,7 @@
 //! All streams of one folder: the lock, the size limit, and group commit.
 //!
-//! Appends gather in one batch while the previous batch is being written and synced, so the number
-//! of syncs follows the disk's speed and not the number of requests.
+//! Appends gather in one batch while the previous batch is being written and synced, and while more keep coming,
+//! so the number of syncs follows the disk's speed and not the number of requests.
 
 use std::fs::{self, DirBuilder, OpenOptions, TryLockError};
 use std::io;
@@ -24,6 +24,9 @@ use crate::protocol::time;
 
 /// How often cursors are saved while there is traffic, which bounds what a kill repeats.
 const TIDY_INTERVAL: Duration = Duration::from_millis(100);
+/// A batch is written once it has not grown for this many turns of the scheduler, or has grown for this long.
+const QUIET_TURNS: u32 = 2;
+const MAX_GATHERING: Duration = Duration::from_millis(15);
 /// Dead letters may take this share of the queue.
 const DEAD_SHARE: u64 = 10;
 
@@ -244,8 +247,7 @@ impl Store {
                 Some(due) => tokio::select! { () = self.has_batch.notified() => {}, () = sleep_until(due) => {} },
                 None => self.has_batch.notified().await,
             }
-            // Requests that are ready to run get to join this batch.
-            tokio::task::yield_now().await;
+            self.gather().await;
             let now = Instant::now();
             let [tidies, syncs] = [&mut tidy_at, &mut sync_at].map(|due| due.take_if(|due| *due <= now).is_some());
             let has_written = self.write_batch().await;
@@ -259,6 +261,17 @@ impl Store {
             if has_written || self.has_commits.load(Relaxed) {
                 tidy_at.get_or_insert(now + TIDY_INTERVAL);
             }
+        }
+    }
+
+    /// Lets the requests that are under way join the batch, since a sync takes the CPU of two of them. It only ever
+    /// yields, so it is over at once when nothing else is ready to run.
+    async fn gather(&self) {
+        let (began, mut size, mut quiet_turns) = (Instant::now(), 0, 0);
+        while quiet_turns < QUIET_TURNS && began.elapsed() < MAX_GATHERING {
+            tokio::task::yield_now().await;
+            let before = std::mem::replace(&mut size, self.batch.lock().waiters.len());
+            quiet_turns = if size == before { quiet_turns + 1 } else { 0 };
         }
     }
 

@@ -23,16 +23,18 @@ struct FaultyState {
     random: Mutex<fastrand::Rng>,
     /// One operation in so many fails; none if 0.
     odds: Mutex<u32>,
+    syncs: Mutex<u32>,
     capacity: u64,
 }
 
 impl Faulty {
     fn new(seed: u64, capacity: u64) -> Self {
-        let (cache, durable, odds) = Default::default();
+        let (cache, durable, odds, syncs) = Default::default();
         Self(Arc::new(FaultyState {
             cache,
             durable,
             odds,
+            syncs,
             random: Mutex::new(fastrand::Rng::with_seed(seed)),
             capacity,
         }))
@@ -93,6 +95,7 @@ impl File for (Faulty, String, MemoryFile) {
 
     fn sync(&self) -> io::Result<()> {
         self.0.maybe_fail()?;
+        *self.0.0.syncs.lock() += 1;
         self.0.0.durable.lock().insert(self.1.clone(), self.2.0.lock().clone());
         Ok(())
     }
@@ -266,4 +269,23 @@ async fn a_failed_append_names_only_the_records_that_it_lost() {
 
     assert_eq!(Backend::append(&store, &records, true).unwrap().await.unwrap_err().lost, [0]);
     assert_eq!([Stream::Bulk, Stream::Urgent].map(|stream| store.backlog(stream, UPSTREAM) > 0), [false, true]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn appends_that_keep_coming_share_a_sync_but_not_for_ever() {
+    for (case, pause, want) in
+        [("close together", Duration::ZERO, 1..=1), ("drawn out", Duration::from_millis(1), 2..=7)]
+    {
+        let disk = Faulty::new(0, u64::MAX);
+        let store = Arc::new(Store::on(Arc::new(disk.clone()), Path::new("test"), options(16 << 20)).unwrap());
+        tokio::spawn(store.clone().run());
+        let mut confirmations = Vec::new();
+        for _ in 0..100 {
+            confirmations.push(Backend::append(&store, &[(Stream::Urgent, full_record())], true).unwrap());
+            tokio::time::advance(pause).await;
+        }
+        assert!(futures_util::future::try_join_all(confirmations).await.is_ok(), "{case}");
+        let syncs = *disk.0.syncs.lock();
+        assert!(want.contains(&syncs), "{case}: {syncs}");
+    }
 }
