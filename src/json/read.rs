@@ -92,6 +92,12 @@ impl<'d> Value<'d> {
         self.document.text(self.node().key)
     }
 
+    /// The bytes of [`Self::key`], which is not read for this.
+    #[inline]
+    pub fn key_len(self) -> usize {
+        (self.node().key.end - self.node().key.start) as usize
+    }
+
     /// A hash of [`Self::key`] that costs nothing to read.
     #[inline]
     pub fn key_hash(self) -> u16 {
@@ -150,8 +156,11 @@ impl<'d> Value<'d> {
 
     /// Follows a path of member names.
     #[inline(always)]
-    pub fn at(self, path: &[&str]) -> Option<Self> {
-        path.iter().try_fold(self, |value, key| value.get(key))
+    pub fn at(mut self, path: &[&str]) -> Option<Self> {
+        for key in path {
+            self = self.get(key)?;
+        }
+        Some(self)
     }
 
     /// The string under that name.
@@ -165,6 +174,13 @@ impl<'d> Value<'d> {
         let Node { text, flags, .. } = *self.of(Kind::String)?.node();
         let inner = self.document.text(super::Span { start: text.start + 1, end: text.end - 1 });
         Some(if flags & ESCAPED == 0 { Cow::Borrowed(inner) } else { Cow::Owned(string::unescape(inner)) })
+    }
+
+    /// The bytes of a string once it is decoded. One without escapes is not read for this.
+    #[inline]
+    pub fn str_len(self) -> Option<usize> {
+        let Node { text, flags, .. } = *self.of(Kind::String)?.node();
+        Some(if flags & ESCAPED == 0 { (text.end - text.start - 2) as usize } else { self.as_str()?.len() })
     }
 
     pub fn as_bool(self) -> Option<bool> {

@@ -59,6 +59,11 @@ impl Document<'_> {
 }
 
 impl<'d> Value<'d> {
+    /// Appends the name of this member as a JSON string.
+    pub fn write_key(self, out: &mut String) {
+        self.document.write_key(self.document.node(self.index).key, out);
+    }
+
     /// This value as text: the bytes as sent, unless something in it was edited.
     pub fn to_json(self) -> Cow<'d, str> {
         let node = self.document.node(self.index);

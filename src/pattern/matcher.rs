@@ -166,9 +166,9 @@ fn lower(character: char) -> char {
 /// Lower-cases one character for one, so that `?` counts the same with and without case.
 pub(crate) fn lowercase(text: &str) -> Cow<'_, str> {
     if !text.is_ascii() {
-        let mut lowered = String::with_capacity(text.len());
-        lowered.extend(text.chars().map(lower));
-        Cow::Owned(lowered)
+        let lowered = text.to_ascii_lowercase();
+        let is_done = lowered.chars().all(|character| character.is_ascii() || lower(character) == character);
+        Cow::Owned(if is_done { lowered } else { lowered.chars().map(lower).collect() })
     } else if text.bytes().fold(false, |found, byte| found | byte.is_ascii_uppercase()) {
         Cow::Owned(text.to_ascii_lowercase())
     } else {

@@ -13,9 +13,9 @@ fn weight(value: Value<'_>) -> usize {
     match value.kind() {
         Kind::Null => 0,
         Kind::Bool => 1,
-        Kind::String => value.as_str().map_or(0, |text| text.len()),
+        Kind::String => value.str_len().unwrap_or(0),
         Kind::Array => value.children().map(weight).sum(),
-        Kind::Object => value.children().map(|member| member.key().len() + weight(member)).sum(),
+        Kind::Object => value.children().map(|member| member.key_len() + weight(member)).sum(),
         _ => 8,
     }
 }
@@ -24,7 +24,7 @@ fn weight(value: Value<'_>) -> usize {
 pub(super) fn counted_size(entry: Value<'_>) -> usize {
     let of_field = |field: Value<'_>| match field.key() {
         "body" | "name" | "value" => weight(field),
-        "attributes" => field.children().map(|one| one.key().len() + one.get("value").map_or(0, weight)).sum(),
+        "attributes" => field.children().map(|one| one.key_len() + one.get("value").map_or(0, weight)).sum(),
         _ => 0,
     };
     entry.children().map(of_field).sum::<usize>().max(1)

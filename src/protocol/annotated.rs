@@ -135,8 +135,8 @@ impl<'a> Annotated<'a> {
         for (index, child) in value.children().enumerate().filter(|(_, child)| marked.contains(&child.id())) {
             match value.kind() {
                 Kind::Array => out.extend(["\"", itoa::Buffer::new().format(index), "\""]),
-                _ if child.key().is_empty() => continue,
-                _ => _ = json::quote(child.key(), out),
+                _ if child.key_len() == 0 => continue,
+                _ => child.write_key(out),
             }
             out.push(':');
             below = below.max(self.mirror(child, marked, out));

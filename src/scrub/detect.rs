@@ -46,6 +46,8 @@ pub(super) struct Search<'a> {
     pub expression: &'a Expression,
     /// A match anywhere takes the whole value.
     pub takes_all: bool,
+    /// A text that every match contains, besides its clue.
+    pub required: Option<&'static str>,
 }
 
 impl Finder {
@@ -95,13 +97,13 @@ impl Finder {
     /// The searches, in order, that can find something in a text with these clues.
     pub fn searches(&self, clues: Clues) -> impl Iterator<Item = Search<'_>> {
         let custom = match self {
-            Self::Anything => Some(Search { expression: &LINE, takes_all: false }),
-            Self::Pattern(expression) => Some(Search { expression, takes_all: false }),
-            Self::Pair(expression) => Some(Search { expression, takes_all: true }),
+            Self::Anything => Some(Search { expression: &LINE, takes_all: false, required: None }),
+            Self::Pattern(expression) => Some(Search { expression, takes_all: false, required: None }),
+            Self::Pair(expression) => Some(Search { expression, takes_all: true, required: None }),
             _ => None,
         };
         let likely = self.detectors().iter().filter(move |detector| detector.clues().meets(clues));
-        likely.map(|&d| Search { expression: d.expression(), takes_all: d == Detector::PasswordWord }).chain(custom)
+        likely.map(|detector| detector.search()).chain(custom)
     }
 }
 
@@ -111,6 +113,11 @@ const IBAN_COUNTRIES: &str = "A[DELOTZ]|B[AEFGHIJRY]|C[FGHIMRVYZ]|D[EJKOZ]|E[EGS
     K[MWZ]|L[BCITUVY]|M[ACDEGKLRTUZ]|N[EILO]|P[KLST]|QA|R[OSU]|S[ACEIKMNTV]|T[DGLNR]|UA|V[AG]|XK";
 
 impl Detector {
+    fn search(self) -> Search<'static> {
+        let required = matches!(self, Self::UrlAuth | Self::UrlPassword).then_some("//");
+        Search { expression: self.expression(), takes_all: self == Self::PasswordWord, required }
+    }
+
     fn expression(self) -> &'static Expression {
         static COMPILED: [OnceLock<Expression>; 15] = [const { OnceLock::new() }; 15];
         COMPILED[self as usize].get_or_init(|| {

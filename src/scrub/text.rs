@@ -70,6 +70,9 @@ fn apply<'r: 'v, 'v>(
             continue;
         }
         for search in rule.finder.searches(clues) {
+            if text.is_all_redacted() || search.required.is_some_and(|part| !text.open.contains(part)) {
+                continue;
+            }
             if !search.takes_all {
                 text.redact(&search.expression.find(&text.open), rule);
             } else if search.expression.is_match(&text.open) {
@@ -124,12 +127,16 @@ impl<'a> Text<'a> {
         text
     }
 
+    fn is_all_redacted(&self) -> bool {
+        self.open.bytes().all(|byte| byte == HOLE as u8)
+    }
+
     fn redact_all(&mut self, rule: &'a Rule) {
         self.redact(&[Range { start: 0, end: self.open.len() }], rule);
     }
 
     fn redact(&mut self, ranges: &[Range<usize>], rule: &'a Rule) {
-        if ranges.is_empty() || self.open.chars().all(|c| c == HOLE) {
+        if ranges.is_empty() || self.is_all_redacted() {
             return;
         }
         let mut old_holes = std::mem::take(&mut self.holes).into_iter();

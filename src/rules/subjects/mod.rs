@@ -92,14 +92,21 @@ pub(crate) struct Payload<'d> {
     pub payload: Value<'d>,
 }
 
+impl Payload<'_> {
+    fn below_root<'p>(&self, path: &'p str) -> Option<&'p str> {
+        // An empty text has no real address, on which the C library's comparison with AVX-512 is very slow.
+        if self.root.is_empty() { Some(path) } else { path.strip_prefix(self.root) }
+    }
+}
+
 impl Fields for Payload<'_> {
     fn get(&self, path: &str) -> Option<FieldValue<'_>> {
-        let path = path.strip_prefix(self.root)?;
+        let path = self.below_root(path)?;
         field(walk(self.payload, if path == "ty" { "type" } else { path })?)
     }
 
     fn any_element(&self, path: &str, test: &mut dyn FnMut(&dyn Fields) -> bool) -> Option<bool> {
-        any_in(walk(self.payload, path.strip_prefix(self.root)?)?, test)
+        any_in(walk(self.payload, self.below_root(path)?)?, test)
     }
 }
 
