@@ -175,6 +175,12 @@ class Recording:
     def body(self) -> bytes:
         return encode(self.plain, self.headers.get("content-encoding"))
 
+    def repaired(self) -> Recording:
+        """With U+FFFD for each lone surrogate, as Baton reads it. Sentry Relay would drop the event."""
+        escape = re.compile(rb"\\\\|\\ud[89ab]..\\ud[c-f]..|(\\ud[89a-f]..)", re.IGNORECASE)
+        plain = escape.sub(lambda found: rb"\ufffd" if found[1] else found[0], self.plain)
+        return Recording(self.method, self.path, self.headers, plain)
+
 
 class Sentry:
     """A mock upstream that can be stopped, restarted on its port, and told to fail."""

@@ -91,8 +91,8 @@ def test_browser(sentry, relay, route):
     assert answers == [200, 200]
 
     assert_one_error_is_kept_and_one_filtered(sentry)
-    assert until(lambda: entries(sentry, "span") and sentry.items("replay_event"))
-    assert "pageload" in {span["attributes"]["sentry.op"]["value"] for span in entries(sentry, "span")}
+    assert until(lambda: "pageload" in {span["attributes"]["sentry.op"]["value"] for span in entries(sentry, "span")})
+    assert until(lambda: any(event["segment_id"] == 0 for event in sentry.items("replay_event")))
     trace, = (envelope.headers["trace"] for _, _, envelope in sentry.received
               if envelope.items[0][0]["type"] == "event")
     assert trace["replay_id"] == sentry.items("replay_event")[0]["replay_id"]

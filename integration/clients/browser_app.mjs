@@ -31,12 +31,13 @@ const browser = await chromium.launch({
 });
 try {
   const page = await browser.newPage();
-  const replaySent = page.waitForResponse((response) => response.request().postData()?.includes("replay_recording"));
+  const sent = (pattern) => page.waitForResponse((response) => pattern.test(response.request().postData() ?? ""));
+  const allSent = Promise.all([/replay_recording/, /"sentry\.op":\{[^}]*"pageload"/].map(sent));
   await page.goto(`http://127.0.0.1:${server.address().port}/?${query}`);
   for (const button of await page.getByRole("button").all()) {
     await button.click();
   }
-  await replaySent;
+  await allSent;
   await page.evaluate(() => globalThis.flush());
   console.log(JSON.stringify(await page.evaluate(() => globalThis.answers)));
 } finally {
