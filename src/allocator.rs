@@ -1,7 +1,8 @@
 //! The binary's allocator: mimalloc, behind a few blocks of each size that a thread has just freed.
 //!
-//! mimalloc hands out all other free blocks of a page before one that was just freed, so most of an envelope's few
-//! hundred allocations would miss the CPU's cache. Here the last block freed is the next one used.
+//! An envelope makes a few hundred small allocations, on which the C library's allocator spends a tenth of the CPU.
+//! mimalloc is quicker, but hands out all other free blocks of a page before one that was just freed, so many of them
+//! would miss the CPU's cache. Here the last block freed is the next one used.
 //!
 //! Invariant: a block for a layout that has a [`Class`] is allocated with that class's layout, whoever asks for it, and
 //! a block on a shelf belongs to that shelf alone.

@@ -116,13 +116,13 @@ impl Encoding {
                     Some(compressor) => compressor,
                     None => slot.insert(zstd::bulk::Compressor::new(ZSTD_LEVEL)?),
                 };
-                // For a small body, a small table, long matches and long strides take a quarter less time and add a
-                // fifteenth to the size. 0 is the default.
+                // For a small body, a small table, long matches and long strides take up to a fifth less time and add
+                // up to a fourteenth to the size. 0 is the default.
                 let (table_bits, least_match, stride) = if plain.len() < 32 << 10 { (12, 7, 2) } else { (0, 0, 0) };
                 compressor.set_parameter(CParameter::HashLog(table_bits))?;
                 compressor.set_parameter(CParameter::MinMatch(least_match))?;
                 compressor.set_parameter(CParameter::TargetLength(stride))?;
-                // A stride would otherwise switch this off, which costs a fifth more bytes.
+                // A stride would otherwise switch this off, which costs up to a third more bytes.
                 compressor.set_parameter(CParameter::LiteralCompressionMode(ParamSwitch::Enable))?;
                 compressor.compress(plain)
             }),
