@@ -25,20 +25,34 @@ fn event() -> Vec<u8> {
 #[divan::bench]
 fn index(bencher: Bencher<'_, '_>) {
     let event = event();
-    bencher.counter(BytesCount::of_slice(&event)).bench(|| internals::index(black_box(&event)));
+    bencher
+        .counter(BytesCount::of_slice(&event))
+        .bench(|| internals::index(black_box(&event)));
 }
 
 #[divan::bench]
 fn index_scrub_and_write(bencher: Bencher<'_, '_>) {
     let config = json!({"datascrubbingSettings": {"scrubData": true, "scrubDefaults": true}});
-    let (event, scrubber) = (event(), internals::Scrubber::new(&config).expect("the defaults compile"));
-    bencher.counter(BytesCount::of_slice(&event)).bench(|| scrubber.scrub(black_box(&event)));
+    let (event, scrubber) = (
+        event(),
+        internals::Scrubber::new(&config).expect("the defaults compile"),
+    );
+    bencher
+        .counter(BytesCount::of_slice(&event))
+        .bench(|| scrubber.scrub(black_box(&event)));
 }
 
 #[divan::bench]
 fn globs(bencher: Bencher<'_, '_>) {
-    let set: TypedPatternSet<CaseInsensitive> =
-        ["*healthcheck*", "*/health{/,}", "*/live{/,}", "*/ping{/,}", "*/up{/,}"].into_iter().collect();
+    let set: TypedPatternSet<CaseInsensitive> = [
+        "*healthcheck*",
+        "*/health{/,}",
+        "*/live{/,}",
+        "*/ping{/,}",
+        "*/up{/,}",
+    ]
+    .into_iter()
+    .collect();
     bencher.bench(|| set.is_match(black_box("POST /api/checkout/confirm")));
 }
 
@@ -54,7 +68,8 @@ fn condition(bencher: Bencher<'_, '_>) {
         json!({"op": "eq", "name": "event.level", "value": "error"}),
         json!({"op": "glob", "name": "event.release", "value": ["shop@1.*"]}),
     ];
-    let condition: Condition = serde_json::from_value(json!({"op": "and", "inner": tests})).expect("it is valid");
+    let condition: Condition =
+        serde_json::from_value(json!({"op": "and", "inner": tests})).expect("it is valid");
     let item = json!({"event": {"level": "error", "release": "shop@2.0"}});
     bencher.bench(|| condition.matches(black_box(&item)));
 }

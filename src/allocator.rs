@@ -36,7 +36,10 @@ impl Class {
         let last = size.wrapping_sub(1);
         (last < MAX_SIZE && align <= ALIGN).then(|| {
             let step = (last | 64).ilog2() as usize - 2;
-            Self { index: (step - 4) * 4 + (last >> step), size: ((last >> step) + 1) << step }
+            Self {
+                index: (step - 4) * 4 + (last >> step),
+                size: ((last >> step) + 1) << step,
+            }
         })
     }
 
@@ -74,7 +77,11 @@ impl Shelf {
         let has_room = self.bytes.get() < SHELF_BYTES;
         if has_room {
             // SAFETY: every class is large and aligned enough for a link.
-            unsafe { block.cast::<Link>().write(self.top.replace(NonNull::new(block))) };
+            unsafe {
+                block
+                    .cast::<Link>()
+                    .write(self.top.replace(NonNull::new(block)))
+            };
             self.bytes.set(self.bytes.get() + class.size);
         }
         has_room
@@ -107,7 +114,11 @@ unsafe impl GlobalAlloc for Recycler {
     #[inline]
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
         let class = Class::of(layout.size(), layout.align());
-        match class.and_then(|class| SHELVES.try_with(|shelves| shelves.0[class.index].pop(class)).ok()?) {
+        match class.and_then(|class| {
+            SHELVES
+                .try_with(|shelves| shelves.0[class.index].pop(class))
+                .ok()?
+        }) {
             Some(block) => block.as_ptr(),
             // SAFETY: neither layout is empty.
             None => unsafe { MiMalloc.alloc(class.map_or(layout, Class::layout)) },
@@ -119,7 +130,9 @@ unsafe impl GlobalAlloc for Recycler {
         let class = Class::of(layout.size(), layout.align());
         // SAFETY: the caller gives up a block that was allocated for this layout, and so for this class.
         unsafe {
-            let shelve = |class: Class| SHELVES.try_with(|shelves| shelves.0[class.index].push(block, class));
+            let shelve = |class: Class| {
+                SHELVES.try_with(|shelves| shelves.0[class.index].push(block, class))
+            };
             if class.map(shelve) != Some(Ok(true)) {
                 MiMalloc.dealloc(block, class.map_or(layout, Class::layout));
             }
@@ -168,13 +181,34 @@ mod tests {
         let mut class = Class { index: 0, size: 16 };
         for size in 1..=MAX_SIZE {
             let next = Class::of(size, 8).unwrap();
-            assert_eq!(next.index, class.index + usize::from(size > class.size), "{size}");
+            assert_eq!(
+                next.index,
+                class.index + usize::from(size > class.size),
+                "{size}"
+            );
             assert!(next.index > class.index || next == class, "{size}");
-            assert!(next.size >= size && next.size <= size + size / 4 + 15 && next.size.is_multiple_of(ALIGN));
+            assert!(
+                next.size >= size
+                    && next.size <= size + size / 4 + 15
+                    && next.size.is_multiple_of(ALIGN)
+            );
             class = next;
         }
-        assert_eq!(class, Class { index: CLASSES - 1, size: MAX_SIZE });
-        assert_eq!([Class::of(0, 1), Class::of(MAX_SIZE + 1, 1), Class::of(64, 32)], [None; 3]);
+        assert_eq!(
+            class,
+            Class {
+                index: CLASSES - 1,
+                size: MAX_SIZE
+            }
+        );
+        assert_eq!(
+            [
+                Class::of(0, 1),
+                Class::of(MAX_SIZE + 1, 1),
+                Class::of(64, 32)
+            ],
+            [None; 3]
+        );
     }
 
     #[test]
@@ -191,7 +225,10 @@ mod tests {
         drop(std::hint::black_box(vec![vec![1u8; 100]; 10_000]));
         let class = Class::of(100, 1).unwrap();
         let held = SHELVES.with(|shelves| shelves.0[class.index].bytes.get());
-        assert!((SHELF_BYTES..SHELF_BYTES + class.size).contains(&held), "{held}");
+        assert!(
+            (SHELF_BYTES..SHELF_BYTES + class.size).contains(&held),
+            "{held}"
+        );
     }
 
     #[test]

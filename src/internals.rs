@@ -20,13 +20,20 @@ pub struct Scrubber(crate::scrub::Scrubber);
 
 impl Scrubber {
     pub fn new(config: &serde_json::Value) -> Option<Self> {
-        crate::scrub::Scrubber::compile(&<ScrubConfig as serde::Deserialize>::deserialize(config).ok()?).ok().map(Self)
+        crate::scrub::Scrubber::compile(
+            &<ScrubConfig as serde::Deserialize>::deserialize(config).ok()?,
+        )
+        .ok()
+        .map(Self)
     }
 
     /// Indexes, conforms, scrubs and writes an event.
     pub fn scrub(&self, event: &[u8]) -> Option<String> {
-        let mut payload =
-            Annotated::new(Document::parse(event).ok().filter(|event| event.root().is(crate::json::Kind::Object))?);
+        let mut payload = Annotated::new(
+            Document::parse(event)
+                .ok()
+                .filter(|event| event.root().is(crate::json::Kind::Object))?,
+        );
         payload.load_notes(Id::ROOT);
         conform(&mut payload, Id::ROOT, &tables::EVENT);
         self.0.scrub(&mut payload, Id::ROOT, &tables::EVENT);
@@ -46,14 +53,25 @@ fn options() -> StoreOptions {
 
 fn read_all(store: Store) -> usize {
     let mut reader = Reader::new(store.into(), Stream::Urgent, UPSTREAM);
-    let payloads = std::iter::from_fn(|| reader.next_frame().ok().flatten()).filter_map(|frame| frame.payload);
-    payloads.inspect(|payload| _ = Record::decode(payload)).count()
+    let payloads =
+        std::iter::from_fn(|| reader.next_frame().ok().flatten()).filter_map(|frame| frame.payload);
+    payloads
+        .inspect(|payload| _ = Record::decode(payload))
+        .count()
 }
 
 /// Appends payloads to a queue in memory, and returns how many are read back.
 pub fn queue_round_trip(payloads: &[Vec<u8>]) -> usize {
-    let Ok(store) = Store::in_memory(options()) else { return 0 };
-    store.write(&payloads.iter().map(|payload| (Stream::Urgent, payload.clone())).collect::<Vec<_>>(), false);
+    let Ok(store) = Store::in_memory(options()) else {
+        return 0;
+    };
+    store.write(
+        &payloads
+            .iter()
+            .map(|payload| (Stream::Urgent, payload.clone()))
+            .collect::<Vec<_>>(),
+        false,
+    );
     read_all(store)
 }
 
@@ -63,14 +81,21 @@ pub mod fuzz {
 
     fn halves(data: &[u8]) -> (String, String) {
         let text = String::from_utf8_lossy(data);
-        text.split_once('\n').map_or((text.to_string(), String::new()), |(a, b)| (a.to_owned(), b.to_owned()))
+        text.split_once('\n')
+            .map_or((text.to_string(), String::new()), |(a, b)| {
+                (a.to_owned(), b.to_owned())
+            })
     }
 
     pub fn envelope(data: &[u8]) {
         if let Ok(envelope) = Envelope::parse(data.to_vec()) {
             let again = Envelope::parse(envelope.to_vec()).expect("what is written can be read");
             assert!(
-                again.items().iter().map(|item| item.payload()).eq(envelope.items().iter().map(|item| item.payload()))
+                again
+                    .items()
+                    .iter()
+                    .map(|item| item.payload())
+                    .eq(envelope.items().iter().map(|item| item.payload()))
             );
         }
     }
@@ -91,27 +116,36 @@ pub mod fuzz {
 
     pub fn glob(data: &[u8]) {
         let (pattern, subject) = halves(data);
-        let builder = crate::pattern::Pattern::builder(&pattern).case_insensitive(data.len().is_multiple_of(2));
-        let _ = if data.len().is_multiple_of(3) { builder.separator('/') } else { builder }
-            .build()
-            .map(|glob| glob.is_match(&subject));
+        let builder = crate::pattern::Pattern::builder(&pattern)
+            .case_insensitive(data.len().is_multiple_of(2));
+        let _ = if data.len().is_multiple_of(3) {
+            builder.separator('/')
+        } else {
+            builder
+        }
+        .build()
+        .map(|glob| glob.is_match(&subject));
     }
 
     pub fn path_pattern(data: &[u8]) {
         let (pattern, path) = halves(data);
-        let _ = crate::pattern::PathPattern::case_insensitive(&pattern).map(|pattern| pattern.match_against(&path));
+        let _ = crate::pattern::PathPattern::case_insensitive(&pattern)
+            .map(|pattern| pattern.match_against(&path));
     }
 
     pub fn selector(data: &[u8]) {
         let (selector, event) = halves(data);
         let config = serde_json::json!({"piiConfig": {"applications": {selector: ["@common", "@anything:mask"]}}});
-        if let Some(output) = Scrubber::new(&config).and_then(|scrubber| scrubber.scrub(event.as_bytes())) {
+        if let Some(output) =
+            Scrubber::new(&config).and_then(|scrubber| scrubber.scrub(event.as_bytes()))
+        {
             serde_json::from_str::<serde::de::IgnoredAny>(&output).expect("the output is JSON");
         }
     }
 
     pub fn statsd(data: &[u8]) {
-        if let Ok(bucket) = crate::buckets::Bucket::parse_statsd(&String::from_utf8_lossy(data), 0) {
+        if let Ok(bucket) = crate::buckets::Bucket::parse_statsd(&String::from_utf8_lossy(data), 0)
+        {
             serde_json::from_value::<crate::buckets::Bucket>(serde_json::json!(bucket))
                 .expect("what is written can be read");
         }
@@ -119,8 +153,12 @@ pub mod fuzz {
 
     pub fn headers(data: &[u8]) {
         let (first, second) = halves(data);
-        let sources =
-            AuthSources { sentry_auth: Some(&first), authorization: Some(&second), query: &second, path_key: None };
+        let sources = AuthSources {
+            sentry_auth: Some(&first),
+            authorization: Some(&second),
+            query: &second,
+            path_key: None,
+        };
         let _ = (Auth::from_request(sources), first.parse::<Dsn>());
         let written = RateLimits::parse(&first, Some(&second), UNIX_EPOCH).header(UNIX_EPOCH);
         assert!(http::HeaderValue::from_str(&written).is_ok());
@@ -131,7 +169,9 @@ pub mod fuzz {
             static RUNTIME: tokio::runtime::Runtime =
                 tokio::runtime::Builder::new_current_thread().enable_time().build().expect("a runtime starts");
         }
-        if let Ok(answer) = RUNTIME.with(|runtime| runtime.block_on(crate::upstream::read_answer(data.to_vec()))) {
+        if let Ok(answer) =
+            RUNTIME.with(|runtime| runtime.block_on(crate::upstream::read_answer(data.to_vec())))
+        {
             assert!(answer.body.len() < data.len() && !answer.status.is_informational());
         }
     }
@@ -140,7 +180,11 @@ pub mod fuzz {
         use crate::protocol::convert::{footprint, otlp, vercel};
         let (is_json, limit) = (data.starts_with(b"{"), 1 << 20);
         std::hint::black_box(footprint::estimate(data, is_json));
-        let batches = [otlp::spans(data, is_json, limit), otlp::logs(data, is_json, limit), vercel::logs(data, limit)];
+        let batches = [
+            otlp::spans(data, is_json, limit),
+            otlp::logs(data, is_json, limit),
+            vercel::logs(data, limit),
+        ];
         for entry in batches.into_iter().flatten().flatten() {
             serde_json::from_str::<serde::de::IgnoredAny>(&entry).expect("the output is JSON");
         }

@@ -14,7 +14,9 @@ const FLOORS: [&[&str]; 6] = [
 
 fn source_below(path: &Path) -> std::io::Result<String> {
     if path.is_dir() {
-        path.read_dir()?.map(|entry| source_below(&entry?.path())).collect()
+        path.read_dir()?
+            .map(|entry| source_below(&entry?.path()))
+            .collect()
     } else {
         std::fs::read_to_string(path)
     }
@@ -23,19 +25,36 @@ fn source_below(path: &Path) -> std::io::Result<String> {
 #[test]
 fn imports_follow_the_floors() -> std::io::Result<()> {
     let floor = |module: &str| {
-        FLOORS.iter().position(|floor| floor.contains(&module)).unwrap_or_else(|| panic!("{module} is on no floor"))
+        FLOORS
+            .iter()
+            .position(|floor| floor.contains(&module))
+            .unwrap_or_else(|| panic!("{module} is on no floor"))
     };
     let mut imports = BTreeMap::new();
-    for entry in Path::new(env!("CARGO_MANIFEST_DIR")).join("src").read_dir()? {
+    for entry in Path::new(env!("CARGO_MANIFEST_DIR"))
+        .join("src")
+        .read_dir()?
+    {
         let path = entry?.path();
-        let (module, source) =
-            (path.file_stem().unwrap_or_default().to_string_lossy().into_owned(), source_below(&path)?);
-        let names = source
-            .split("crate::")
-            .skip(1)
-            .map(|rest| rest.chars().take_while(char::is_ascii_lowercase).collect::<String>());
+        let (module, source) = (
+            path.file_stem()
+                .unwrap_or_default()
+                .to_string_lossy()
+                .into_owned(),
+            source_below(&path)?,
+        );
+        let names = source.split("crate::").skip(1).map(|rest| {
+            rest.chars()
+                .take_while(char::is_ascii_lowercase)
+                .collect::<String>()
+        });
         let used: BTreeSet<_> = names.filter(|name| *name != module).collect();
-        used.iter().for_each(|name| assert!(floor(name) <= floor(&module), "{module} imports {name} from above"));
+        used.iter().for_each(|name| {
+            assert!(
+                floor(name) <= floor(&module),
+                "{module} imports {name} from above"
+            )
+        });
         imports.insert(module, used);
     }
     while let Some(leaf) = imports
@@ -45,6 +64,10 @@ fn imports_follow_the_floors() -> std::io::Result<()> {
     {
         imports.remove(&leaf);
     }
-    assert!(imports.is_empty(), "these import in a circle, or import from one: {:?}", imports.keys());
+    assert!(
+        imports.is_empty(),
+        "these import in a circle, or import from one: {:?}",
+        imports.keys()
+    );
     Ok(())
 }

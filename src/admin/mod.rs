@@ -46,23 +46,44 @@ impl Admin {
             get(async move || ([(header::CONTENT_TYPE, media_type)], text))
         };
         Router::new()
-            .route("/", asset("text/html; charset=utf-8", include_str!("page/index.html")))
-            .route("/page.css", asset("text/css", include_str!("page/page.css")))
-            .route("/page.js", asset("text/javascript", include_str!("page/page.js")))
+            .route(
+                "/",
+                asset("text/html; charset=utf-8", include_str!("page/index.html")),
+            )
+            .route(
+                "/page.css",
+                asset("text/css", include_str!("page/page.css")),
+            )
+            .route(
+                "/page.js",
+                asset("text/javascript", include_str!("page/page.js")),
+            )
             .route(
                 "/metrics",
                 get(async |State(admin): Shared| {
-                    ([(header::CONTENT_TYPE, "text/plain; version=0.0.4")], admin.exposition())
+                    (
+                        [(header::CONTENT_TYPE, "text/plain; version=0.0.4")],
+                        admin.exposition(),
+                    )
                 }),
             )
-            .route("/api/status", get(async |State(admin): Shared| Json(admin.status())))
-            .route("/api/rules", get(async |State(admin): Shared| Json(admin.rules(SystemTime::now()))))
+            .route(
+                "/api/status",
+                get(async |State(admin): Shared| Json(admin.status())),
+            )
+            .route(
+                "/api/rules",
+                get(async |State(admin): Shared| Json(admin.rules(SystemTime::now()))),
+            )
             .route("/api/health", get(health))
             .route("/api/events/{id}", get(event))
             .route("/api/tail", get(tail))
             .route("/api/explain", post(explain_sample))
             .layer(DefaultBodyLimit::max(2 << 20))
-            .layer(axum::middleware::from_fn_with_state(self.clone(), guard::check))
+            .layer(axum::middleware::from_fn_with_state(
+                self.clone(),
+                guard::check,
+            ))
             .with_state(self)
     }
 }
@@ -70,9 +91,16 @@ impl Admin {
 async fn health(State(admin): Shared) -> Response {
     let checks = admin.health.checks();
     let is_ready = checks.iter().all(|(_, fault)| fault.is_none());
-    let checks: Value = checks.into_iter().map(|(name, fault)| (name, fault.unwrap_or("ok".into()))).collect();
+    let checks: Value = checks
+        .into_iter()
+        .map(|(name, fault)| (name, fault.unwrap_or("ok".into())))
+        .collect();
     (
-        if is_ready { StatusCode::OK } else { StatusCode::SERVICE_UNAVAILABLE },
+        if is_ready {
+            StatusCode::OK
+        } else {
+            StatusCode::SERVICE_UNAVAILABLE
+        },
         Json(json!({"is_ready": is_ready, "checks": checks})),
     )
         .into_response()
@@ -84,10 +112,24 @@ async fn event(State(admin): Shared, Path(id): Path<String>) -> Response {
         .zip(admin.intake.ledger.recent.as_ref())
         .map(|(id, recent)| recent.history(id))
         .unwrap_or_default();
-    let at_upstream =
-        || history.iter().rev().filter(|entry| entry.destination.as_deref().is_none_or(|name| name == UPSTREAM));
-    let is_event = |entry: &&Entry| matches!(entry.category, "error" | "transaction" | "security" | "feedback");
-    let Some(latest) = at_upstream().find(is_event).or_else(|| at_upstream().next()) else {
+    let at_upstream = || {
+        history.iter().rev().filter(|entry| {
+            entry
+                .destination
+                .as_deref()
+                .is_none_or(|name| name == UPSTREAM)
+        })
+    };
+    let is_event = |entry: &&Entry| {
+        matches!(
+            entry.category,
+            "error" | "transaction" | "security" | "feedback"
+        )
+    };
+    let Some(latest) = at_upstream()
+        .find(is_event)
+        .or_else(|| at_upstream().next())
+    else {
         return refuse(
             StatusCode::NOT_FOUND,
             "no recent entry has this id: the event never came here, or too long ago",
@@ -99,7 +141,10 @@ async fn event(State(admin): Shared, Path(id): Path<String>) -> Response {
         .rfind(|summary| **summary != Default::default())
         .cloned()
         .unwrap_or_default();
-    let mut answer = json!(Entry { summary, ..latest.clone() });
+    let mut answer = json!(Entry {
+        summary,
+        ..latest.clone()
+    });
     answer["history"] = json!(history);
     Json(answer).into_response()
 }
@@ -113,13 +158,22 @@ struct Wanted {
 
 /// One line of JSON for each fate, as it happens.
 async fn tail(State(admin): Shared, Query(wanted): Query<Wanted>) -> Response {
-    let Some(watcher) = admin.intake.ledger.recent.as_ref().map(|recent| recent.watch()) else {
+    let Some(watcher) = admin
+        .intake
+        .ledger
+        .recent
+        .as_ref()
+        .map(|recent| recent.watch())
+    else {
         return StatusCode::NOT_FOUND.into_response();
     };
     let lines = futures_util::stream::unfold((watcher, wanted), async |(mut watcher, wanted)| {
         let is_wanted = |entry: &Entry| {
             wanted.project.is_none_or(|id| entry.project_id == Some(id))
-                && wanted.category.as_ref().is_none_or(|name| name == entry.category)
+                && wanted
+                    .category
+                    .as_ref()
+                    .is_none_or(|name| name == entry.category)
                 && wanted.fate.as_ref().is_none_or(|name| name == entry.fate)
         };
         let next = async {
@@ -127,22 +181,43 @@ async fn tail(State(admin): Shared, Query(wanted): Query<Wanted>) -> Response {
                 match watcher.recv().await {
                     Ok(entry) if is_wanted(&entry) => return Some(json!(entry).to_string()),
                     Ok(_) => {}
-                    Err(RecvError::Lagged(missed)) => return Some(json!({"missed": missed}).to_string()),
+                    Err(RecvError::Lagged(missed)) => {
+                        return Some(json!({"missed": missed}).to_string());
+                    }
                     Err(RecvError::Closed) => return None,
                 }
             }
         };
         // An empty line now and then keeps the connection from counting as idle.
-        let line =
-            tokio::time::timeout(std::time::Duration::from_secs(5), next).await.unwrap_or(Some(String::new()))?;
+        let line = tokio::time::timeout(std::time::Duration::from_secs(5), next)
+            .await
+            .unwrap_or(Some(String::new()))?;
         Some((Ok::<_, Infallible>(line + "\n"), (watcher, wanted)))
     });
-    ([(header::CONTENT_TYPE, "application/x-ndjson")], Body::from_stream(lines)).into_response()
+    (
+        [(header::CONTENT_TYPE, "application/x-ndjson")],
+        Body::from_stream(lines),
+    )
+        .into_response()
 }
 
-async fn explain_sample(State(admin): Shared, Query(wanted): Query<Wanted>, body: Bytes) -> Response {
-    let sample = Sample { bytes: body, key: None, project_id: wanted.project, at: SystemTime::now() };
-    match explain(sample, &admin.intake.config, &admin.intake.policies, Instant::now()) {
+async fn explain_sample(
+    State(admin): Shared,
+    Query(wanted): Query<Wanted>,
+    body: Bytes,
+) -> Response {
+    let sample = Sample {
+        bytes: body,
+        key: None,
+        project_id: wanted.project,
+        at: SystemTime::now(),
+    };
+    match explain(
+        sample,
+        &admin.intake.config,
+        &admin.intake.policies,
+        Instant::now(),
+    ) {
         Ok(explanation) => Json(explanation).into_response(),
         Err(problem) => refuse(StatusCode::BAD_REQUEST, problem),
     }

@@ -16,7 +16,10 @@ const MAX_PROJECTS: usize = 50;
 /// Bytes, and what is counted a second time under another name, would swamp a sum of items.
 fn counts_items(category: Category) -> bool {
     use Category::*;
-    !matches!(category, Attachment | LogByte | TraceMetricByte | ProfileUi | ProfileBackend)
+    !matches!(
+        category,
+        Attachment | LogByte | TraceMetricByte | ProfileUi | ProfileBackend
+    )
 }
 
 fn number(value: SamplingValue) -> (&'static str, f64) {
@@ -37,7 +40,12 @@ fn sampling(rule: &SamplingRule, now: SystemTime) -> Value {
 impl Admin {
     pub(super) fn status(&self) -> Value {
         let (intake, books) = (&self.intake, self.intake.ledger.balance());
-        let at_upstream = || books.settled.iter().filter(|((to, ..), _)| &**to == UPSTREAM);
+        let at_upstream = || {
+            books
+                .settled
+                .iter()
+                .filter(|((to, ..), _)| &**to == UPSTREAM)
+        };
         let mut fates = BTreeMap::<_, u64>::new();
         at_upstream()
             .filter(|((_, category, ..), _)| counts_items(*category))
@@ -70,7 +78,11 @@ impl Admin {
 
     /// Every rule in force. An upstream rule's hits are summed over the projects that share its id.
     pub(super) fn rules(&self, now: SystemTime) -> Value {
-        let (policies, hits, mut rules) = (&self.intake.policies, self.intake.ledger.balance().rule_hits, Vec::new());
+        let (policies, hits, mut rules) = (
+            &self.intake.policies,
+            self.intake.ledger.balance().rule_hits,
+            Vec::new(),
+        );
         let mut add = |name: &str, origin: &str, kind: &str, is_dry_run: bool, detail: Value| {
             let (id, hits) = (
                 name.split_once('#').map_or(name, |(_, id)| id),
@@ -79,12 +91,32 @@ impl Admin {
             rules.push(json!({"id": id, "origin": origin, "kind": kind, "is_dry_run": is_dry_run, "hits": hits, "detail": detail}));
         };
         for file in &policies.local().files {
-            file.filters.iter().for_each(|named| add(&named.name, &file.name, "filter", named.is_dry_run, Value::Null));
-            file.switches
-                .iter()
-                .for_each(|named| add(&named.name, &file.name, "filter", named.is_dry_run, Value::Null));
+            file.filters.iter().for_each(|named| {
+                add(
+                    &named.name,
+                    &file.name,
+                    "filter",
+                    named.is_dry_run,
+                    Value::Null,
+                )
+            });
+            file.switches.iter().for_each(|named| {
+                add(
+                    &named.name,
+                    &file.name,
+                    "filter",
+                    named.is_dry_run,
+                    Value::Null,
+                )
+            });
             file.sampling.iter().for_each(|named| {
-                add(&named.name, &file.name, "sampling", named.is_dry_run, sampling(&named.rule, now))
+                add(
+                    &named.name,
+                    &file.name,
+                    "sampling",
+                    named.is_dry_run,
+                    sampling(&named.rule, now),
+                )
             });
             for named in &file.throttles {
                 add(
@@ -95,27 +127,61 @@ impl Admin {
                     json!({"by": named.rule.by, "limit": named.rule.limit, "window": named.rule.window}),
                 );
             }
-            file.scrubber.iter().for_each(|_| add("personal data", &file.name, "scrubbing", false, Value::Null));
+            file.scrubber
+                .iter()
+                .for_each(|_| add("personal data", &file.name, "scrubbing", false, Value::Null));
         }
-        let (global, mut projects) = (policies.global().unwrap_or_default(), policies.all_held(Instant::now()));
+        let (global, mut projects) = (
+            policies.global().unwrap_or_default(),
+            policies.all_held(Instant::now()),
+        );
         global
             .filters
             .iter()
             .filter(|filter| filter.is_enabled)
-            .for_each(|filter| add(&format!("upstream#{}", filter.id), "global config", "filter", false, Value::Null));
+            .for_each(|filter| {
+                add(
+                    &format!("upstream#{}", filter.id),
+                    "global config",
+                    "filter",
+                    false,
+                    Value::Null,
+                )
+            });
         projects.sort_by_key(|(_, project, _)| project.scoping.project_id);
         projects.dedup_by_key(|(_, project, _)| project.scoping.project_id);
         for (_, project, _) in projects.iter().take(MAX_PROJECTS) {
             let origin = format!("project {}", project.scoping.project_id.unwrap_or(0));
-            let generic =
-                project.filters.generic.iter().filter(|filter| filter.is_enabled).map(|filter| filter.id.clone());
+            let generic = project
+                .filters
+                .generic
+                .iter()
+                .filter(|filter| filter.is_enabled)
+                .map(|filter| filter.id.clone());
             generic
                 .chain(project.filters.active().map(String::from))
-                .for_each(|id| add(&format!("upstream#{id}"), &origin, "filter", false, Value::Null));
+                .for_each(|id| {
+                    add(
+                        &format!("upstream#{id}"),
+                        &origin,
+                        "filter",
+                        false,
+                        Value::Null,
+                    )
+                });
             for rule in project.sampling.iter().flat_map(|config| config.rules()) {
-                add(&format!("upstream#{}", rule.id), &origin, "sampling", false, sampling(rule, now));
+                add(
+                    &format!("upstream#{}", rule.id),
+                    &origin,
+                    "sampling",
+                    false,
+                    sampling(rule, now),
+                );
             }
-            project.scrubber.iter().for_each(|_| add("personal data", &origin, "scrubbing", false, Value::Null));
+            project
+                .scrubber
+                .iter()
+                .for_each(|_| add("personal data", &origin, "scrubbing", false, Value::Null));
         }
         json!({"now_ms": time::millis(now), "rules": rules})
     }

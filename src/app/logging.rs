@@ -22,19 +22,34 @@ pub(crate) fn start(setup: &Setup) {
     ];
     let level = levels[setup.config.logging.level as usize];
     // Libraries log headers and bodies at their finer levels, so only `RUST_LOG` can switch those on.
-    let asked = std::env::var("RUST_LOG").ok().and_then(|text| text.parse::<Targets>().ok());
-    let targets = Targets::new().with_default(level.min(LevelFilter::WARN)).with_target("baton", level);
-    let (is_terminal, layer) =
-        (std::io::stderr().is_terminal(), fmt::layer().with_writer(std::io::stderr).with_target(false));
+    let asked = std::env::var("RUST_LOG")
+        .ok()
+        .and_then(|text| text.parse::<Targets>().ok());
+    let targets = Targets::new()
+        .with_default(level.min(LevelFilter::WARN))
+        .with_target("baton", level);
+    let (is_terminal, layer) = (
+        std::io::stderr().is_terminal(),
+        fmt::layer().with_writer(std::io::stderr).with_target(false),
+    );
     let layer = match setup.config.logging.format {
         LogFormat::Json => layer.json().flatten_event(true).boxed(),
         LogFormat::Pretty => layer.with_ansi(true).boxed(),
         LogFormat::Auto => layer.with_ansi(is_terminal).boxed(),
         LogFormat::Simplified => layer.with_ansi(false).boxed(),
     };
-    let _ = tracing_subscriber::registry().with(targets.with_targets(asked.unwrap_or_default())).with(layer).try_init();
-    setup.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+    let _ = tracing_subscriber::registry()
+        .with(targets.with_targets(asked.unwrap_or_default()))
+        .with(layer)
+        .try_init();
+    setup
+        .warnings
+        .iter()
+        .for_each(|warning| tracing::warn!("{warning}"));
     if !setup.unused_keys.is_empty() {
-        tracing::info!("these keys of Sentry Relay have no meaning in Baton: {}", setup.unused_keys.join(", "));
+        tracing::info!(
+            "these keys of Sentry Relay have no meaning in Baton: {}",
+            setup.unused_keys.join(", ")
+        );
     }
 }

@@ -38,31 +38,52 @@ pub(crate) const MISSING_CREDENTIALS: &str = "managed mode needs credentials: ru
 /// Serves until a signal to stop.
 pub(crate) fn run(setup: Setup) -> anyhow::Result<()> {
     let cores = std::thread::available_parallelism().map_or(1, usize::from);
-    let threads = setup.config.limits.max_thread_count.unwrap_or(cores).clamp(1, cores);
+    let threads = setup
+        .config
+        .limits
+        .max_thread_count
+        .unwrap_or(cores)
+        .clamp(1, cores);
     let mut builder = if threads == 1 {
         tokio::runtime::Builder::new_current_thread()
     } else {
         tokio::runtime::Builder::new_multi_thread()
     };
-    let runtime = builder.worker_threads(threads).max_blocking_threads(threads + 16).enable_all().build()?;
+    let runtime = builder
+        .worker_threads(threads)
+        .max_blocking_threads(threads + 16)
+        .enable_all()
+        .build()?;
     let outcome = runtime.block_on(serve(setup));
     runtime.shutdown_timeout(Duration::from_secs(2));
     outcome
 }
 
 fn assemble(setup: &Setup, queue: Queue) -> anyhow::Result<Arc<Intake>> {
-    let (config, started_at) = (&setup.config, time::from_millis(time::millis(SystemTime::now())));
-    let expiry =
-        Expiry { fresh_for: config.cache.project_expiry.get(), grace: config.cache.project_grace_period.get() };
-    let is_reporting = config.outcomes.emit_outcomes != EmitOutcomes::False && setup.origin != Origin::Standalone;
-    let reports = Reports::new(is_reporting.then_some(config.outcomes.aggregator.bucket_interval.0.into()));
+    let (config, started_at) = (
+        &setup.config,
+        time::from_millis(time::millis(SystemTime::now())),
+    );
+    let expiry = Expiry {
+        fresh_for: config.cache.project_expiry.get(),
+        grace: config.cache.project_grace_period.get(),
+    };
+    let is_reporting =
+        config.outcomes.emit_outcomes != EmitOutcomes::False && setup.origin != Origin::Standalone;
+    let reports =
+        Reports::new(is_reporting.then_some(config.outcomes.aggregator.bucket_interval.0.into()));
     let recent = config.admin.listen.map(|_| Recent::default());
     Ok(Arc::new(Intake {
         policies: Policies::new(
             config.relay.mode != Mode::Proxy,
             (config.relay.mode == Mode::Managed).then_some(expiry),
         ),
-        ledger: Ledger::new(&store_options(setup).destinations, queue.local().map(|_| started_at), reports, recent),
+        ledger: Ledger::new(
+            &store_options(setup).destinations,
+            queue.local().map(|_| started_at),
+            reports,
+            recent,
+        ),
         upstream: Upstream::new(setup).map_err(|error| anyhow!(error))?,
         counters: Counters::new(&config.redis).map_err(|error| anyhow!(error))?,
         config: config.clone(),
@@ -83,14 +104,19 @@ async fn serve(setup: Setup) -> anyhow::Result<()> {
     if config.relay.mode == Mode::Managed && setup.credentials.is_none() {
         bail!(MISSING_CREDENTIALS);
     }
-    let [mut terminate, mut interrupt, hangup] =
-        [signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?, signal(SignalKind::hangup())?];
+    let [mut terminate, mut interrupt, hangup] = [
+        signal(SignalKind::terminate())?,
+        signal(SignalKind::interrupt())?,
+        signal(SignalKind::hangup())?,
+    ];
     // Sentry Relay pauses its spool on this; by default it would end the process.
     let _ignored = signal(SignalKind::user_defined1())?;
     let (queue, queue_folder) = open_queue(&setup)?;
     let intake = assemble(&setup, queue)?;
-    let (destinations, ingest) =
-        (Destination::all(&setup, &intake).map_err(|error| anyhow!(error))?, Ingest::new(intake.clone()));
+    let (destinations, ingest) = (
+        Destination::all(&setup, &intake).map_err(|error| anyhow!(error))?,
+        Ingest::new(intake.clone()),
+    );
 
     // These never end by themselves, so one that does has crashed.
     let mut background = JoinSet::new();
@@ -108,20 +134,35 @@ async fn serve(setup: Setup) -> anyhow::Result<()> {
     }
     background.spawn(ingest.health.clone().watch_memory());
     background.spawn(delivery::report_periodically(intake.clone()));
-    let admin =
-        Arc::new(Admin { intake: intake.clone(), health: ingest.health.clone(), destinations: destinations.clone() });
+    let admin = Arc::new(Admin {
+        intake: intake.clone(),
+        health: ingest.health.clone(),
+        destinations: destinations.clone(),
+    });
     if let Some(reporter) = statsd::reporter(admin.clone())? {
         background.spawn(reporter);
     }
 
     let mut stages = Stages::default();
-    let Stages { listening, aggregating, delivering } = &mut stages;
+    let Stages {
+        listening,
+        aggregating,
+        delivering,
+    } = &mut stages;
     if config.queue.role != Role::Ingest {
-        aggregating.tasks.spawn(delivery::aggregate(intake.clone(), aggregating.stop.clone()));
-        for (destination, stream) in
-            destinations.iter().flat_map(|destination| Stream::DELIVERED.map(|stream| (destination, stream)))
+        aggregating.tasks.spawn(delivery::aggregate(
+            intake.clone(),
+            aggregating.stop.clone(),
+        ));
+        for (destination, stream) in destinations
+            .iter()
+            .flat_map(|destination| Stream::DELIVERED.map(|stream| (destination, stream)))
         {
-            delivering.tasks.spawn(delivery::deliver(destination.clone(), stream, delivering.stop.clone()));
+            delivering.tasks.spawn(delivery::deliver(
+                destination.clone(),
+                stream,
+                delivering.stop.clone(),
+            ));
         }
     }
     listen(&setup, &ingest, admin, listening)?;
@@ -134,7 +175,9 @@ async fn serve(setup: Setup) -> anyhow::Result<()> {
         Some(ended) = aggregating.tasks.join_next() => Some(ended),
     };
     if let Some(ended) = crash {
-        bail!("a task ended unexpectedly ({ended:?}); the queue is intact, so a restart loses nothing");
+        bail!(
+            "a task ended unexpectedly ({ended:?}); the queue is intact, so a restart loses nothing"
+        );
     }
     tracing::info!("stopping: finishing requests, then delivering what is queued");
     let wind_down = stages.wind_down(&intake, &destinations);
@@ -147,30 +190,47 @@ async fn serve(setup: Setup) -> anyhow::Result<()> {
     Ok(())
 }
 
-fn listen(setup: &Setup, ingest: &Arc<Ingest>, admin: Arc<Admin>, stage: &mut Stage) -> anyhow::Result<()> {
+fn listen(
+    setup: &Setup,
+    ingest: &Arc<Ingest>,
+    admin: Arc<Admin>,
+    stage: &mut Stage,
+) -> anyhow::Result<()> {
     let (config, internal) = (&setup.config, setup.internal_address());
     let audience = match (config.queue.role, internal) {
         (Role::Deliver, _) => Audience::Operators,
         (_, Some(_)) => Audience::Clients,
         (_, None) => Audience::Everyone,
     };
-    let main = Server::bind(setup.address(), &config.limits, Certificate::acceptor(setup)?)
-        .context("`relay.host` and `relay.port`")?;
+    let main = Server::bind(
+        setup.address(),
+        &config.limits,
+        Certificate::acceptor(setup)?,
+    )
+    .context("`relay.host` and `relay.port`")?;
     let internal = internal
         .map(|address| Server::bind(address, &config.limits, None))
         .transpose()
         .context("`relay.internal_port`")?;
     let address = reachable(main.address()?);
     tracing::info!(mode = ?config.relay.mode, "listening on {}, delivering to {}", main.address()?, admin.destinations[0].address());
-    for (server, audience) in [(main, audience)].into_iter().chain(internal.map(|server| (server, Audience::Operators)))
+    for (server, audience) in [(main, audience)]
+        .into_iter()
+        .chain(internal.map(|server| (server, Audience::Operators)))
     {
         let ingest = ingest.clone();
-        stage.tasks.spawn(
-            server.serve(move |request, peer| ingest.clone().serve(request, peer, audience), stage.stop.clone()),
-        );
+        stage.tasks.spawn(server.serve(
+            move |request, peer| ingest.clone().serve(request, peer, audience),
+            stage.stop.clone(),
+        ));
     }
 
-    let page = match config.admin.listen.map(|address| Server::bind(address, &config.limits, None)).transpose() {
+    let page = match config
+        .admin
+        .listen
+        .map(|address| Server::bind(address, &config.limits, None))
+        .transpose()
+    {
         Err(error) if setup.origin == Origin::Standalone => {
             tracing::warn!("going on without the admin page: {error}");
             None
@@ -195,7 +255,9 @@ fn listen(setup: &Setup, ingest: &Arc<Ingest>, admin: Arc<Admin>, stage: &mut St
 
 fn greet(address: std::net::SocketAddr, page: Option<std::net::SocketAddr>, file: &str) {
     let key = crate::protocol::random_uuid().simple();
-    println!("Baton is running without a config. It scrubs personal data and writes what it keeps to {file}\n");
+    println!(
+        "Baton is running without a config. It scrubs personal data and writes what it keeps to {file}\n"
+    );
     println!("  DSN    http://{key}@{address}/1");
     if let Some(page) = page {
         println!("  Admin  http://{page}/");

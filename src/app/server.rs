@@ -35,13 +35,24 @@ pub(super) struct Server {
 }
 
 impl Server {
-    pub fn bind(address: SocketAddr, limits: &Limits, tls: Option<TlsAcceptor>) -> io::Result<Self> {
-        let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
+    pub fn bind(
+        address: SocketAddr,
+        limits: &Limits,
+        tls: Option<TlsAcceptor>,
+    ) -> io::Result<Self> {
+        let socket = if address.is_ipv4() {
+            TcpSocket::new_v4()
+        } else {
+            TcpSocket::new_v6()
+        }?;
         socket.set_reuseaddr(true)?;
-        let listener = socket.bind(address).and_then(|()| socket.listen(limits.tcp_listen_backlog));
+        let listener = socket
+            .bind(address)
+            .and_then(|()| socket.listen(limits.tcp_listen_backlog));
         Ok(Self {
-            listener: listener
-                .map_err(|error| io::Error::new(error.kind(), format!("cannot listen on {address}: {error}")))?,
+            listener: listener.map_err(|error| {
+                io::Error::new(error.kind(), format!("cannot listen on {address}: {error}"))
+            })?,
             tls,
             max_connections: limits.max_connections.clamp(1, 1 << 24) as u32,
             read_timeout: limits.read_timeout.get().max(Duration::from_secs(1)),
@@ -59,12 +70,19 @@ impl Server {
         H: Fn(http::Request<Body>, SocketAddr) -> F + Clone + Send + Sync + 'static,
         F: Future<Output = Response> + Send + 'static,
     {
-        let (slots, timeouts) =
-            (Arc::new(Semaphore::new(self.max_connections as usize)), [self.read_timeout, self.idle_timeout]);
-        let next = async || (slots.clone().acquire_owned().await, self.listener.accept().await);
+        let (slots, timeouts) = (
+            Arc::new(Semaphore::new(self.max_connections as usize)),
+            [self.read_timeout, self.idle_timeout],
+        );
+        let next = async || {
+            (
+                slots.clone().acquire_owned().await,
+                self.listener.accept().await,
+            )
+        };
         while let Some((slot, accepted)) = stop.run_until_cancelled(next()).await {
-            let Ok((stream, peer)) =
-                accepted.inspect_err(|error| log_sparingly!(warn, "cannot accept a connection: {error}"))
+            let Ok((stream, peer)) = accepted
+                .inspect_err(|error| log_sparingly!(warn, "cannot accept a connection: {error}"))
             else {
                 tokio::time::sleep(Duration::from_millis(50)).await;
                 continue;
@@ -74,10 +92,15 @@ impl Server {
             tokio::spawn(async move {
                 match tls {
                     None => converse(stream, peer, handler, timeouts, stop).await,
-                    Some(tls) => match tokio::time::timeout(timeouts[0], Box::pin(tls.accept(stream))).await {
-                        Ok(Ok(stream)) => Box::pin(converse(stream, peer, handler, timeouts, stop)).await,
-                        _ => tracing::debug!("a TLS handshake failed"),
-                    },
+                    Some(tls) => {
+                        match tokio::time::timeout(timeouts[0], Box::pin(tls.accept(stream))).await
+                        {
+                            Ok(Ok(stream)) => {
+                                Box::pin(converse(stream, peer, handler, timeouts, stop)).await
+                            }
+                            _ => tracing::debug!("a TLS handshake failed"),
+                        }
+                    }
                 }
                 drop(slot);
             });
@@ -115,33 +138,64 @@ async fn converse<S, H, F>(
     H: Fn(http::Request<Body>, SocketAddr) -> F + Send + Sync + 'static,
     F: Future<Output = Response> + Send + 'static,
 {
-    let activity = Arc::new(Activity { has_begun: true.into(), ..Activity::default() });
+    let activity = Arc::new(Activity {
+        has_begun: true.into(),
+        ..Activity::default()
+    });
     let service = hyper::service::service_fn(|request: http::Request<hyper::body::Incoming>| {
         activity.open_requests.fetch_add(1, Relaxed);
-        let (open, answer) = (OpenRequest(activity.clone()), Box::pin(handler(request.map(Body::new), peer)));
+        let (open, answer) = (
+            OpenRequest(activity.clone()),
+            Box::pin(handler(request.map(Body::new), peer)),
+        );
         async move {
             let (response, _open) = (answer.await, open);
             Ok::<_, Infallible>(response)
         }
     });
     let mut builder = Builder::new(TokioExecutor::new());
-    builder.http1().half_close(true).max_buf_size(MAX_BUFFER).http2().max_concurrent_streams(256);
-    let mut connection = pin!(builder.serve_connection(TokioIo::new(Watched(stream, activity.clone())), service));
+    builder
+        .http1()
+        .half_close(true)
+        .max_buf_size(MAX_BUFFER)
+        .http2()
+        .max_concurrent_streams(256);
+    let mut connection =
+        pin!(builder.serve_connection(TokioIo::new(Watched(stream, activity.clone())), service));
     let watchdog = async {
-        let (tick, mut quiet, mut had_begun) = (read_timeout.min(idle_timeout) / 4, Duration::ZERO, true);
-        while quiet < if had_begun { read_timeout } else { idle_timeout }
-            && stop.run_until_cancelled(tokio::time::sleep(tick)).await.is_some()
+        let (tick, mut quiet, mut had_begun) =
+            (read_timeout.min(idle_timeout) / 4, Duration::ZERO, true);
+        while quiet
+            < if had_begun {
+                read_timeout
+            } else {
+                idle_timeout
+            }
+            && stop
+                .run_until_cancelled(tokio::time::sleep(tick))
+                .await
+                .is_some()
         {
-            let is_busy = activity.has_written.swap(false, Relaxed) || activity.open_requests.load(Relaxed) > 0;
-            let has_changed = std::mem::replace(&mut had_begun, activity.has_begun.load(Relaxed)) != had_begun;
-            quiet = if is_busy || has_changed { Duration::ZERO } else { quiet + tick };
+            let is_busy = activity.has_written.swap(false, Relaxed)
+                || activity.open_requests.load(Relaxed) > 0;
+            let has_changed =
+                std::mem::replace(&mut had_begun, activity.has_begun.load(Relaxed)) != had_begun;
+            quiet = if is_busy || has_changed {
+                Duration::ZERO
+            } else {
+                quiet + tick
+            };
         }
     };
     // In a set of its own it has its own waker, so the connection's traffic does not poll it.
     let mut watchdog = FuturesUnordered::from_iter([watchdog]);
     tokio::select! { biased; _ = connection.as_mut() => return, _ = watchdog.next() => {} }
     connection.as_mut().graceful_shutdown();
-    let grace = if activity.open_requests.load(Relaxed) > 0 { read_timeout } else { Duration::from_millis(200) };
+    let grace = if activity.open_requests.load(Relaxed) > 0 {
+        read_timeout
+    } else {
+        Duration::from_millis(200)
+    };
     let _ = tokio::time::timeout(grace, connection).await;
 }
 
@@ -163,12 +217,18 @@ impl<S: AsyncRead + Unpin> AsyncRead for Watched<S> {
         context: &mut Context<'_>,
         buffer: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.0).poll_read(context, buffer).map_ok(|()| self.1.has_begun.store(true, Relaxed))
+        Pin::new(&mut self.0)
+            .poll_read(context, buffer)
+            .map_ok(|()| self.1.has_begun.store(true, Relaxed))
     }
 }
 
 impl<S: AsyncWrite + Unpin> AsyncWrite for Watched<S> {
-    fn poll_write(mut self: Pin<&mut Self>, context: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
+    fn poll_write(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        bytes: &[u8],
+    ) -> Poll<io::Result<usize>> {
         let outcome = Pin::new(&mut self.0).poll_write(context, bytes);
         self.note_write(outcome)
     }

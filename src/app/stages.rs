@@ -21,7 +21,10 @@ pub(super) struct Stage {
 impl Stage {
     async fn finish(mut self, deadline: Instant) {
         self.stop.cancel();
-        let _ = timeout_at(deadline, async { while self.tasks.join_next().await.is_some() {} }).await;
+        let _ = timeout_at(deadline, async {
+            while self.tasks.join_next().await.is_some() {}
+        })
+        .await;
     }
 }
 
@@ -38,18 +41,46 @@ impl Stages {
         let deadline = Instant::now() + intake.config.limits.shutdown_timeout.get();
         self.listening.finish(deadline).await;
         drain(intake, destinations, &[Stream::Waiting], deadline).await;
-        self.aggregating.finish(deadline + Duration::from_secs(1)).await;
-        let _ = timeout_at(deadline + Duration::from_secs(1), delivery::flush_reports(intake)).await;
-        drain(intake, destinations, &[Stream::Urgent, Stream::Bulk], deadline).await;
-        self.delivering.finish(deadline + Duration::from_secs(2)).await;
+        self.aggregating
+            .finish(deadline + Duration::from_secs(1))
+            .await;
+        let _ = timeout_at(
+            deadline + Duration::from_secs(1),
+            delivery::flush_reports(intake),
+        )
+        .await;
+        drain(
+            intake,
+            destinations,
+            &[Stream::Urgent, Stream::Bulk],
+            deadline,
+        )
+        .await;
+        self.delivering
+            .finish(deadline + Duration::from_secs(2))
+            .await;
     }
 }
 
 /// Waits until the streams are empty for each destination that is up, or nothing has moved for a while.
-async fn drain(intake: &Intake, destinations: &[Arc<Destination>], streams: &[Stream], deadline: Instant) {
-    let Some(store) = intake.queue.local() else { return };
+async fn drain(
+    intake: &Intake,
+    destinations: &[Arc<Destination>],
+    streams: &[Stream],
+    deadline: Instant,
+) {
+    let Some(store) = intake.queue.local() else {
+        return;
+    };
     let left_for = |destination: &Destination, stream| {
-        store.backlog(stream, if stream == Stream::Waiting { INTERNAL } else { &destination.name })
+        store.backlog(
+            stream,
+            if stream == Stream::Waiting {
+                INTERNAL
+            } else {
+                &destination.name
+            },
+        )
     };
     let left = || {
         destinations

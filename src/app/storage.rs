@@ -9,7 +9,14 @@ use crate::config::{Setup, Storage};
 use crate::queue::{OpenQueueError, Queue, Store, StoreOptions, UPSTREAM};
 
 pub(crate) fn store_options(setup: &Setup) -> StoreOptions {
-    let (config, mirrors) = (&setup.config, setup.config.destinations.iter().map(|mirror| mirror.name.clone()));
+    let (config, mirrors) = (
+        &setup.config,
+        setup
+            .config
+            .destinations
+            .iter()
+            .map(|mirror| mirror.name.clone()),
+    );
     StoreOptions {
         max_bytes: config.spool.envelopes.max_disk_size.0 as u64,
         sync: config.queue.sync,
@@ -40,11 +47,19 @@ pub(crate) fn open_store(setup: &Setup) -> anyhow::Result<(Store, PathBuf)> {
 pub(super) fn open_queue(setup: &Setup) -> anyhow::Result<(Queue, Option<PathBuf>)> {
     #[cfg(feature = "kafka")]
     if setup.config.queue.kafka.brokers.is_some() {
-        return Ok((Arc::new(crate::queue::Kafka::connect(&setup.config.queue.kafka)?), None));
+        return Ok((
+            Arc::new(crate::queue::Kafka::connect(&setup.config.queue.kafka)?),
+            None,
+        ));
     }
     if setup.config.queue.storage == Storage::Memory {
-        tracing::warn!("the queue is in memory: what has not been delivered is lost when Baton stops");
-        return Ok((Arc::new(Arc::new(Store::in_memory(store_options(setup))?)), None));
+        tracing::warn!(
+            "the queue is in memory: what has not been delivered is lost when Baton stops"
+        );
+        return Ok((
+            Arc::new(Arc::new(Store::in_memory(store_options(setup))?)),
+            None,
+        ));
     }
     let (store, folder) = open_store(setup)?;
     tracing::info!(bytes = store.size(), "the queue is in {}", folder.display());

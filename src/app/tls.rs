@@ -29,7 +29,8 @@ fn read([cert, key]: &[PathBuf; 2]) -> anyhow::Result<Arc<CertifiedKey>> {
     let chain = CertificateDer::pem_file_iter(cert)
         .and_then(Iterator::collect)
         .with_context(|| format!("tls.cert: {}", cert.display()))?;
-    let key = PrivateKeyDer::from_pem_file(key).with_context(|| format!("tls.key: {}", key.display()))?;
+    let key =
+        PrivateKeyDer::from_pem_file(key).with_context(|| format!("tls.key: {}", key.display()))?;
     Ok(Arc::new(
         CertifiedKey::from_der(chain, key, &crypto::aws_lc_rs::default_provider())
             .context("tls.cert and tls.key do not belong together")?,
@@ -39,13 +40,19 @@ fn read([cert, key]: &[PathBuf; 2]) -> anyhow::Result<Arc<CertifiedKey>> {
 impl Certificate {
     /// `None` unless `tls` is configured.
     pub fn acceptor(setup: &Setup) -> anyhow::Result<Option<TlsAcceptor>> {
-        let (Some(cert), Some(key)) = (&setup.config.tls.cert, &setup.config.tls.key) else { return Ok(None) };
+        let (Some(cert), Some(key)) = (&setup.config.tls.cert, &setup.config.tls.key) else {
+            return Ok(None);
+        };
         let paths = [setup.resolve(cert), setup.resolve(key)];
-        let certificate = Self { current: Mutex::new((read(&paths)?, Instant::now())), paths };
-        let mut config = ServerConfig::builder_with_provider(Arc::new(crypto::aws_lc_rs::default_provider()))
-            .with_safe_default_protocol_versions()?
-            .with_no_client_auth()
-            .with_cert_resolver(Arc::new(certificate));
+        let certificate = Self {
+            current: Mutex::new((read(&paths)?, Instant::now())),
+            paths,
+        };
+        let mut config =
+            ServerConfig::builder_with_provider(Arc::new(crypto::aws_lc_rs::default_provider()))
+                .with_safe_default_protocol_versions()?
+                .with_no_client_auth()
+                .with_cert_resolver(Arc::new(certificate));
         config.alpn_protocols = vec![b"h2".to_vec(), b"http/1.1".to_vec()];
         Ok(Some(Arc::new(config).into()))
     }
@@ -58,7 +65,9 @@ impl ResolvesServerCert for Certificate {
             *read_at = Instant::now();
             match read(&self.paths) {
                 Ok(fresh) => *key = fresh,
-                Err(error) => log_sparingly!(error, "the last good certificate stays in use: {error:#}"),
+                Err(error) => {
+                    log_sparingly!(error, "the last good certificate stays in use: {error:#}")
+                }
             }
         }
         Some(key.clone())

@@ -34,7 +34,12 @@ pub enum InsertError {
 impl<K: Hash + Eq> Aggregator<K> {
     /// Merges within spans of `interval` seconds, and holds about `max_bytes` by [`Bucket::cost`].
     pub fn new(interval: u64, max_bytes: usize) -> Self {
-        Self { interval: interval.max(1), max_bytes, bytes: 0, owners: IndexMap::new() }
+        Self {
+            interval: interval.max(1),
+            max_bytes,
+            bytes: 0,
+            owners: IndexMap::new(),
+        }
     }
 
     /// Adds a bucket. An empty aggregator takes one of any size.
@@ -44,7 +49,12 @@ impl<K: Hash + Eq> Aggregator<K> {
             return Err(InsertError::Full(Box::new(bucket)));
         }
         let start = bucket.timestamp - bucket.timestamp % self.interval;
-        match self.owners.entry(owner).or_default().entry((start, bucket.name, bucket.tags)) {
+        match self
+            .owners
+            .entry(owner)
+            .or_default()
+            .entry((start, bucket.name, bucket.tags))
+        {
             Entry::Vacant(slot) => {
                 slot.insert((bucket.value, bucket.metadata));
                 self.bytes += cost;
@@ -52,7 +62,9 @@ impl<K: Hash + Eq> Aggregator<K> {
             Entry::Occupied(slot) => {
                 let (value, metadata) = slot.into_mut();
                 let before = value.cost();
-                value.merge(bucket.value).map_err(InsertError::TypeMismatch)?;
+                value
+                    .merge(bucket.value)
+                    .map_err(InsertError::TypeMismatch)?;
                 metadata.merge(bucket.metadata);
                 self.bytes += value.cost() - before;
             }
@@ -68,10 +80,18 @@ impl<K: Hash + Eq> Aggregator<K> {
     /// Takes all buckets out, by owner, in order of first arrival.
     pub fn flush(&mut self) -> Vec<(K, Vec<Bucket>)> {
         let width = self.interval;
-        let bucket =
-            |((timestamp, name, tags), (value, metadata))| Bucket { timestamp, width, name, value, tags, metadata };
+        let bucket = |((timestamp, name, tags), (value, metadata))| Bucket {
+            timestamp,
+            width,
+            name,
+            value,
+            tags,
+            metadata,
+        };
         self.bytes = 0;
         let owners = std::mem::take(&mut self.owners).into_iter();
-        owners.map(|(owner, series)| (owner, series.into_iter().map(bucket).collect())).collect()
+        owners
+            .map(|(owner, series)| (owner, series.into_iter().map(bucket).collect()))
+            .collect()
     }
 }

@@ -23,7 +23,11 @@ pub struct Bucket {
     #[serde(flatten)]
     pub value: BucketValue,
     /// Names and values, without control characters.
-    #[serde(default, skip_serializing_if = "BTreeMap::is_empty", deserialize_with = "read_tags")]
+    #[serde(
+        default,
+        skip_serializing_if = "BTreeMap::is_empty",
+        deserialize_with = "read_tags"
+    )]
     pub tags: BTreeMap<String, String>,
     /// What relays have noted about the bucket.
     #[serde(default, skip_serializing_if = "BucketMetadata::is_default")]
@@ -43,7 +47,10 @@ pub struct BucketMetadata {
 
 impl Default for BucketMetadata {
     fn default() -> Self {
-        Self { merges: 1, received_at: None }
+        Self {
+            merges: 1,
+            received_at: None,
+        }
     }
 }
 
@@ -53,7 +60,10 @@ impl BucketMetadata {
     }
 
     pub(crate) fn received(at: u64) -> Self {
-        Self { merges: 1, received_at: Some(at) }
+        Self {
+            merges: 1,
+            received_at: Some(at),
+        }
     }
 
     pub(super) fn merge(&mut self, other: Self) {
@@ -65,13 +75,21 @@ impl BucketMetadata {
 impl Bucket {
     /// A bucket without tags.
     pub fn new(name: MetricName, value: BucketValue, timestamp: u64) -> Self {
-        Self { timestamp, width: 0, name, value, tags: BTreeMap::new(), metadata: BucketMetadata::default() }
+        Self {
+            timestamp,
+            width: 0,
+            name,
+            value,
+            tags: BTreeMap::new(),
+            metadata: BucketMetadata::default(),
+        }
     }
 
     /// Adds a tag, unless the value is missing.
     #[must_use]
     pub fn with_tag<'v>(mut self, key: &str, value: impl Into<Option<&'v str>>) -> Self {
-        self.tags.extend(value.into().and_then(|value| clean_tag(key, value)));
+        self.tags
+            .extend(value.into().and_then(|value| clean_tag(key, value)));
         self
     }
 
@@ -87,7 +105,12 @@ impl Bucket {
     }
 
     fn text_size(&self) -> usize {
-        self.name.as_str().len() + self.tags.iter().map(|(key, value)| key.len() + value.len()).sum::<usize>()
+        self.name.as_str().len()
+            + self
+                .tags
+                .iter()
+                .map(|(key, value)| key.len() + value.len())
+                .sum::<usize>()
     }
 
     /// Packs buckets into batches of about `max_bytes` of JSON, splitting long lists of values.
@@ -97,7 +120,10 @@ impl Bucket {
             let mut next = Some(bucket);
             while let Some(mut bucket) = next.take() {
                 let overhead = 50 + bucket.text_size();
-                let is_splittable = matches!(bucket.value, BucketValue::Distribution(_) | BucketValue::Set(_));
+                let is_splittable = matches!(
+                    bucket.value,
+                    BucketValue::Distribution(_) | BucketValue::Set(_)
+                );
                 if room < overhead + 8 * if is_splittable { 1 } else { bucket.value.len() } {
                     batches.push(Vec::new());
                     room = max_bytes;
@@ -105,7 +131,10 @@ impl Bucket {
                 let fitting = (room.saturating_sub(overhead) / 8).max(1);
                 next = bucket.value.split_off(fitting).map(|value| Self {
                     value,
-                    metadata: BucketMetadata { merges: 0, ..bucket.metadata },
+                    metadata: BucketMetadata {
+                        merges: 0,
+                        ..bucket.metadata
+                    },
                     ..bucket.clone()
                 });
                 room = room.saturating_sub(overhead + 8 * bucket.value.len());
@@ -120,17 +149,25 @@ impl Bucket {
 
 /// A key with a control character loses the tag; a value only loses the character.
 pub(super) fn clean_tag(key: &str, value: &str) -> Option<(String, String)> {
-    (!key.contains(|c: char| c.is_ascii_control())).then(|| (key.to_owned(), value.replace(char::is_control, "")))
+    (!key.contains(|c: char| c.is_ascii_control()))
+        .then(|| (key.to_owned(), value.replace(char::is_control, "")))
 }
 
-fn read_tags<'de, D: Deserializer<'de>>(deserializer: D) -> Result<BTreeMap<String, String>, D::Error> {
+fn read_tags<'de, D: Deserializer<'de>>(
+    deserializer: D,
+) -> Result<BTreeMap<String, String>, D::Error> {
     let tags = BTreeMap::<String, String>::deserialize(deserializer)?;
-    Ok(tags.iter().filter_map(|(key, value)| clean_tag(key, value)).collect())
+    Ok(tags
+        .iter()
+        .filter_map(|(key, value)| clean_tag(key, value))
+        .collect())
 }
 
 fn read_timestamp<'de, D: Deserializer<'de>>(deserializer: D) -> Result<u64, D::Error> {
     let value = serde_json::Value::deserialize(deserializer)?;
-    let seconds = value.as_f64().or_else(|| time::parse_zoned(value.as_str()?).map(time::seconds));
+    let seconds = value
+        .as_f64()
+        .or_else(|| time::parse_zoned(value.as_str()?).map(time::seconds));
     seconds
         .filter(|seconds| *seconds >= 0.0)
         .map(|seconds| seconds as u64)

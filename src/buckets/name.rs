@@ -69,11 +69,17 @@ impl MetricName {
         let cleaned = name.chars().filter_map(|c| {
             let is_valid = is_word(c) || c == '.';
             let is_repeat = std::mem::replace(&mut after_invalid, !is_valid);
-            if is_valid { Some(c) } else { (!is_repeat).then_some('_') }
+            if is_valid {
+                Some(c)
+            } else {
+                (!is_repeat).then_some('_')
+            }
         });
         let name: String = cleaned.take(MAX_NAME_BYTES).collect();
         let letter = ['c', 'd', 's', 'g'][metric_type as usize];
-        Ok(Self(format!("{letter}:{namespace}/{name}@{}", unit.to_ascii_lowercase()).into()))
+        Ok(Self(
+            format!("{letter}:{namespace}/{name}@{}", unit.to_ascii_lowercase()).into(),
+        ))
     }
 
     /// A name that Baton itself emits, and so is known to be normal.

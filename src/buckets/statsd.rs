@@ -8,7 +8,10 @@ use super::{Bucket, BucketValue, Gauge, MetricName, MetricType, ParseError, hash
 
 pub(super) fn parse(line: &str, now: u64) -> Result<Bucket, ParseError> {
     let mut parts = line.split('|');
-    let (name, values) = parts.next().and_then(|head| head.split_once(':')).ok_or(ParseError::Value)?;
+    let (name, values) = parts
+        .next()
+        .and_then(|head| head.split_once(':'))
+        .ok_or(ParseError::Value)?;
     let metric_type = parts.next().ok_or(ParseError::Type)?.parse()?;
     let value = parse_values(metric_type, values).ok_or(ParseError::Value)?;
     let mut bucket = Bucket::new(MetricName::new(metric_type, name)?, value, now);
@@ -26,13 +29,17 @@ fn parse_values(metric_type: MetricType, text: &str) -> Option<BucketValue> {
     let number = |text: &str| text.parse().ok().filter(|number: &f64| number.is_finite());
     let mut values = text.split(':');
     Some(match metric_type {
-        MetricType::Counter => {
-            BucketValue::Counter(values.try_fold(0.0, |sum, n| Some(saturating_sum(sum, number(n)?)))?)
+        MetricType::Counter => BucketValue::Counter(
+            values.try_fold(0.0, |sum, n| Some(saturating_sum(sum, number(n)?)))?,
+        ),
+        MetricType::Distribution => {
+            BucketValue::Distribution(values.map(number).collect::<Option<_>>()?)
         }
-        MetricType::Distribution => BucketValue::Distribution(values.map(number).collect::<Option<_>>()?),
-        MetricType::Set => {
-            BucketValue::Set(values.map(|member| member.parse().unwrap_or_else(|_| hash_set_member(member))).collect())
-        }
+        MetricType::Set => BucketValue::Set(
+            values
+                .map(|member| member.parse().unwrap_or_else(|_| hash_set_member(member)))
+                .collect(),
+        ),
         MetricType::Gauge => BucketValue::Gauge(match values.take(5).collect::<Vec<_>>()[..] {
             [only] => Gauge::single(number(only)?),
             [last, min, max, sum, count] => Gauge {
@@ -48,8 +55,12 @@ fn parse_values(metric_type: MetricType, text: &str) -> Option<BucketValue> {
 }
 
 fn parse_tags(text: &str) -> BTreeMap<String, String> {
-    let pairs = text.split(',').map(|tag| tag.split_once(':').unwrap_or((tag, "")));
-    pairs.filter_map(|(key, value)| clean_tag(key, &unescape(value)?)).collect()
+    let pairs = text
+        .split(',')
+        .map(|tag| tag.split_once(':').unwrap_or((tag, "")));
+    pairs
+        .filter_map(|(key, value)| clean_tag(key, &unescape(value)?))
+        .collect()
 }
 
 fn unescape(mut text: &str) -> Option<String> {
@@ -61,11 +72,17 @@ fn unescape(mut text: &str) -> Option<String> {
             [literal @ (b'\\' | b'\'' | b'"' | b'/'), ..] => (char::from(literal), 1),
             // Which control character it is does not matter: all are removed next.
             [b't' | b'n' | b'r' | b'b' | b'f', ..] => ('\0', 1),
-            [b'u', b'{', ..] => escape.find('}').and_then(|end| Some((code(&escape[2..end], 16)?, end + 1)))?,
+            [b'u', b'{', ..] => escape
+                .find('}')
+                .and_then(|end| Some((code(&escape[2..end], 16)?, end + 1)))?,
             [b'u', ..] => (code(escape.get(1..5)?, 16)?, 5),
             [b'x', ..] => (code(escape.get(1..3)?, 16)?, 3),
             _ => {
-                let length = escape.bytes().take(3).take_while(|digit| matches!(digit, b'0'..=b'7')).count();
+                let length = escape
+                    .bytes()
+                    .take(3)
+                    .take_while(|digit| matches!(digit, b'0'..=b'7'))
+                    .count();
                 (code(&escape[..length], 8)?, length)
             }
         };

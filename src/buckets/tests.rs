@@ -16,7 +16,10 @@ fn names_are_normalised() {
         ("c:x@per second", Err(ParseError::Unit)),
         ("x:x", Err(ParseError::Type)),
     ] {
-        assert_eq!(text.parse::<MetricName>().map(|name| name.to_string()), want.map(String::from));
+        assert_eq!(
+            text.parse::<MetricName>().map(|name| name.to_string()),
+            want.map(String::from)
+        );
     }
 }
 
@@ -27,7 +30,10 @@ fn lines_give_values_tags_and_times() {
                       "value": [36.0, 49.0], "tags": {"a": "x|,|", "b": ""}});
     assert_eq!(json!(bucket), want);
     assert_eq!(serde_json::from_value::<Bucket>(want).unwrap(), bucket);
-    assert_eq!(line("u:+8:a:-1:é|s").value, BucketValue::Set([8, 3_826_002_220, 348_981_803, 513_665_217].into()));
+    assert_eq!(
+        line("u:+8:a:-1:é|s").value,
+        BucketValue::Set([8, 3_826_002_220, 348_981_803, 513_665_217].into())
+    );
     for bad in ["a|c", "a:1", "a:nan|c", "a:|d", "a:1:2|g", "a:1|c|T1.5"] {
         assert!(Bucket::parse_statsd(bad, 0).is_err(), "{bad}");
     }
@@ -52,22 +58,45 @@ fn values_merge_by_type() {
 #[test]
 fn the_aggregator_separates_series_and_keeps_its_limit() {
     let mut aggregator = Aggregator::new(10, 5 * line("a:1|c").cost());
-    for (owner, text) in [(1, "a:1|c|T10"), (1, "a:1|c|T19"), (1, "a:1|c|T20"), (1, "a:1|c|T10|#k"), (2, "a:1|c|T10")] {
+    for (owner, text) in [
+        (1, "a:1|c|T10"),
+        (1, "a:1|c|T19"),
+        (1, "a:1|c|T20"),
+        (1, "a:1|c|T10|#k"),
+        (2, "a:1|c|T10"),
+    ] {
         aggregator.insert(owner, line(text)).unwrap();
     }
-    assert!(matches!(aggregator.insert(1, line("b:1|c")), Err(InsertError::Full(_))));
+    assert!(matches!(
+        aggregator.insert(1, line("b:1|c")),
+        Err(InsertError::Full(_))
+    ));
     let flushed = aggregator.flush();
-    let seen: Vec<_> = flushed[0].1.iter().map(|bucket| (bucket.timestamp, bucket.metadata.merges)).collect();
-    assert_eq!((seen, flushed.len(), aggregator.bytes()), (vec![(10, 2), (20, 1), (10, 1)], 2, 0));
+    let seen: Vec<_> = flushed[0]
+        .1
+        .iter()
+        .map(|bucket| (bucket.timestamp, bucket.metadata.merges))
+        .collect();
+    assert_eq!(
+        (seen, flushed.len(), aggregator.bytes()),
+        (vec![(10, 2), (20, 1), (10, 1)], 2, 0)
+    );
 }
 
 #[test]
 fn batches_hold_each_value_once() {
     let values: Vec<f64> = (0..100).map(f64::from).collect();
-    let big = Bucket::new("d:a".parse().unwrap(), BucketValue::Distribution(values.clone()), 0);
+    let big = Bucket::new(
+        "d:a".parse().unwrap(),
+        BucketValue::Distribution(values.clone()),
+        0,
+    );
     let batches = Bucket::into_batches(vec![big], 300);
     assert_eq!(batches.len(), 4);
     let mut merged = BucketValue::Distribution(Vec::new());
-    batches.into_iter().flatten().for_each(|part| merged.merge(part.value).unwrap());
+    batches
+        .into_iter()
+        .flatten()
+        .for_each(|part| merged.merge(part.value).unwrap());
     assert_eq!(merged, BucketValue::Distribution(values));
 }

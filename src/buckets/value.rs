@@ -40,7 +40,13 @@ pub struct Gauge {
 impl Gauge {
     /// The summary of one reading.
     pub fn single(value: f64) -> Self {
-        Self { last: value, min: value, max: value, sum: value, count: 1 }
+        Self {
+            last: value,
+            min: value,
+            max: value,
+            sum: value,
+            count: 1,
+        }
     }
 }
 
@@ -96,8 +102,14 @@ impl BucketValue {
     /// Takes the values beyond the first `keep` out of a distribution or set.
     pub(super) fn split_off(&mut self, keep: usize) -> Option<Self> {
         match self {
-            Self::Distribution(values) if keep < values.len() => Some(Self::Distribution(values.split_off(keep))),
-            Self::Set(values) => values.iter().nth(keep).copied().map(|first| Self::Set(values.split_off(&first))),
+            Self::Distribution(values) if keep < values.len() => {
+                Some(Self::Distribution(values.split_off(keep)))
+            }
+            Self::Set(values) => values
+                .iter()
+                .nth(keep)
+                .copied()
+                .map(|first| Self::Set(values.split_off(&first))),
             _ => None,
         }
     }
@@ -105,5 +117,7 @@ impl BucketValue {
 
 /// The number that stands for `text` in a set: its 32-bit FNV-1a hash.
 pub fn hash_set_member(text: &str) -> u32 {
-    text.bytes().fold(2_166_136_261, |hash, byte| (hash ^ u32::from(byte)).wrapping_mul(16_777_619))
+    text.bytes().fold(2_166_136_261, |hash, byte| {
+        (hash ^ u32::from(byte)).wrapping_mul(16_777_619)
+    })
 }

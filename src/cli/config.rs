@@ -38,10 +38,15 @@ impl Command {
             },
             Self::Check => {
                 let setup = folder.load()?;
-                setup.warnings.iter().for_each(|warning| eprintln!("warning: {warning}"));
+                setup
+                    .warnings
+                    .iter()
+                    .for_each(|warning| eprintln!("warning: {warning}"));
                 check(&setup)?
             }
-            Self::Schema { file } if file == "rules" => crate::policy::local::lint::SCHEMA.to_owned(),
+            Self::Schema { file } if file == "rules" => {
+                crate::policy::local::lint::SCHEMA.to_owned()
+            }
             Self::Schema { .. } => format!("{:#}", schema_of(&json!(Config::default()))),
         };
         text.lines().try_for_each(|line| Ok(say!("{line}")))
@@ -51,12 +56,18 @@ impl Command {
 /// All that `run` would refuse, but for the queue and the ports. Returns a summary.
 pub(super) fn check(setup: &Setup) -> anyhow::Result<String> {
     let loaded = Files::of(setup).load()?;
-    ensure!(setup.config.relay.mode != Mode::Managed || setup.credentials.is_some(), MISSING_CREDENTIALS);
+    ensure!(
+        setup.config.relay.mode != Mode::Managed || setup.credentials.is_some(),
+        MISSING_CREDENTIALS
+    );
     Certificate::acceptor(setup)?;
     crate::upstream::Upstream::new(setup)
         .and(crate::intake::Counters::new(&setup.config.redis))
         .map_err(|error| anyhow!(error))?;
-    let projects = loaded.projects.map(|projects| format!(", {} static projects", projects.len())).unwrap_or_default();
+    let projects = loaded
+        .projects
+        .map(|projects| format!(", {} static projects", projects.len()))
+        .unwrap_or_default();
     Ok(format!(
         "the config is valid: {} mode, {} rule files{projects}",
         json!(setup.config.relay.mode).as_str().unwrap_or_default(),
@@ -68,12 +79,20 @@ fn init(folder: &Folder) -> anyhow::Result<()> {
     let path = folder.path().join("config.yml");
     if !path.exists() {
         let mode: Mode = serde_json::from_value(
-            ask("Mode: managed for Sentry, proxy for any backend, or static", "managed")?.into(),
+            ask(
+                "Mode: managed for Sentry, proxy for any backend, or static",
+                "managed",
+            )?
+            .into(),
         )?;
-        let upstream = Upstream::try_from(ask("Upstream", "https://sentry.io/")?).map_err(|error| anyhow!(error))?;
+        let upstream = Upstream::try_from(ask("Upstream", "https://sentry.io/")?)
+            .map_err(|error| anyhow!(error))?;
         let relay = json!({"mode": mode, "upstream": upstream, "host": Config::default().relay.host, "port": 3000});
         std::fs::create_dir_all(folder.path())?;
-        crate::config::write_private(&path, serde_saphyr::to_string(&json!({"relay": relay}))?.as_bytes())?;
+        crate::config::write_private(
+            &path,
+            serde_saphyr::to_string(&json!({"relay": relay}))?.as_bytes(),
+        )?;
         say!("Wrote {}", path.display());
     }
     let setup = Folder(Some(folder.path())).load()?;

@@ -39,9 +39,15 @@ impl Command {
                 .and_then(|()| show(&credentials))
         };
         match self {
-            Self::Generate { stdout: true, .. } => say!("{}", serde_json::json!(Credentials::generate()?)),
+            Self::Generate { stdout: true, .. } => {
+                say!("{}", serde_json::json!(Credentials::generate()?))
+            }
             Self::Generate { overwrite, .. } => {
-                ensure!(overwrite || !path.exists(), "{} exists; `--overwrite` replaces it", path.display());
+                ensure!(
+                    overwrite || !path.exists(),
+                    "{} exists; `--overwrite` replaces it",
+                    path.display()
+                );
                 save(Credentials::generate()?)?;
             }
             Self::Show => {
@@ -54,11 +60,19 @@ impl Command {
                 show(
                     &configured
                         .map_or_else(stored, |own| Ok(Some(own)))?
-                        .context("there are no credentials; `baton credentials generate` makes them")?,
+                        .context(
+                            "there are no credentials; `baton credentials generate` makes them",
+                        )?,
                 )?;
             }
             Self::Set(mut parts) => {
-                parts.id = parts.id.map(|id| if id == "random" { uuid::Uuid::new_v4().to_string() } else { id });
+                parts.id = parts.id.map(|id| {
+                    if id == "random" {
+                        uuid::Uuid::new_v4().to_string()
+                    } else {
+                        id
+                    }
+                });
                 let mut parts = parts.or(stored(&path)?);
                 for (name, part) in [
                     ("Secret key", &mut parts.secret_key),
@@ -67,7 +81,11 @@ impl Command {
                 ] {
                     *part = Some(part.take().map_or_else(|| ask(name, ""), Ok)?);
                 }
-                parts.complete().map_err(|error| anyhow!(error))?.map(save).transpose()?;
+                parts
+                    .complete()
+                    .map_err(|error| anyhow!(error))?
+                    .map(save)
+                    .transpose()?;
             }
             Self::Remove { yes } => {
                 confirm("Delete the credentials?", yes)?;
@@ -79,7 +97,11 @@ impl Command {
 }
 
 fn stored(path: &std::path::Path) -> anyhow::Result<CredentialParts> {
-    Ok(if path.exists() { serde_json::from_value(TextFile::read(path)?.value)? } else { CredentialParts::default() })
+    Ok(if path.exists() {
+        serde_json::from_value(TextFile::read(path)?.value)?
+    } else {
+        CredentialParts::default()
+    })
 }
 
 pub(super) fn show(credentials: &Credentials) -> anyhow::Result<()> {

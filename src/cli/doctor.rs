@@ -36,9 +36,15 @@ impl Doctor {
     pub async fn run(self, folder: &Folder) -> anyhow::Result<()> {
         let setup = folder.load()?;
         let mut is_well = report("config", super::config::check(&setup))?;
-        setup.warnings.iter().try_for_each(|warning| anyhow::Ok(say!("warn  {:<13}{warning}", "config")))?;
+        setup
+            .warnings
+            .iter()
+            .try_for_each(|warning| anyhow::Ok(say!("warn  {:<13}{warning}", "config")))?;
         is_well &= report("queue", check_queue(&setup))?;
-        if let Some(upstream) = Upstream::new(&setup).ok().filter(|_| setup.origin != Origin::Standalone) {
+        if let Some(upstream) = Upstream::new(&setup)
+            .ok()
+            .filter(|_| setup.origin != Origin::Standalone)
+        {
             is_well &= check_upstream(&setup, &upstream).await?;
         }
         if let Some(dsn) = &self.dsn {
@@ -57,9 +63,15 @@ fn check_queue(setup: &Setup) -> anyhow::Result<String> {
         Ok((store, _)) if store.size() >= store.max_bytes() => {
             bail!("it is full; raise `spool.envelopes.max_disk_size`, or mend delivery")
         }
-        Ok((store, folder)) => Ok(format!("{} can be written, and holds {} bytes", folder.display(), store.size())),
+        Ok((store, folder)) => Ok(format!(
+            "{} can be written, and holds {} bytes",
+            folder.display(),
+            store.size()
+        )),
         Err(error) => match error.downcast_ref() {
-            Some(OpenQueueError::Locked { dir }) => Ok(format!("{} is in use by a running Baton", dir.display())),
+            Some(OpenQueueError::Locked { dir }) => {
+                Ok(format!("{} is in use by a running Baton", dir.display()))
+            }
             _ => Err(error),
         },
     }
@@ -72,17 +84,28 @@ async fn check_upstream(setup: &Setup, upstream: &Upstream) -> anyhow::Result<bo
         Ok(response) => response,
         Err(failure) => {
             let fix = match failure {
-                Failure::Dns(_) => "check the name in `relay.upstream`, and this machine's resolver",
+                Failure::Dns(_) => {
+                    "check the name in `relay.upstream`, and this machine's resolver"
+                }
                 Failure::Tls(_) => {
                     "for a private CA set `http.ca_cert`; if the server wants a client certificate, `http.client_cert`"
                 }
                 _ => "check the port, the firewall, and HTTPS_PROXY",
             };
-            return report(failure.step(), Err(anyhow!("{}: {failure}; {fix}", upstream.url)));
+            return report(
+                failure.step(),
+                Err(anyhow!("{}: {failure}; {fix}", upstream.url)),
+            );
         }
     };
-    let peer = response.remote_addr().map(|address| address.to_string()).unwrap_or_default();
-    report("dns", Ok(format!("{} is reached through {peer}", upstream.url)))?;
+    let peer = response
+        .remote_addr()
+        .map(|address| address.to_string())
+        .unwrap_or_default();
+    report(
+        "dns",
+        Ok(format!("{} is reached through {peer}", upstream.url)),
+    )?;
     report(
         "tls",
         Ok(if upstream.url.scheme() == "https" {
@@ -93,32 +116,44 @@ async fn check_upstream(setup: &Setup, upstream: &Upstream) -> anyhow::Result<bo
         .into()),
     )?;
 
-    let date =
-        response.headers().get("date").and_then(|date| chrono::DateTime::parse_from_rfc2822(date.to_str().ok()?).ok());
+    let date = response
+        .headers()
+        .get("date")
+        .and_then(|date| chrono::DateTime::parse_from_rfc2822(date.to_str().ok()?).ok());
     let mut is_well = report(
         "clock",
         match date.map(|date| time::seconds(SystemTime::now()) - date.timestamp() as f64) {
-            Some(skew) if skew.abs() > MAX_SKEW_SECONDS => {
-                Err(anyhow!("it is {skew:+.0} s off the upstream's; set it by NTP"))
-            }
+            Some(skew) if skew.abs() > MAX_SKEW_SECONDS => Err(anyhow!(
+                "it is {skew:+.0} s off the upstream's; set it by NTP"
+            )),
             Some(_) => Ok("it agrees with the upstream's".into()),
             None => Ok("the upstream does not tell its time".into()),
         },
     )?;
     if setup.config.relay.mode == Mode::Managed && upstream.credentials.is_some() {
-        let registered = crate::sync::register(upstream).await.map_err(|(failure, fix)| anyhow!("{failure}; {fix}"));
-        is_well &= report("registration", registered.map(|()| "the upstream accepts these credentials".into()))?;
+        let registered = crate::sync::register(upstream)
+            .await
+            .map_err(|(failure, fix)| anyhow!("{failure}; {fix}"));
+        is_well &= report(
+            "registration",
+            registered.map(|()| "the upstream accepts these credentials".into()),
+        )?;
     }
     Ok(is_well)
 }
 
 async fn follow_event(setup: &Setup, dsn: &Dsn) -> anyhow::Result<String> {
     let (id, (client, url)) = (random_uuid(), own_listener(setup, setup.address())?);
-    let mut envelope =
-        Envelope::of(vec![Item::new("event", r#"{"level":"info","message":"A test event from baton doctor"}"#)]);
+    let mut envelope = Envelope::of(vec![Item::new(
+        "event",
+        r#"{"level":"info","message":"A test event from baton doctor"}"#,
+    )]);
     envelope.set_event_id(id);
     let request = client
-        .post(format!("{url}/api/{}/envelope/?sentry_key={}", dsn.project_id, dsn.key))
+        .post(format!(
+            "{url}/api/{}/envelope/?sentry_key={}",
+            dsn.project_id, dsn.key
+        ))
         .timeout(Duration::from_secs(10));
     let response = request
         .body(envelope.to_vec())
@@ -143,12 +178,19 @@ async fn follow_event(setup: &Setup, dsn: &Dsn) -> anyhow::Result<String> {
         }
         tokio::time::sleep(Duration::from_millis(200)).await;
     }
-    let [fate, reason, rule, reply] = ["fate", "reason", "rule", "reply"].map(|name| text(&entry[name]));
+    let [fate, reason, rule, reply] =
+        ["fate", "reason", "rule", "reply"].map(|name| text(&entry[name]));
     match fate.as_str() {
         "delivered" => Ok(format!("{} was delivered", id.simple())),
-        "waiting" => bail!("it waits for its project's config; see the registration above, and Baton's log"),
-        "queued" | "retrying" => bail!("it is not delivered yet: {reply}; see the checks of the upstream above"),
-        _ if !rule.is_empty() => bail!("it was {fate} by the rule {rule}; change that rule if this is not meant"),
+        "waiting" => {
+            bail!("it waits for its project's config; see the registration above, and Baton's log")
+        }
+        "queued" | "retrying" => {
+            bail!("it is not delivered yet: {reply}; see the checks of the upstream above")
+        }
+        _ if !rule.is_empty() => {
+            bail!("it was {fate} by the rule {rule}; change that rule if this is not meant")
+        }
         _ => bail!(
             "it ended as {fate} ({reason}) {reply}; check the DSN's key and project, and that the project trusts this relay"
         ),

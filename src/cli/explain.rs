@@ -48,7 +48,12 @@ fn parse_time(text: &str) -> Result<SystemTime, String> {
 pub(super) fn offline_policies(setup: &Setup) -> anyhow::Result<Policies> {
     let policies = Policies::new(setup.config.relay.mode != Mode::Proxy, None);
     Files::of(setup).load()?.install(&policies);
-    for folder in setup.queue_folders().iter().rev().filter(|_| setup.config.relay.mode == Mode::Managed) {
+    for folder in setup
+        .queue_folders()
+        .iter()
+        .rev()
+        .filter(|_| setup.config.relay.mode == Mode::Managed)
+    {
         Cache::new(Some(folder), &setup.config.relay.upstream.0).restore_configs(&policies);
     }
     Ok(policies)
@@ -59,7 +64,10 @@ impl Explain {
         let mut bytes = Vec::new();
         match self.file.to_str() {
             Some("-") => _ = std::io::stdin().read_to_end(&mut bytes)?,
-            _ => bytes = std::fs::read(&self.file).with_context(|| self.file.display().to_string())?,
+            _ => {
+                bytes =
+                    std::fs::read(&self.file).with_context(|| self.file.display().to_string())?
+            }
         }
         let sample = Sample {
             bytes: bytes.into(),
@@ -67,8 +75,13 @@ impl Explain {
             project_id: self.project,
             at: self.at.unwrap_or_else(SystemTime::now),
         };
-        let explanation = explain(sample, &setup.config, &offline_policies(setup)?, Instant::now())
-            .map_err(|problem| anyhow!("{}: {problem}", self.file.display()))?;
+        let explanation = explain(
+            sample,
+            &setup.config,
+            &offline_policies(setup)?,
+            Instant::now(),
+        )
+        .map_err(|problem| anyhow!("{}: {problem}", self.file.display()))?;
         if self.json {
             return Ok(std::io::Write::write_all(
                 &mut std::io::stdout(),
@@ -85,7 +98,10 @@ fn print(explanation: &Explanation) -> anyhow::Result<()> {
             "{}: {}{}",
             item.item_type,
             item.fate.name(),
-            item.reason.as_ref().map(|reason| format!(" ({reason})")).unwrap_or_default()
+            item.reason
+                .as_ref()
+                .map(|reason| format!(" ({reason})"))
+                .unwrap_or_default()
         );
         if let (Some(rule), Some(file)) = (&item.rule, &item.file) {
             say!("  rule         {rule}, from {file}");
@@ -97,7 +113,12 @@ fn print(explanation: &Explanation) -> anyhow::Result<()> {
             say!("  counted by   {rule}");
         }
         for change in &item.scrubbed {
-            say!("  scrubbed     {}: {} -> {}", change.path, change.before, change.after);
+            say!(
+                "  scrubbed     {}: {} -> {}",
+                change.path,
+                change.before,
+                change.after
+            );
         }
     }
     for line in explanation
@@ -140,46 +161,77 @@ struct Expectation {
 
 impl Expectation {
     fn faults(&self, item: &Finding) -> Vec<String> {
-        let differs =
-            |what: &str, want: Value, got: Value| (want != got).then(|| format!("{what} is {got}, not {want}"));
+        let differs = |what: &str, want: Value, got: Value| {
+            (want != got).then(|| format!("{what} is {got}, not {want}"))
+        };
         let payload = item.payload.clone().unwrap_or_default();
-        let at = |path: &str| payload.pointer(&format!("/{}", path.replace('.', "/"))).cloned().unwrap_or_default();
+        let at = |path: &str| {
+            payload
+                .pointer(&format!("/{}", path.replace('.', "/")))
+                .cloned()
+                .unwrap_or_default()
+        };
         let is_close = |want: &f64| (want - item.sample_rate.unwrap_or(1.0)).abs() < 1e-6;
-        (self.fate.iter().filter_map(|fate| differs("the fate", json!(fate), json!(item.fate))))
-            .chain(self.reason.iter().filter_map(|reason| differs("the reason", json!(reason), json!(item.reason))))
-            .chain(
-                self.sample_rate
-                    .filter(|want| !is_close(want))
-                    .and_then(|want| differs("the sample rate", json!(want), json!(item.sample_rate))),
-            )
-            .chain(self.fields.iter().filter_map(|(path, want)| differs(path, want.clone(), at(path))))
-            .chain(
-                self.gone
-                    .iter()
-                    .filter(|text| payload.to_string().contains(json!(text).to_string().trim_matches('"')))
-                    .map(|text| format!("{text:?} is still there")),
-            )
-            .collect()
+        (self
+            .fate
+            .iter()
+            .filter_map(|fate| differs("the fate", json!(fate), json!(item.fate))))
+        .chain(
+            self.reason
+                .iter()
+                .filter_map(|reason| differs("the reason", json!(reason), json!(item.reason))),
+        )
+        .chain(
+            self.sample_rate
+                .filter(|want| !is_close(want))
+                .and_then(|want| differs("the sample rate", json!(want), json!(item.sample_rate))),
+        )
+        .chain(
+            self.fields
+                .iter()
+                .filter_map(|(path, want)| differs(path, want.clone(), at(path))),
+        )
+        .chain(
+            self.gone
+                .iter()
+                .filter(|text| {
+                    payload
+                        .to_string()
+                        .contains(json!(text).to_string().trim_matches('"'))
+                })
+                .map(|text| format!("{text:?} is still there")),
+        )
+        .collect()
     }
 }
 
-fn run_case(case: &Case, file: &Path, setup: &Setup, policies: &Policies) -> Result<Vec<String>, String> {
+fn run_case(
+    case: &Case,
+    file: &Path,
+    setup: &Setup,
+    policies: &Policies,
+) -> Result<Vec<String>, String> {
     let bytes = match (&case.event, &case.file) {
         (Some(event), None) => event.to_string().into_bytes(),
-        (None, Some(name)) => {
-            std::fs::read(file.with_file_name(name)).map_err(|error| format!("{}: {error}", name.display()))?
-        }
+        (None, Some(name)) => std::fs::read(file.with_file_name(name))
+            .map_err(|error| format!("{}: {error}", name.display()))?,
         _ => return Err("give either `event` or `file`".into()),
     };
     let sample = Sample {
         bytes: bytes.into(),
         key: case.key,
         project_id: case.project,
-        at: case.at.as_deref().map_or(Ok(SystemTime::now()), parse_time)?,
+        at: case
+            .at
+            .as_deref()
+            .map_or(Ok(SystemTime::now()), parse_time)?,
     };
-    Ok(case
-        .expect
-        .faults(explain(sample, &setup.config, policies, Instant::now())?.items.first().ok_or("it has no item")?))
+    Ok(case.expect.faults(
+        explain(sample, &setup.config, policies, Instant::now())?
+            .items
+            .first()
+            .ok_or("it has no item")?,
+    ))
 }
 
 pub(super) fn run_cases(setup: &Setup) -> anyhow::Result<()> {
@@ -189,16 +241,28 @@ pub(super) fn run_cases(setup: &Setup) -> anyhow::Result<()> {
         let cases: Option<Vec<Case>> = serde_path_to_error::deserialize(&file.value)
             .map_err(|error| file.error(&key_of(error.path()), error.inner()))?;
         for (index, case) in cases.iter().flatten().enumerate() {
-            let faults = run_case(case, &path, setup, &policies).unwrap_or_else(|problem| vec![problem]);
-            *if faults.is_empty() { &mut passed } else { &mut failed } += 1;
+            let faults =
+                run_case(case, &path, setup, &policies).unwrap_or_else(|problem| vec![problem]);
+            *if faults.is_empty() {
+                &mut passed
+            } else {
+                &mut failed
+            } += 1;
             match faults.is_empty() {
                 true => say!("ok    {}", case.name),
-                false => say!("FAIL  {}: {}", case.name, file.error(&[index.to_string()], faults.join("; "))),
+                false => say!(
+                    "FAIL  {}: {}",
+                    case.name,
+                    file.error(&[index.to_string()], faults.join("; "))
+                ),
             }
         }
     }
     say!("{passed} passed, {failed} failed");
-    ensure!(passed + failed > 0, "there are no cases; they go into files named like rules/filters.test.yml");
+    ensure!(
+        passed + failed > 0,
+        "there are no cases; they go into files named like rules/filters.test.yml"
+    );
     ensure!(failed == 0, "{failed} cases failed");
     Ok(())
 }

@@ -68,9 +68,14 @@ impl Folder {
     }
 
     fn load_with(&self, flags: &Overrides) -> anyhow::Result<Setup> {
-        let variables =
-            std::env::vars_os().filter_map(|(name, value)| Some((name.into_string().ok()?, value.into_string().ok()?)));
-        Ok(crate::config::load(self.0.as_deref(), flags, &variables.collect())?)
+        let variables = std::env::vars_os().filter_map(|(name, value)| {
+            Some((name.into_string().ok()?, value.into_string().ok()?))
+        });
+        Ok(crate::config::load(
+            self.0.as_deref(),
+            flags,
+            &variables.collect(),
+        )?)
     }
 
     fn load(&self) -> anyhow::Result<Setup> {
@@ -81,7 +86,10 @@ impl Folder {
 /// Runs the `baton` command with the arguments of this process.
 pub fn main() -> ExitCode {
     let Arguments { config, command } = Arguments::parse();
-    match execute(command.unwrap_or(Command::Run(Box::default())), &Folder(config)) {
+    match execute(
+        command.unwrap_or(Command::Run(Box::default())),
+        &Folder(config),
+    ) {
         Err(error)
             if error
                 .downcast_ref::<std::io::Error>()
@@ -96,7 +104,10 @@ pub fn main() -> ExitCode {
 
 fn execute(command: Command, folder: &Folder) -> anyhow::Result<()> {
     match command {
-        Command::Run(flags) => folder.load_with(&flags).inspect(app::logging::start).and_then(app::run),
+        Command::Run(flags) => folder
+            .load_with(&flags)
+            .inspect(app::logging::start)
+            .and_then(app::run),
         Command::Config(command) => command.run(folder),
         Command::Credentials(command) => command.run(folder),
         Command::Explain(command) => command.run(&folder.load()?),
@@ -118,7 +129,10 @@ fn execute(command: Command, folder: &Folder) -> anyhow::Result<()> {
 }
 
 fn block_on(work: impl Future<Output = anyhow::Result<()>>) -> anyhow::Result<()> {
-    tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(work)
+    tokio::runtime::Builder::new_current_thread()
+        .enable_all()
+        .build()?
+        .block_on(work)
 }
 
 /// Prints a line in which users' text cannot move the cursor or change the terminal.
@@ -130,7 +144,10 @@ macro_rules! say {
 use say;
 
 fn harmless(text: &str) -> String {
-    text.replace(|c: char| c.is_control() || matches!(c, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}'), "\u{fffd}")
+    text.replace(
+        |c: char| c.is_control() || matches!(c, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}'),
+        "\u{fffd}",
+    )
 }
 
 /// Asks on the terminal. Without one, or on an empty answer, it is `default`.
@@ -140,7 +157,12 @@ fn ask(question: &str, default: &str) -> anyhow::Result<String> {
         eprint!("{question} [{default}]: ");
         std::io::stdin().read_line(&mut answer)?;
     }
-    Ok(if answer.trim().is_empty() { default } else { answer.trim() }.to_owned())
+    Ok(if answer.trim().is_empty() {
+        default
+    } else {
+        answer.trim()
+    }
+    .to_owned())
 }
 
 fn confirm(question: &str, is_confirmed: bool) -> anyhow::Result<()> {
@@ -157,10 +179,14 @@ mod tests {
 
     #[test]
     fn the_reference_names_every_command_and_key() {
-        let [commands, keys] = ["commands", "configuration"]
-            .map(|page| std::fs::read_to_string(format!("{}/docs/{page}.md", env!("CARGO_MANIFEST_DIR"))).unwrap());
+        let [commands, keys] = ["commands", "configuration"].map(|page| {
+            std::fs::read_to_string(format!("{}/docs/{page}.md", env!("CARGO_MANIFEST_DIR")))
+                .unwrap()
+        });
         for command in Arguments::command().get_subcommands() {
-            let names = command.get_subcommands().map(|inner| format!("{} {}", command.get_name(), inner.get_name()));
+            let names = command
+                .get_subcommands()
+                .map(|inner| format!("{} {}", command.get_name(), inner.get_name()));
             names
                 .chain([command.get_name().to_owned()])
                 .for_each(|name| assert!(commands.contains(&format!("`{name}")), "{name}"));

@@ -43,16 +43,33 @@ impl Command {
             .iter()
             .find(|folder| folder.join("lock").exists())
             .with_context(|| format!("there is no queue in {folders:?}"))?;
-        let open = if matches!(self, Self::Show | Self::Export { .. }) { Store::inspect } else { Store::open };
+        let open = if matches!(self, Self::Show | Self::Export { .. }) {
+            Store::inspect
+        } else {
+            Store::open
+        };
         let store = Arc::new(open(folder, store_options(setup))?);
         match self {
             Self::Show => {
-                say!("{}: {} of {} bytes", folder.display(), store.size(), store.max_bytes());
-                say!("{:<9}{:<16}{:>10}{:>14}  oldest", "stream", "reader", "records", "bytes");
-                for (stream, reader) in Stream::ALL
-                    .into_iter()
-                    .flat_map(|stream| stream.readers(store.destinations()).into_iter().map(move |name| (stream, name)))
-                {
+                say!(
+                    "{}: {} of {} bytes",
+                    folder.display(),
+                    store.size(),
+                    store.max_bytes()
+                );
+                say!(
+                    "{:<9}{:<16}{:>10}{:>14}  oldest",
+                    "stream",
+                    "reader",
+                    "records",
+                    "bytes"
+                );
+                for (stream, reader) in Stream::ALL.into_iter().flat_map(|stream| {
+                    stream
+                        .readers(store.destinations())
+                        .into_iter()
+                        .map(move |name| (stream, name))
+                }) {
                     let (mut count, mut oldest) = (0, None);
                     each_record(&store, stream, &reader, |record| {
                         (count, oldest) = (count + 1, oldest.or(Some(record.sender.received_at)));
@@ -66,7 +83,10 @@ impl Command {
                     );
                 }
             }
-            Self::Export { stream, destination } => {
+            Self::Export {
+                stream,
+                destination,
+            } => {
                 let readers = stream.readers(store.destinations());
                 let reader = readers
                     .iter()
@@ -79,17 +99,30 @@ impl Command {
                     } else {
                         crate::delivery::describe(&record).unwrap_or_else(|_| raw())
                     };
-                    (line["destinations"], line["attempts"], line["note"]) =
-                        (json!(record.destinations), json!(record.attempts), json!(record.note));
+                    (line["destinations"], line["attempts"], line["note"]) = (
+                        json!(record.destinations),
+                        json!(record.attempts),
+                        json!(record.note),
+                    );
                     Ok(writeln!(std::io::stdout(), "{line}")?)
                 })?;
             }
             Self::Replay => say!("queued {} dead letters again", replay(&store)?),
             Self::Purge { stream, yes } => {
-                confirm(&format!("Delete all of the {} stream, undelivered or not?", stream.name()), yes)?;
+                confirm(
+                    &format!(
+                        "Delete all of the {} stream, undelivered or not?",
+                        stream.name()
+                    ),
+                    yes,
+                )?;
                 let before = store.size();
                 for name in stream.readers(store.destinations()) {
-                    store.commit(stream, &name, Reader::new(store.clone(), stream, &name).end());
+                    store.commit(
+                        stream,
+                        &name,
+                        Reader::new(store.clone(), stream, &name).end(),
+                    );
                 }
                 store.tidy(true, true);
                 say!("freed {} bytes", before - store.size());
@@ -106,14 +139,22 @@ fn each_record(
     name: &str,
     mut visit: impl FnMut(Record) -> anyhow::Result<()>,
 ) -> anyhow::Result<Reader> {
-    let (mut reader, total) = (Reader::new(store.clone(), stream, name), store.backlog(stream, name).max(1));
+    let (mut reader, total) = (
+        Reader::new(store.clone(), stream, name),
+        store.backlog(stream, name).max(1),
+    );
     let (end, mut done, mut shown_at, mut has_shown) = (reader.end(), 0, Instant::now(), false);
     while reader.position() < end
         && let Some(frame) = reader.next_frame()?
     {
         done += frame.offsets.end - frame.offsets.start;
-        let record = frame.payload.and_then(|payload| Record::decode(&payload).ok());
-        record.filter(|record| name == INTERNAL || record.is_for(name)).map(&mut visit).transpose()?;
+        let record = frame
+            .payload
+            .and_then(|payload| Record::decode(&payload).ok());
+        record
+            .filter(|record| name == INTERNAL || record.is_for(name))
+            .map(&mut visit)
+            .transpose()?;
         if shown_at.elapsed() > Duration::from_millis(500) && std::io::stderr().is_terminal() {
             (shown_at, has_shown) = (Instant::now(), true);
             eprint!("\r{} {}%", stream.name(), done * 100 / total);
@@ -135,10 +176,26 @@ fn replay(store: &Arc<Store>) -> anyhow::Result<usize> {
         // What no configured destination is left to take stays a dead letter.
         let is_deliverable = store.destinations().iter().any(|name| record.is_for(name));
         if is_deliverable {
-            (record.sender.received_at, record.attempts, record.note, count) = (SystemTime::now(), 0, None, count + 1);
+            (
+                record.sender.received_at,
+                record.attempts,
+                record.note,
+                count,
+            ) = (SystemTime::now(), 0, None, count + 1);
         }
-        batch.push((if is_deliverable { record.stream() } else { Stream::Dead }, record.encode()));
-        if batch.len() >= 64 { write(&mut batch) } else { Ok(()) }
+        batch.push((
+            if is_deliverable {
+                record.stream()
+            } else {
+                Stream::Dead
+            },
+            record.encode(),
+        ));
+        if batch.len() >= 64 {
+            write(&mut batch)
+        } else {
+            Ok(())
+        }
     })?;
     write(&mut batch)?;
     store.tidy(true, false);

@@ -24,19 +24,25 @@ impl AdminAddress {
     }
 
     pub async fn get(&self, setup: &Setup, target: &str) -> anyhow::Result<reqwest::Response> {
-        let address = self
-            .addr
-            .or(setup.config.admin.listen)
-            .context("there is no admin listener; set `admin.listen: 127.0.0.1:3001` and restart")?;
+        let address = self.addr.or(setup.config.admin.listen).context(
+            "there is no admin listener; set `admin.listen: 127.0.0.1:3001` and restart",
+        )?;
         let request = reqwest::Client::builder()
             .no_proxy()
             .tls_certs_only([])
             .read_timeout(Duration::from_secs(30))
             .build()?
             .get(format!("http://{}{target}", reachable(address)));
-        let request = setup.config.admin.token.iter().fold(request, |request, token| request.bearer_auth(&token.0));
-        let response =
-            request.send().await.map_err(|error| anyhow!("no Baton answers at {address}: {}", Failure::from(error)))?;
+        let request = setup
+            .config
+            .admin
+            .token
+            .iter()
+            .fold(request, |request, token| request.bearer_auth(&token.0));
+        let response = request
+            .send()
+            .await
+            .map_err(|error| anyhow!("no Baton answers at {address}: {}", Failure::from(error)))?;
         match response.status() {
             status if status.is_success() => Ok(response),
             status => Err(Failure::status(status, &read_body(response, 4096).await?).into()),
@@ -44,12 +50,23 @@ impl AdminAddress {
     }
 
     pub async fn json(&self, setup: &Setup, target: &str) -> anyhow::Result<Value> {
-        Ok(serde_json::from_slice(&self.get(setup, target).await?.bytes().await?)?)
+        Ok(serde_json::from_slice(
+            &self.get(setup, target).await?.bytes().await?,
+        )?)
     }
 }
 
 pub(super) fn text(value: &Value) -> String {
-    value.as_str().map_or_else(|| if value.is_null() { String::new() } else { value.to_string() }, String::from)
+    value.as_str().map_or_else(
+        || {
+            if value.is_null() {
+                String::new()
+            } else {
+                value.to_string()
+            }
+        },
+        String::from,
+    )
 }
 
 #[derive(clap::Args)]
@@ -73,7 +90,11 @@ impl Status {
             .flatten()
             .map(|(check, fault)| format!("NOT READY, {check}: {}", text(fault)))
             .collect();
-        let health = if faults.is_empty() { "ready".to_owned() } else { faults.join("; ") };
+        let health = if faults.is_empty() {
+            "ready".to_owned()
+        } else {
+            faults.join("; ")
+        };
         say!(
             "Baton {}, {} mode, up {} s, {health}",
             text(&status["version"]),
@@ -81,7 +102,11 @@ impl Status {
             status["uptime_seconds"]
         );
         if let Some(queue) = status["queue"].as_object() {
-            say!("queue: {} of {} bytes", queue["bytes"], queue["limit_bytes"]);
+            say!(
+                "queue: {} of {} bytes",
+                queue["bytes"],
+                queue["limit_bytes"]
+            );
         }
         for to in status["destinations"].as_array().into_iter().flatten() {
             let state = if to["is_up"] == true { "up" } else { "DOWN" };
@@ -128,21 +153,43 @@ pub(super) struct Tail {
 
 impl Tail {
     pub async fn run(self, setup: &Setup) -> anyhow::Result<()> {
-        let wanted =
-            [("project", self.project.map(|id| id.to_string())), ("category", self.category), ("fate", self.fate)];
-        let query: Vec<_> = wanted.into_iter().filter_map(|(name, value)| Some(format!("{name}={}", value?))).collect();
-        let (mut response, mut pending) =
-            (self.admin.get(setup, &format!("/api/tail?{}", query.join("&"))).await?, Vec::new());
-        while let Some(chunk) = response.chunk().await.context("the connection to Baton ended")? {
+        let wanted = [
+            ("project", self.project.map(|id| id.to_string())),
+            ("category", self.category),
+            ("fate", self.fate),
+        ];
+        let query: Vec<_> = wanted
+            .into_iter()
+            .filter_map(|(name, value)| Some(format!("{name}={}", value?)))
+            .collect();
+        let (mut response, mut pending) = (
+            self.admin
+                .get(setup, &format!("/api/tail?{}", query.join("&")))
+                .await?,
+            Vec::new(),
+        );
+        while let Some(chunk) = response
+            .chunk()
+            .await
+            .context("the connection to Baton ended")?
+        {
             pending.extend_from_slice(&chunk);
-            let whole: Vec<_> = pending.drain(..memchr::memrchr(b'\n', &pending).map_or(0, |at| at + 1)).collect();
-            for entry in serde_json::Deserializer::from_slice(&whole).into_iter::<Value>().flatten() {
+            let whole: Vec<_> = pending
+                .drain(..memchr::memrchr(b'\n', &pending).map_or(0, |at| at + 1))
+                .collect();
+            for entry in serde_json::Deserializer::from_slice(&whole)
+                .into_iter::<Value>()
+                .flatten()
+            {
                 let field = |name| text(&entry[name]);
                 let details = ["reason", "rule", "destination", "release", "title", "reply"]
                     .map(field)
                     .into_iter()
                     .filter(|text| !text.is_empty());
-                match entry["time_ms"].as_u64().map(|millis| time::format(time::from_millis(millis))) {
+                match entry["time_ms"]
+                    .as_u64()
+                    .map(|millis| time::format(time::from_millis(millis)))
+                {
                     _ if self.json => say!("{entry}"),
                     None => say!("... {} entries went by too fast", entry["missed"]),
                     Some(at) => {
@@ -176,23 +223,41 @@ pub(super) struct Healthcheck {
 }
 
 /// A client and URL for this machine's own listener. Its certificate is for a public name, so it is not checked.
-pub(super) fn own_listener(setup: &Setup, address: SocketAddr) -> anyhow::Result<(reqwest::Client, String)> {
-    let scheme =
-        if setup.config.tls.cert.is_some() && address.port() == setup.address().port() { "https" } else { "http" };
+pub(super) fn own_listener(
+    setup: &Setup,
+    address: SocketAddr,
+) -> anyhow::Result<(reqwest::Client, String)> {
+    let scheme = if setup.config.tls.cert.is_some() && address.port() == setup.address().port() {
+        "https"
+    } else {
+        "http"
+    };
     Ok((
-        reqwest::Client::builder().no_proxy().tls_danger_accept_invalid_certs(true).build()?,
+        reqwest::Client::builder()
+            .no_proxy()
+            .tls_danger_accept_invalid_certs(true)
+            .build()?,
         format!("{scheme}://{}", reachable(address)),
     ))
 }
 
 impl Healthcheck {
     pub async fn run(self, setup: &Setup) -> anyhow::Result<()> {
-        let (client, url) = own_listener(setup, self.addr.or(setup.internal_address()).unwrap_or(setup.address()))?;
+        let (client, url) = own_listener(
+            setup,
+            self.addr
+                .or(setup.internal_address())
+                .unwrap_or(setup.address()),
+        )?;
         let request = client
             .get(format!("{url}/api/relay/healthcheck/{}/", self.mode))
             .timeout(Duration::from_secs(self.timeout.into()));
         let status = request.send().await.map_err(Failure::from)?.status();
-        ensure!(status.is_success(), "{url} is not {}: status {status}", self.mode);
+        ensure!(
+            status.is_success(),
+            "{url} is not {}: status {status}",
+            self.mode
+        );
         Ok(())
     }
 }

@@ -41,13 +41,31 @@ impl CredentialParts {
 
     pub fn complete(&self) -> Result<Option<Credentials>, String> {
         let (secret_key, public_key, id) = match self {
-            Self { secret_key: None, public_key: None, id: None } => return Ok(None),
-            Self { secret_key: Some(secret), public_key: Some(public), id: Some(id) } => (secret, public, id),
-            _ => return Err("incomplete credentials: give the secret key, the public key and the id".into()),
+            Self {
+                secret_key: None,
+                public_key: None,
+                id: None,
+            } => return Ok(None),
+            Self {
+                secret_key: Some(secret),
+                public_key: Some(public),
+                id: Some(id),
+            } => (secret, public, id),
+            _ => {
+                return Err(
+                    "incomplete credentials: give the secret key, the public key and the id".into(),
+                );
+            }
         };
         let credentials = Credentials {
-            secret_key: secret_key.trim().parse().map_err(|error| format!("secret_key: {error}"))?,
-            public_key: public_key.trim().parse().map_err(|error| format!("public_key: {error}"))?,
+            secret_key: secret_key
+                .trim()
+                .parse()
+                .map_err(|error| format!("secret_key: {error}"))?,
+            public_key: public_key
+                .trim()
+                .parse()
+                .map_err(|error| format!("public_key: {error}"))?,
             id: id.trim().parse().map_err(|error| format!("id: {error}"))?,
         };
         Ok(Some(credentials))
@@ -59,12 +77,19 @@ impl Credentials {
 
     pub fn generate() -> io::Result<Self> {
         let secret_key = SecretKey::generate()?;
-        Ok(Self { public_key: secret_key.public_key(), secret_key, id: Uuid::new_v4() })
+        Ok(Self {
+            public_key: secret_key.public_key(),
+            secret_key,
+            id: Uuid::new_v4(),
+        })
     }
 
     pub fn save(&self, folder: &Path) -> io::Result<()> {
         std::fs::create_dir_all(folder)?;
-        super::write_private(&folder.join(Self::FILE), format!("{:#}\n", serde_json::json!(self)).as_bytes())?;
+        super::write_private(
+            &folder.join(Self::FILE),
+            format!("{:#}\n", serde_json::json!(self)).as_bytes(),
+        )?;
         // The key is about to be registered, so its new name must survive a crash too.
         std::fs::File::open(folder)?.sync_all()
     }

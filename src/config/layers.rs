@@ -75,19 +75,21 @@ impl Injected {
 }
 
 pub(super) fn set(tree: &mut Value, key: &[String], value: Value) {
-    let slot = key.iter().fold(tree, |node, name| match (node, name.parse::<usize>()) {
-        (Value::Array(elements), Ok(index)) => {
-            let index = index.min(elements.len());
-            elements.resize(elements.len().max(index + 1), Value::Null);
-            &mut elements[index]
-        }
-        (node, _) => {
-            if !node.is_object() {
-                *node = Map::new().into();
+    let slot = key
+        .iter()
+        .fold(tree, |node, name| match (node, name.parse::<usize>()) {
+            (Value::Array(elements), Ok(index)) => {
+                let index = index.min(elements.len());
+                elements.resize(elements.len().max(index + 1), Value::Null);
+                &mut elements[index]
             }
-            &mut node[name]
-        }
-    });
+            (node, _) => {
+                if !node.is_object() {
+                    *node = Map::new().into();
+                }
+                &mut node[name]
+            }
+        });
     *slot = value;
 }
 
@@ -99,19 +101,30 @@ pub(super) fn references(
     environment: &Environment,
 ) -> Result<Vec<Injected>, (Vec<String>, String)> {
     let children: Vec<(String, &Value)> = match tree {
-        Value::Object(members) => members.iter().map(|(name, value)| (name.clone(), value)).collect(),
-        Value::Array(elements) => {
-            elements.iter().enumerate().map(|(index, value)| (index.to_string(), value)).collect()
-        }
+        Value::Object(members) => members
+            .iter()
+            .map(|(name, value)| (name.clone(), value))
+            .collect(),
+        Value::Array(elements) => elements
+            .iter()
+            .enumerate()
+            .map(|(index, value)| (index.to_string(), value))
+            .collect(),
         _ => {
-            let Some(name) = tree.as_str().and_then(|text| text.strip_prefix("${")?.strip_suffix('}')) else {
+            let Some(name) = tree
+                .as_str()
+                .and_then(|text| text.strip_prefix("${")?.strip_suffix('}'))
+            else {
                 return Ok(Vec::new());
             };
             let text = match name.strip_prefix("file:") {
                 Some(path) => std::fs::read_to_string(folder.join(path))
                     .map(|text| text.trim_end_matches(['\r', '\n']).to_owned())
                     .map_err(|error| format!("cannot read {path}: {error}")),
-                None => environment.get(name).cloned().ok_or_else(|| format!("the variable {name} is not set")),
+                None => environment
+                    .get(name)
+                    .cloned()
+                    .ok_or_else(|| format!("the variable {name} is not set")),
             };
             return Ok(vec![Injected {
                 key: key.clone(),
@@ -136,18 +149,56 @@ pub(super) fn overrides(
     defaults: &Value,
     warnings: &mut Vec<String>,
 ) -> Vec<Injected> {
-    let processing = flags.processing.then(|| "true".to_owned()).or(flags.no_processing.then(|| "false".to_owned()));
+    let processing = flags
+        .processing
+        .then(|| "true".to_owned())
+        .or(flags.no_processing.then(|| "false".to_owned()));
     let known = [
         ("relay.mode", "RELAY_MODE", "--mode", &flags.mode),
-        ("relay.upstream", "RELAY_UPSTREAM_DSN", "--upstream-dsn", &flags.upstream_dsn),
-        ("relay.upstream", "RELAY_UPSTREAM_URL", "--upstream", &flags.upstream),
+        (
+            "relay.upstream",
+            "RELAY_UPSTREAM_DSN",
+            "--upstream-dsn",
+            &flags.upstream_dsn,
+        ),
+        (
+            "relay.upstream",
+            "RELAY_UPSTREAM_URL",
+            "--upstream",
+            &flags.upstream,
+        ),
         ("relay.host", "RELAY_HOST", "--host", &flags.host),
         ("relay.port", "RELAY_PORT", "--port", &flags.port),
-        ("logging.level", "RELAY_LOG_LEVEL", "--log-level", &flags.log_level),
-        ("logging.format", "RELAY_LOG_FORMAT", "--log-format", &flags.log_format),
-        ("limits.shutdown_timeout", "SHUTDOWN_TIMEOUT", "--shutdown-timeout", &flags.shutdown_timeout),
-        ("outcomes.source", "RELAY_SOURCE_ID", "--source-id", &flags.source_id),
-        ("processing.enabled", "RELAY_PROCESSING_ENABLED", "--processing", &processing),
+        (
+            "logging.level",
+            "RELAY_LOG_LEVEL",
+            "--log-level",
+            &flags.log_level,
+        ),
+        (
+            "logging.format",
+            "RELAY_LOG_FORMAT",
+            "--log-format",
+            &flags.log_format,
+        ),
+        (
+            "limits.shutdown_timeout",
+            "SHUTDOWN_TIMEOUT",
+            "--shutdown-timeout",
+            &flags.shutdown_timeout,
+        ),
+        (
+            "outcomes.source",
+            "RELAY_SOURCE_ID",
+            "--source-id",
+            &flags.source_id,
+        ),
+        (
+            "processing.enabled",
+            "RELAY_PROCESSING_ENABLED",
+            "--processing",
+            &processing,
+        ),
     ];
     let inject = |key: &str, source: &str, text: &str| Injected {
         key: key.split('.').map(String::from).collect(),
@@ -156,7 +207,10 @@ pub(super) fn overrides(
     };
     let mut injected = Vec::new();
     for (key, variable, ..) in known {
-        match (variable, environment.get(variable).map_or("", String::as_str)) {
+        match (
+            variable,
+            environment.get(variable).map_or("", String::as_str),
+        ) {
             (_, "") => {}
             // Kubernetes sets this for any Service that is named `relay`.
             ("RELAY_PORT", link) if link.contains("://") => {}
@@ -168,18 +222,32 @@ pub(super) fn overrides(
         }
     }
     let keys = leaf_keys(defaults);
-    let variables: Vec<_> = keys.iter().map(|key| format!("BATON_{}", key.replace('.', "_").to_uppercase())).collect();
-    for (variable, text) in environment.iter().filter(|(name, _)| name.starts_with("BATON_")) {
-        match variables.iter().position(|known| *known == variable.replace("__", "_")) {
+    let variables: Vec<_> = keys
+        .iter()
+        .map(|key| format!("BATON_{}", key.replace('.', "_").to_uppercase()))
+        .collect();
+    for (variable, text) in environment
+        .iter()
+        .filter(|(name, _)| name.starts_with("BATON_"))
+    {
+        match variables
+            .iter()
+            .position(|known| *known == variable.replace("__", "_"))
+        {
             Some(index) => injected.push(inject(&keys[index], variable, text)),
-            None if variable.starts_with("BATON_SERVICE_") || variable.starts_with("BATON_PORT") => {}
+            None if variable.starts_with("BATON_SERVICE_")
+                || variable.starts_with("BATON_PORT") => {}
             None => {
                 let hint = suggestion(variable, variables.iter().map(String::as_str));
                 warnings.push(format!("the variable {variable} sets no key{hint}"));
             }
         }
     }
-    injected.extend(known.into_iter().filter_map(|(key, _, flag, value)| Some(inject(key, flag, value.as_ref()?))));
+    injected.extend(
+        known
+            .into_iter()
+            .filter_map(|(key, _, flag, value)| Some(inject(key, flag, value.as_ref()?))),
+    );
     injected
 }
 
@@ -189,5 +257,9 @@ pub(crate) fn leaf_keys(tree: &Value) -> Vec<String> {
         inner if inner.is_empty() => vec![name.clone()],
         inner => inner.iter().map(|key| format!("{name}.{key}")).collect(),
     };
-    tree.as_object().into_iter().flatten().flat_map(below).collect()
+    tree.as_object()
+        .into_iter()
+        .flatten()
+        .flat_map(below)
+        .collect()
 }

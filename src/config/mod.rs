@@ -53,7 +53,11 @@ pub(crate) enum Origin {
 impl Setup {
     /// A path from the config, where a relative one starts at the config folder.
     pub fn resolve(&self, path: &Path) -> PathBuf {
-        if self.origin == Origin::Folder { self.folder.join(path) } else { path.to_owned() }
+        if self.origin == Origin::Folder {
+            self.folder.join(path)
+        } else {
+            path.to_owned()
+        }
     }
 
     pub fn scrubs_by_default(&self) -> bool {
@@ -68,7 +72,10 @@ impl Setup {
     pub fn internal_address(&self) -> Option<SocketAddr> {
         let relay = &self.config.relay;
         (relay.internal_host.is_some() || relay.internal_port.is_some()).then(|| {
-            SocketAddr::new(relay.internal_host.unwrap_or(relay.host), relay.internal_port.unwrap_or(relay.port))
+            SocketAddr::new(
+                relay.internal_host.unwrap_or(relay.host),
+                relay.internal_port.unwrap_or(relay.port),
+            )
         })
     }
 
@@ -81,21 +88,43 @@ impl Setup {
             // Sentry Relay reads this one from the working directory.
             return vec![spool.with_added_extension("queue")];
         }
-        let variable = |name| std::env::var_os(name).filter(|value| !value.is_empty()).map(PathBuf::from);
+        let variable = |name| {
+            std::env::var_os(name)
+                .filter(|value| !value.is_empty())
+                .map(PathBuf::from)
+        };
         let state = variable("STATE_DIRECTORY").or_else(|| {
-            Some(variable("XDG_STATE_HOME").or_else(|| Some(variable("HOME")?.join(".local/state")))?.join("baton"))
+            Some(
+                variable("XDG_STATE_HOME")
+                    .or_else(|| Some(variable("HOME")?.join(".local/state")))?
+                    .join("baton"),
+            )
         });
         // Each set-up gets a folder of its own there, so that no backlog goes to the wrong upstream.
         let identity = match self.origin {
-            Origin::Folder => std::path::absolute(&self.folder).unwrap_or_default().display().to_string(),
-            _ => format!("{} {}", self.config.relay.upstream.0, self.config.relay.port),
+            Origin::Folder => std::path::absolute(&self.folder)
+                .unwrap_or_default()
+                .display()
+                .to_string(),
+            _ => format!(
+                "{} {}",
+                self.config.relay.upstream.0, self.config.relay.port
+            ),
         };
         let name = format!("queue-{:08x}", crc32c::crc32c(identity.as_bytes()));
-        let (state, nearby) = (state.map(|state| state.join(&name)), Path::new(STANDALONE_FOLDER));
+        let (state, nearby) = (
+            state.map(|state| state.join(&name)),
+            Path::new(STANDALONE_FOLDER),
+        );
         match self.origin {
-            Origin::Folder => [self.folder.join("data")].into_iter().chain(state).collect(),
+            Origin::Folder => [self.folder.join("data")]
+                .into_iter()
+                .chain(state)
+                .collect(),
             Origin::Standalone => vec![nearby.join("queue")],
-            Origin::Environment | Origin::UpstreamOnly => state.into_iter().chain([nearby.join(name)]).collect(),
+            Origin::Environment | Origin::UpstreamOnly => {
+                state.into_iter().chain([nearby.join(name)]).collect()
+            }
         }
     }
 }
@@ -103,8 +132,12 @@ impl Setup {
 /// The address at which a program on this machine reaches a listener.
 pub(crate) fn reachable(mut address: SocketAddr) -> SocketAddr {
     match address.ip() {
-        IpAddr::V4(ip) if ip.is_unspecified() => address.set_ip(std::net::Ipv4Addr::LOCALHOST.into()),
-        IpAddr::V6(ip) if ip.is_unspecified() => address.set_ip(std::net::Ipv6Addr::LOCALHOST.into()),
+        IpAddr::V4(ip) if ip.is_unspecified() => {
+            address.set_ip(std::net::Ipv4Addr::LOCALHOST.into())
+        }
+        IpAddr::V6(ip) if ip.is_unspecified() => {
+            address.set_ip(std::net::Ipv6Addr::LOCALHOST.into())
+        }
         _ => {}
     }
     address
@@ -116,6 +149,13 @@ pub(crate) fn write_private(path: &Path, content: &[u8]) -> std::io::Result<()> 
     use std::os::unix::fs::OpenOptionsExt;
 
     let draft = path.with_added_extension("new");
-    let mut file = std::fs::OpenOptions::new().write(true).create(true).truncate(true).mode(0o600).open(&draft)?;
-    file.write_all(content).and_then(|()| file.sync_data()).and_then(|()| std::fs::rename(&draft, path))
+    let mut file = std::fs::OpenOptions::new()
+        .write(true)
+        .create(true)
+        .truncate(true)
+        .mode(0o600)
+        .open(&draft)?;
+    file.write_all(content)
+        .and_then(|()| file.sync_data())
+        .and_then(|()| std::fs::rename(&draft, path))
 }

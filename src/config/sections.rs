@@ -250,9 +250,18 @@ choices! {
 
 /// A container has no other use for its ports than to be reached from outside.
 fn default_host() -> IpAddr {
-    let in_docker = || std::fs::read_to_string("/proc/self/cgroup").is_ok_and(|groups| groups.contains("/docker"));
-    let has_marker = ["/.dockerenv", "/run/.containerenv"].iter().any(|marker| Path::new(marker).exists());
-    if has_marker || in_docker() { Ipv4Addr::UNSPECIFIED } else { Ipv4Addr::LOCALHOST }.into()
+    let in_docker = || {
+        std::fs::read_to_string("/proc/self/cgroup").is_ok_and(|groups| groups.contains("/docker"))
+    };
+    let has_marker = ["/.dockerenv", "/run/.containerenv"]
+        .iter()
+        .any(|marker| Path::new(marker).exists());
+    if has_marker || in_docker() {
+        Ipv4Addr::UNSPECIFIED
+    } else {
+        Ipv4Addr::LOCALHOST
+    }
+    .into()
 }
 
 /// A downstream relay, as `auth.static_relays` and the upstream describe it.
@@ -271,7 +280,11 @@ pub(crate) struct Upstream(pub Url);
 
 impl Upstream {
     fn sentry() -> Self {
-        Self("https://sentry.io/".parse().expect("the default upstream is a URL"))
+        Self(
+            "https://sentry.io/"
+                .parse()
+                .expect("the default upstream is a URL"),
+        )
     }
 }
 
@@ -282,8 +295,14 @@ impl TryFrom<String> for Upstream {
         let url = Url::parse(text.trim())
             .ok()
             .filter(|url| matches!(url.scheme(), "http" | "https") && url.query().is_none());
-        let url = url.ok_or("expected an http or https URL without a query, like https://sentry.example.com/")?;
-        let plain = format!("{}{}/", url.origin().ascii_serialization(), url.path().trim_end_matches('/'));
+        let url = url.ok_or(
+            "expected an http or https URL without a query, like https://sentry.example.com/",
+        )?;
+        let plain = format!(
+            "{}{}/",
+            url.origin().ascii_serialization(),
+            url.path().trim_end_matches('/')
+        );
         match text.parse::<Dsn>() {
             Ok(dsn) => Ok(Self(dsn.server)),
             Err(_) => plain.parse().map(Self).map_err(|_| "its path is malformed"),
@@ -305,7 +324,9 @@ impl TryFrom<String> for Network {
     type Error = String;
 
     fn try_from(text: String) -> Result<Self, String> {
-        crate::rules::builtin::parse_network(&text).map(Self).ok_or(format!("{text:?} is no address or network"))
+        crate::rules::builtin::parse_network(&text)
+            .map(Self)
+            .ok_or(format!("{text:?} is no address or network"))
     }
 }
 

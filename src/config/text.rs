@@ -21,7 +21,9 @@ pub(crate) struct FileError {
 impl fmt::Display for FileError {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(formatter, "{}", self.file.display())?;
-        self.line.map(|line| write!(formatter, ":{line}")).transpose()?;
+        self.line
+            .map(|line| write!(formatter, ":{line}"))
+            .transpose()?;
         if !self.key.is_empty() {
             write!(formatter, ": {}", self.key)?;
         }
@@ -40,38 +42,76 @@ pub(crate) struct TextFile {
 
 impl TextFile {
     pub fn read(path: &Path) -> Result<Self, FileError> {
-        let error = |problem: String| FileError { file: path.to_owned(), line: None, key: String::new(), problem };
+        let error = |problem: String| FileError {
+            file: path.to_owned(),
+            line: None,
+            key: String::new(),
+            problem,
+        };
         if std::fs::metadata(path).is_ok_and(|file| file.len() > MAX_FILE_BYTES) {
             return Err(error(format!("it is larger than {MAX_FILE_BYTES} bytes")));
         }
-        Self::parse(path, decode(&std::fs::read(path).map_err(|cause| error(cause.to_string()))?).map_err(error)?)
+        Self::parse(
+            path,
+            decode(&std::fs::read(path).map_err(|cause| error(cause.to_string()))?)
+                .map_err(error)?,
+        )
     }
 
     pub fn parse(path: &Path, text: String) -> Result<Self, FileError> {
-        let error = |line, problem| FileError { file: path.to_owned(), line, key: String::new(), problem };
+        let error = |line, problem| FileError {
+            file: path.to_owned(),
+            line,
+            key: String::new(),
+            problem,
+        };
         let value = match serde_json::from_str(&text) {
             Ok(value) => value,
-            Err(_) if text.lines().all(|line| matches!(line.trim(), "" | "---") || line.trim().starts_with('#')) => {
+            Err(_)
+                if text.lines().all(|line| {
+                    matches!(line.trim(), "" | "---") || line.trim().starts_with('#')
+                }) =>
+            {
                 Value::Null
             }
-            Err(cause) if path.extension().is_some_and(|extension| extension == "json") => {
+            Err(cause)
+                if path
+                    .extension()
+                    .is_some_and(|extension| extension == "json") =>
+            {
                 return Err(error(Some(cause.line() as u64), cause.to_string()));
             }
-            Err(_) => serde_saphyr::from_str_with_options(&text, yaml_options())
-                .map_err(|cause| error(cause.location().map(|at| at.line()), cause.without_snippet().to_string()))?,
+            Err(_) => {
+                serde_saphyr::from_str_with_options(&text, yaml_options()).map_err(|cause| {
+                    error(
+                        cause.location().map(|at| at.line()),
+                        cause.without_snippet().to_string(),
+                    )
+                })?
+            }
         };
-        Ok(Self { path: path.to_owned(), text, value })
+        Ok(Self {
+            path: path.to_owned(),
+            text,
+            value,
+        })
     }
 
     /// An error at a key, given as names and indexes from the top.
     pub fn error(&self, key: &[String], problem: impl ToString) -> FileError {
-        let outline = serde_saphyr::from_str_with_options::<Outline>(&self.text, yaml_options()).unwrap_or_default();
+        let outline = serde_saphyr::from_str_with_options::<Outline>(&self.text, yaml_options())
+            .unwrap_or_default();
         let steps = key.iter().scan(&outline, |outline, name| {
             let (_, line, inner) = outline.0.iter().find(|(found, ..)| found == name)?;
             *outline = inner;
             Some(*line)
         });
-        FileError { file: self.path.clone(), line: steps.last(), key: key.join("."), problem: problem.to_string() }
+        FileError {
+            file: self.path.clone(),
+            line: steps.last(),
+            key: key.join("."),
+            problem: problem.to_string(),
+        }
     }
 }
 
@@ -103,12 +143,16 @@ pub(crate) fn decode(bytes: &[u8]) -> Result<String, String> {
         [0xff, 0xfe, ..] | [1..=255, 0, ..] => wide(bytes, u16::from_le_bytes)?,
         [0xfe, 0xff, ..] | [0, 1..=255, ..] => wide(bytes, u16::from_be_bytes)?,
         _ => String::from_utf8(bytes.to_vec()).map_err(|error| {
-            let line = memchr::memchr_iter(b'\n', &bytes[..error.utf8_error().valid_up_to()]).count() + 1;
+            let line =
+                memchr::memchr_iter(b'\n', &bytes[..error.utf8_error().valid_up_to()]).count() + 1;
             format!("line {line} is not UTF-8; save the file as UTF-8")
         })?,
     };
     // An end-of-file mark is what some Windows tools leave behind.
-    Ok(text.trim_start_matches('\u{feff}').trim_end_matches('\u{1a}').to_owned())
+    Ok(text
+        .trim_start_matches('\u{feff}')
+        .trim_end_matches('\u{1a}')
+        .to_owned())
 }
 
 /// The keys or indexes of a value, each with its line.
@@ -148,7 +192,11 @@ impl<'de> Visitor<'de> for Outline {
 
     fn visit_seq<A: SeqAccess<'de>>(mut self, mut elements: A) -> Result<Self, A::Error> {
         while let Some(element) = elements.next_element::<Spanned<Self>>()? {
-            self.0.push((self.0.len().to_string(), element.referenced.line(), element.value));
+            self.0.push((
+                self.0.len().to_string(),
+                element.referenced.line(),
+                element.value,
+            ));
         }
         Ok(self)
     }

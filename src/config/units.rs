@@ -38,18 +38,30 @@ impl TryFrom<Value> for Size {
     fn try_from(value: Value) -> Result<Self, String> {
         let from_text = || {
             let text = value.as_str()?.trim();
-            let (number, unit) =
-                text.split_at(text.find(|c: char| !c.is_ascii_digit() && c != '.').unwrap_or(text.len()));
+            let (number, unit) = text.split_at(
+                text.find(|c: char| !c.is_ascii_digit() && c != '.')
+                    .unwrap_or(text.len()),
+            );
             let factor = match unit.trim_start() {
                 "" => 1,
                 // Exactly this spelling is binary in Sentry Relay, and so it is here.
                 "KB" => 1024,
-                unit => UNITS.iter().find(|(name, _)| name.eq_ignore_ascii_case(unit))?.1,
+                unit => {
+                    UNITS
+                        .iter()
+                        .find(|(name, _)| name.eq_ignore_ascii_case(unit))?
+                        .1
+                }
             };
             Some((number.parse::<f64>().ok()? * factor as f64) as u64)
         };
-        let bytes = value.as_u64().or_else(from_text).filter(|&bytes| bytes < 1 << 50);
-        bytes.map(|bytes| Self(bytes as usize)).ok_or_else(|| format!("{value} is no size like 1024, 10MB or 1.5GiB"))
+        let bytes = value
+            .as_u64()
+            .or_else(from_text)
+            .filter(|&bytes| bytes < 1 << 50);
+        bytes
+            .map(|bytes| Self(bytes as usize))
+            .ok_or_else(|| format!("{value} is no size like 1024, 10MB or 1.5GiB"))
     }
 }
 

@@ -6,7 +6,9 @@ use std::time::{Duration, SystemTime};
 use crate::buckets::{Aggregator, Bucket, InsertError};
 use crate::intake::Intake;
 use crate::ledger::log_sparingly;
-use crate::protocol::{Category, Envelope, Item, ProjectKey, Quantities, Sender, content_type, time};
+use crate::protocol::{
+    Category, Envelope, Item, ProjectKey, Quantities, Sender, content_type, time,
+};
 use crate::queue::{Record, Stream};
 use crate::stream::{CommitOffsets, Error, Produce, Reduce, Reducer, RunTask, Strategy};
 
@@ -18,16 +20,28 @@ type Owned = (Owner, Vec<Bucket>);
 pub(super) fn chain(intake: Arc<Intake>, commit: CommitOffsets) -> impl Strategy<Record> + 'static {
     let config = &intake.config.aggregator;
     let window = Window {
-        aggregator: Aggregator::new(config.bucket_interval.0.into(), config.max_total_bucket_bytes.0),
+        aggregator: Aggregator::new(
+            config.bucket_interval.0.into(),
+            config.max_total_bucket_bytes.0,
+        ),
         interval: config.bucket_interval.get().max(Duration::from_secs(1)),
         delay: config.initial_delay.get(),
     };
     let read = |record: Record| {
         let buckets = serde_json::from_slice(&record.body)
             .inspect_err(|error| log_sparingly!(error, "queued buckets cannot be read: {error}"));
-        Ok(((record.sender.key, record.sender.project_id), buckets.unwrap_or_default()))
+        Ok((
+            (record.sender.key, record.sender.project_id),
+            buckets.unwrap_or_default(),
+        ))
     };
-    RunTask::new(read, Reduce::new(window, Produce::new(move |flushed| queue(intake.clone(), flushed), commit)))
+    RunTask::new(
+        read,
+        Reduce::new(
+            window,
+            Produce::new(move |flushed| queue(intake.clone(), flushed), commit),
+        ),
+    )
 }
 
 struct Window {
@@ -44,7 +58,9 @@ impl Reducer<Owned> for Window {
         while let Some(bucket) = buckets.next() {
             match self.aggregator.insert(owner, bucket) {
                 Ok(()) => {}
-                Err(InsertError::Full(bucket)) => return Err((owner, [*bucket].into_iter().chain(buckets).collect())),
+                Err(InsertError::Full(bucket)) => {
+                    return Err((owner, [*bucket].into_iter().chain(buckets).collect()));
+                }
                 Err(error) => log_sparingly!(warn, "dropped a bucket: {error}"),
             }
         }
@@ -65,13 +81,23 @@ impl Reducer<Owned> for Window {
 async fn queue(intake: Arc<Intake>, flushed: Vec<Owned>) -> Result<(), Error> {
     let (config, now, mut records) = (&intake.config, SystemTime::now(), Vec::new());
     // The next hop takes no item above its limit, which by default is far below `max_flush_bytes`.
-    let max_bytes = config.aggregator.max_flush_bytes.0.min(config.limits.max_metric_buckets_size.0 / 4);
-    let partitions =
-        config.aggregator.flush_partitions.unwrap_or(64 * config.aggregator.bucket_interval.0.min(1000)).max(1);
+    let max_bytes = config
+        .aggregator
+        .max_flush_bytes
+        .0
+        .min(config.limits.max_metric_buckets_size.0 / 4);
+    let partitions = config
+        .aggregator
+        .flush_partitions
+        .unwrap_or(64 * config.aggregator.bucket_interval.0.min(1000))
+        .max(1);
     for ((key, project_id), buckets) in flushed {
         for batch in Bucket::into_batches(buckets, max_bytes) {
-            let mut record =
-                Record::new(Sender::own(key, project_id, now), Quantities::of(Category::MetricBucket, batch.len()), "");
+            let mut record = Record::new(
+                Sender::own(key, project_id, now),
+                Quantities::of(Category::MetricBucket, batch.len()),
+                "",
+            );
             record.shard = Some(crc32c::crc32c(key.as_str().as_bytes()) % partitions);
             let body = if config.http.global_metrics {
                 record.route = Some(BATCH_ROUTE.into());
@@ -85,6 +111,8 @@ async fn queue(intake: Arc<Intake>, flushed: Vec<Owned>) -> Result<(), Error> {
         }
     }
     intake.queue.transfer(&records).await?;
-    records.iter().for_each(|(_, record)| intake.book_own(&record.quantities));
+    records
+        .iter()
+        .for_each(|(_, record)| intake.book_own(&record.quantities));
     Ok(())
 }

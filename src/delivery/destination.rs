@@ -51,10 +51,20 @@ enum Attempt {
 impl Destination {
     /// The upstream, then the mirrors.
     pub fn all(setup: &Setup, intake: &Arc<Intake>) -> Result<Vec<Arc<Self>>, String> {
-        let (config, default_size) = (&setup.config, crate::config::Destination::default().max_file_size.0);
+        let (config, default_size) = (
+            &setup.config,
+            crate::config::Destination::default().max_file_size.0,
+        );
         let new = |name: &str, sink, limits| {
-            let new_gate = |most| Gate::new(most, config.http.retry_delay.get(), config.http.max_retry_interval.get());
-            let [gate, retry_gate] = [1, 2].map(|share| new_gate(config.limits.max_concurrent_requests / share));
+            let new_gate = |most| {
+                Gate::new(
+                    most,
+                    config.http.retry_delay.get(),
+                    config.http.max_retry_interval.get(),
+                )
+            };
+            let [gate, retry_gate] =
+                [1, 2].map(|share| new_gate(config.limits.max_concurrent_requests / share));
             Arc::new(Self {
                 name: name.into(),
                 intake: intake.clone(),
@@ -67,9 +77,10 @@ impl Destination {
             })
         };
         let upstream = match setup.origin {
-            Origin::Standalone => {
-                Sink::File(FileSink::new([STANDALONE_FOLDER, "envelopes.jsonl"].iter().collect(), default_size))
-            }
+            Origin::Standalone => Sink::File(FileSink::new(
+                [STANDALONE_FOLDER, "envelopes.jsonl"].iter().collect(),
+                default_size,
+            )),
             _ => Sink::Http(Box::new(Backend::upstream(setup, intake)?)),
         };
         let mut all = vec![new(UPSTREAM, upstream, intake.limits.clone())];
@@ -104,14 +115,28 @@ impl Destination {
     /// Returns once the record is settled or safe in the retry stream; with a dead letter, if refused.
     pub(super) async fn deliver(&self, mut record: Record, stream: Stream) -> Option<Record> {
         let (config, mut attempts_here, mut last_reply) = (&self.intake.config, 0, None);
-        let expires_at = record.sender.received_at + config.spool.envelopes.max_envelope_delay_secs.get();
+        let expires_at =
+            record.sender.received_at + config.spool.envelopes.max_envelope_delay_secs.get();
         let (key, is_retry) = (record.sender.key, stream == Stream::Retry);
-        let gate = if is_retry { &self.retry_gate } else { &self.gate };
-        if !is_retry && !self.standings.lock().admits(key, Instant::now()) && self.step_aside(&record).await {
+        let gate = if is_retry {
+            &self.retry_gate
+        } else {
+            &self.gate
+        };
+        if !is_retry
+            && !self.standings.lock().admits(key, Instant::now())
+            && self.step_aside(&record).await
+        {
             return None;
         }
         loop {
-            let turn = self.unless_expired(expires_at, stream, pin!(self.take_turn(&record, gate, stream))).await;
+            let turn = self
+                .unless_expired(
+                    expires_at,
+                    stream,
+                    pin!(self.take_turn(&record, gate, stream)),
+                )
+                .await;
             let (attempt, permit) = match turn {
                 Ok(attempt) => attempt,
                 Err(reason) => {
@@ -124,12 +149,19 @@ impl Destination {
                     );
                 }
             };
-            record.attempts = record.attempts.saturating_add((!matches!(attempt, Attempt::Limited(None))).into());
+            record.attempts = record
+                .attempts
+                .saturating_add((!matches!(attempt, Attempt::Limited(None))).into());
             let failure = match attempt {
                 Attempt::Failed(failure) => failure,
                 Attempt::Delivered => {
                     permit.answered();
-                    return self.settle(&record, &record.quantities, &Fate::Delivered.because(""), None);
+                    return self.settle(
+                        &record,
+                        &record.quantities,
+                        &Fate::Delivered.because(""),
+                        None,
+                    );
                 }
                 Attempt::Refused(failure) => {
                     permit.answered();
@@ -156,18 +188,23 @@ impl Destination {
                 drop(permit);
                 self.standings.lock().failed(key, Instant::now());
             }
-            log_sparingly!(warn, "cannot deliver to {}, and will try again: {failure}", self.name);
+            log_sparingly!(
+                warn,
+                "cannot deliver to {}, and will try again: {failure}",
+                self.name
+            );
             let (reply, first, most) = (
                 last_reply.insert(failure.to_string()),
                 config.http.retry_delay.get(),
                 config.http.max_retry_interval.get(),
             );
-            let attempts = Attempts { count: record.attempts, reply: Some(reply) };
-            self.intake
-                .ledger
-                .recent
-                .iter()
-                .for_each(|recent| recent.retrying(lot(&record, &record.quantities), &self.name, attempts));
+            let attempts = Attempts {
+                count: record.attempts,
+                reply: Some(reply),
+            };
+            self.intake.ledger.recent.iter().for_each(|recent| {
+                recent.retrying(lot(&record, &record.quantities), &self.name, attempts)
+            });
             attempts_here += 1;
             if failure.is_outage() && attempts_here < MAX_ATTEMPTS_IN_PLACE {
                 tokio::time::sleep(backoff(1, first, most)).await;
@@ -176,8 +213,10 @@ impl Destination {
                 }
             }
             record.not_before = Some(SystemTime::now() + backoff(record.attempts, first, most));
-            let is_to_blame =
-                !matches!(failure, Failure::Dns(_) | Failure::Connect(_) | Failure::Tls(_) | Failure::File(_));
+            let is_to_blame = !matches!(
+                failure,
+                Failure::Dns(_) | Failure::Connect(_) | Failure::Tls(_) | Failure::File(_)
+            );
             if is_to_blame && self.step_aside(&record).await {
                 return None;
             }
@@ -187,8 +226,16 @@ impl Destination {
     }
 
     /// Waits until the record is due and the gate lets it pass, and makes one attempt.
-    async fn take_turn<'g>(&self, record: &Record, gate: &'g Gate, stream: Stream) -> (Attempt, Permit<'g>) {
-        if let Some(pause) = record.not_before.and_then(|due| due.duration_since(SystemTime::now()).ok()) {
+    async fn take_turn<'g>(
+        &self,
+        record: &Record,
+        gate: &'g Gate,
+        stream: Stream,
+    ) -> (Attempt, Permit<'g>) {
+        if let Some(pause) = record
+            .not_before
+            .and_then(|due| due.duration_since(SystemTime::now()).ok())
+        {
             tokio::time::sleep(pause.min(self.intake.config.http.max_retry_interval.get())).await;
         }
         if self.name == UPSTREAM {
@@ -205,7 +252,9 @@ impl Destination {
         stream: Stream,
         work: impl Future<Output = T> + Unpin,
     ) -> Result<T, &'static str> {
-        let left = expires_at.duration_since(SystemTime::now()).map_err(|_| "too_old")?;
+        let left = expires_at
+            .duration_since(SystemTime::now())
+            .map_err(|_| "too_old")?;
         if self.name == UPSTREAM && left > Duration::from_secs(3600) {
             return Ok(work.await);
         }
@@ -231,21 +280,28 @@ impl Destination {
             Sink::Http(backend) => backend.send(record).await,
             Sink::File(file) => file.write(record).await.map(|()| Reply::default()),
         };
-        let Reply { failure, limits } =
-            reply.unwrap_or_else(|failure| Reply { failure: Some(failure), ..Reply::default() });
+        let Reply { failure, limits } = reply.unwrap_or_else(|failure| Reply {
+            failure: Some(failure),
+            ..Reply::default()
+        });
         self.stats.lock().record(began.elapsed(), failure.as_ref());
-        self.limits.learn(self.limit_key(record), limits.clone(), now);
+        self.limits
+            .learn(self.limit_key(record), limits.clone(), now);
 
         let Some(failure) = failure else {
             self.standings.lock().delivered(key);
             return Attempt::Delivered;
         };
-        let is_established =
-            || record.sender.received_at < self.intake.started_at || self.intake.policies.held(key).is_some();
+        let is_established = || {
+            record.sender.received_at < self.intake.started_at
+                || self.intake.policies.held(key).is_some()
+        };
         match failure {
             Failure::Status(status, _) => match status.as_u16() {
                 429 => Attempt::Limited(Some(limits)),
-                401 | 403 | 404 if !self.standings.lock().refused(key, is_established()) => Attempt::Failed(failure),
+                401 | 403 | 404 if !self.standings.lock().refused(key, is_established()) => {
+                    Attempt::Failed(failure)
+                }
                 407 | 408 => Attempt::Failed(failure),
                 400..500 => Attempt::Refused(failure),
                 _ => Attempt::Failed(failure),
@@ -257,24 +313,48 @@ impl Destination {
 
     /// A mirror gets all projects under one key, so its limits hold for all.
     fn limit_key(&self, record: &Record) -> ProjectKey {
-        if self.name == UPSTREAM { record.sender.key } else { ProjectKey::NONE }
+        if self.name == UPSTREAM {
+            record.sender.key
+        } else {
+            ProjectKey::NONE
+        }
     }
 
     /// Settles what a limit does not hold back, and returns the rest if it is to be held.
     /// `answer` is what a 429 said; without one, the record was not sent.
     fn apply_limits(&self, record: Record, answer: Option<RateLimits>) -> Option<Record> {
         let (config, now) = (&self.intake.config, SystemTime::now());
-        let limits = answer.clone().unwrap_or_else(|| self.limits.get(self.limit_key(&record), now));
+        let limits = answer
+            .clone()
+            .unwrap_or_else(|| self.limits.get(self.limit_key(&record), now));
         let mut envelope = record.envelope().unwrap_or_default();
         let limited = limits.enforce(&mut envelope.items).limited;
-        let (outcome, until) = limited.iter().map(|(limit, _)| (limit.outcome(), limit.until())).next().unzip();
+        let (outcome, until) = limited
+            .iter()
+            .map(|(limit, _)| (limit.outcome(), limit.until()))
+            .next()
+            .unzip();
         // A relay takes what is not limited. A 429 that names nothing of this envelope refuses all of it.
-        let taken = if limited.is_empty() { Quantities::default() } else { Item::total(&envelope.items) };
+        let taken = if limited.is_empty() {
+            Quantities::default()
+        } else {
+            Item::total(&envelope.items)
+        };
         let held = record.quantities.minus(&taken);
         if !taken.is_empty() {
-            self.settle(&record, &record.quantities.minus(&held), &Fate::Delivered.because(""), None);
+            self.settle(
+                &record,
+                &record.quantities.minus(&held),
+                &Fate::Delivered.because(""),
+                None,
+            );
         }
-        log_sparingly!(warn, "{} is rate limiting (429) project {}", self.name, record.sender.project_id.unwrap_or(0));
+        log_sparingly!(
+            warn,
+            "{} is rate limiting (429) project {}",
+            self.name,
+            record.sender.project_id.unwrap_or(0)
+        );
         if config.http.on_rate_limit == OnRateLimit::Drop {
             let outcome = outcome.unwrap_or(Fate::RateLimited.because("generic"));
             return match answer {
@@ -283,19 +363,42 @@ impl Destination {
             };
         }
         let most = config.http.max_retry_interval.get();
-        let not_before =
-            Some(until.unwrap_or(now + backoff(record.attempts, config.http.retry_delay.get(), most)).min(now + most));
+        let not_before = Some(
+            until
+                .unwrap_or(now + backoff(record.attempts, config.http.retry_delay.get(), most))
+                .min(now + most),
+        );
         if envelope.items.is_empty() || limited.is_empty() {
-            return Some(Record { not_before, ..record });
+            return Some(Record {
+                not_before,
+                ..record
+            });
         }
-        let rest = Envelope { items: limited.into_iter().flat_map(|(_, items)| items).collect(), ..envelope };
-        Some(Record { not_before, quantities: held, ..record }.with_envelope(&rest, self.intake.encoding()))
+        let rest = Envelope {
+            items: limited.into_iter().flat_map(|(_, items)| items).collect(),
+            ..envelope
+        };
+        Some(
+            Record {
+                not_before,
+                quantities: held,
+                ..record
+            }
+            .with_envelope(&rest, self.intake.encoding()),
+        )
     }
 
     /// Moves the record to the retry stream, so that the cursor can pass it. Returns whether it did.
     async fn step_aside(&self, record: &Record) -> bool {
-        let own = Record { destinations: vec![self.name.clone()], ..record.clone() };
-        self.intake.queue.transfer(&[(Stream::Retry, own)]).await.is_ok()
+        let own = Record {
+            destinations: vec![self.name.clone()],
+            ..record.clone()
+        };
+        self.intake
+            .queue
+            .transfer(&[(Stream::Retry, own)])
+            .await
+            .is_ok()
     }
 
     fn refuse(&self, record: Record, failure: &Failure) -> Record {
@@ -306,10 +409,23 @@ impl Destination {
             self.name,
             record.sender.project_id.unwrap_or(0)
         );
-        let reason =
-            if let Failure::Status(status, _) = failure { status.as_str().to_owned() } else { "unreadable".to_owned() };
-        self.settle(&record, &record.quantities, &Fate::Refused.because(reason), Some(&reply));
-        Record { destinations: vec![self.name.clone()], note: Some(reply), not_before: None, ..record }
+        let reason = if let Failure::Status(status, _) = failure {
+            status.as_str().to_owned()
+        } else {
+            "unreadable".to_owned()
+        };
+        self.settle(
+            &record,
+            &record.quantities,
+            &Fate::Refused.because(reason),
+            Some(&reply),
+        );
+        Record {
+            destinations: vec![self.name.clone()],
+            note: Some(reply),
+            not_before: None,
+            ..record
+        }
     }
 
     /// Always `None`: there is no dead letter.
@@ -324,7 +440,10 @@ impl Destination {
             &self.name,
             lot(record, quantities),
             outcome,
-            Attempts { count: record.attempts, reply },
+            Attempts {
+                count: record.attempts,
+                reply,
+            },
         );
         None
     }
@@ -338,7 +457,10 @@ impl Destination {
         reply: Option<&str>,
     ) -> Option<Record> {
         if self.name == UPSTREAM {
-            self.intake.ledger.reports.add_outcome(lot(record, quantities), outcome);
+            self.intake
+                .ledger
+                .reports
+                .add_outcome(lot(record, quantities), outcome);
         }
         self.settle(record, quantities, outcome, reply)
     }

@@ -26,17 +26,21 @@ pub(super) struct FileSink {
 pub(crate) fn describe(record: &Record) -> Result<Value, UnreadableRecord> {
     let tree = |text: &str| serde_json::from_str::<Value>(text).unwrap_or_default();
     let item = |item: &Item| {
-        let (name, payload) = match (serde_json::from_slice::<Value>(item.payload()), str::from_utf8(item.payload())) {
+        let (name, payload) = match (
+            serde_json::from_slice::<Value>(item.payload()),
+            str::from_utf8(item.payload()),
+        ) {
             (Ok(json), _) => ("payload", json),
             (_, Ok(text)) => ("text", text.into()),
             _ => ("base64", BASE64_STANDARD.encode(item.payload()).into()),
         };
         json!({"headers": tree(&item.headers().to_json()), name: payload})
     };
-    let mut line =
-        json!({"received_at": time::format(record.sender.received_at), "project_id": record.sender.project_id});
+    let mut line = json!({"received_at": time::format(record.sender.received_at), "project_id": record.sender.project_id});
     match &record.route {
-        Some(route) => line[route] = serde_json::from_slice(&record.plain_body()?).unwrap_or_default(),
+        Some(route) => {
+            line[route] = serde_json::from_slice(&record.plain_body()?).unwrap_or_default()
+        }
         None => {
             let envelope = record.envelope()?;
             line["headers"] = tree(&envelope.headers.to_json());
@@ -48,13 +52,25 @@ pub(crate) fn describe(record: &Record) -> Result<Value, UnreadableRecord> {
 
 impl FileSink {
     pub fn new(path: PathBuf, max_bytes: usize) -> Self {
-        Self { path, max_bytes: max_bytes as u64, turn: Arc::default() }
+        Self {
+            path,
+            max_bytes: max_bytes as u64,
+            turn: Arc::default(),
+        }
     }
 
     pub async fn write(&self, record: &Record) -> Result<(), Failure> {
-        let (record, path, max_bytes, turn) = (record.clone(), self.path.clone(), self.max_bytes, self.turn.clone());
+        let (record, path, max_bytes, turn) = (
+            record.clone(),
+            self.path.clone(),
+            self.max_bytes,
+            self.turn.clone(),
+        );
         crate::intake::blocking(move || {
-            let line = format!("{}\n", describe(&record).map_err(|error| Failure::Unreadable(error.to_string()))?);
+            let line = format!(
+                "{}\n",
+                describe(&record).map_err(|error| Failure::Unreadable(error.to_string()))?
+            );
             append(&path, &line, max_bytes, &turn)
                 .map_err(|error| Failure::File(format!("{}: {error}", path.display())))
         })
@@ -72,8 +88,13 @@ fn append(path: &Path, line: &str, max_bytes: u64, turn: &Mutex<()>) -> io::Resu
     } else if size == 0 {
         path.parent().map_or(Ok(()), fs::create_dir_all)?;
     }
-    let mut file = OpenOptions::new().create(true).append(true).mode(0o600).open(path)?;
-    file.write_all(line.as_bytes()).inspect_err(|_| _ = file.set_len(size))?;
+    let mut file = OpenOptions::new()
+        .create(true)
+        .append(true)
+        .mode(0o600)
+        .open(path)?;
+    file.write_all(line.as_bytes())
+        .inspect_err(|_| _ = file.set_len(size))?;
     drop(turn);
     file.sync_data()
 }

@@ -51,7 +51,11 @@ impl State {
     }
 
     fn wake_first(&self) {
-        if let Some((_, turn)) = self.line.first_key_value().filter(|_| self.in_flight < self.limit) {
+        if let Some((_, turn)) = self
+            .line
+            .first_key_value()
+            .filter(|_| self.in_flight < self.limit)
+        {
             turn.notify_one();
         }
     }
@@ -60,8 +64,16 @@ impl State {
 impl Gate {
     pub fn new(max_concurrency: usize, first_pause: Duration, longest_pause: Duration) -> Self {
         let max_concurrency = max_concurrency.max(1);
-        let state = Mutex::new(State { limit: FIRST_LIMIT.min(max_concurrency), ..State::default() });
-        Self { state, max_concurrency, first_pause, longest_pause }
+        let state = Mutex::new(State {
+            limit: FIRST_LIMIT.min(max_concurrency),
+            ..State::default()
+        });
+        Self {
+            state,
+            max_concurrency,
+            first_pause,
+            longest_pause,
+        }
     }
 
     pub async fn enter(&self, is_urgent: bool) -> Permit<'_> {
@@ -73,7 +85,10 @@ impl Gate {
             }
             state.arrivals += 1;
             let place = (!is_urgent, state.arrivals);
-            (Ticket(self, place), state.line.entry(place).or_default().clone())
+            (
+                Ticket(self, place),
+                state.line.entry(place).or_default().clone(),
+            )
         };
         loop {
             let probe_at = {
@@ -83,7 +98,9 @@ impl Gate {
                     state.in_flight += 1;
                     return Permit(self);
                 }
-                state.next_probe.filter(|_| is_first && state.in_flight < state.limit)
+                state
+                    .next_probe
+                    .filter(|_| is_first && state.in_flight < state.limit)
             };
             match probe_at {
                 Some(at) => _ = timeout_at(at, turn.notified()).await,
@@ -106,18 +123,30 @@ impl Permit<'_> {
     pub fn answered(self) {
         let mut state = self.0.state.lock();
         (state.failures, state.next_probe) = (0, None);
-        (state.limit, state.successes) = ((state.limit + 1).min(self.0.max_concurrency), state.successes + 1);
+        (state.limit, state.successes) = (
+            (state.limit + 1).min(self.0.max_concurrency),
+            state.successes + 1,
+        );
     }
 
     /// Outside an outage the fault may be this record's, so the next one gets its turn soon.
     pub fn failed(self, is_outage: bool) {
         let (gate, mut state) = (self.0, self.0.state.lock());
         let was_probe = state.in_flight == 1 || state.failures < FAILURES_UNTIL_PROBING;
-        (state.limit, state.failures) = ((state.limit / 2).max(1), state.failures.saturating_add(was_probe.into()));
+        (state.limit, state.failures) = (
+            (state.limit / 2).max(1),
+            state.failures.saturating_add(was_probe.into()),
+        );
         if let Some(probes) = state.failures.checked_sub(FAILURES_UNTIL_PROBING) {
-            let longest = if is_outage { gate.longest_pause } else { gate.longest_pause.min(gate.first_pause / 4) };
-            (state.limit, state.next_probe) =
-                (1, Some(Instant::now() + backoff(probes + 1, gate.first_pause, longest)));
+            let longest = if is_outage {
+                gate.longest_pause
+            } else {
+                gate.longest_pause.min(gate.first_pause / 4)
+            };
+            (state.limit, state.next_probe) = (
+                1,
+                Some(Instant::now() + backoff(probes + 1, gate.first_pause, longest)),
+            );
         }
     }
 }
@@ -146,37 +175,54 @@ mod tests {
 
     #[tokio::test(start_paused = true)]
     async fn an_outage_is_probed_by_one_and_urgent_records_go_first() {
-        let (gate, second) = (Gate::new(100, Duration::from_secs(1), Duration::from_secs(1)), Duration::from_secs(1));
+        let (gate, second) = (
+            Gate::new(100, Duration::from_secs(1), Duration::from_secs(1)),
+            Duration::from_secs(1),
+        );
         let (start, order) = (Instant::now(), Mutex::new(Vec::new()));
-        join_all((0..40).map(|n| (n % 2 == 1, &gate, &order)).map(|(is_urgent, gate, order)| async move {
-            loop {
-                let permit = gate.enter(is_urgent).await;
-                tokio::time::sleep(second / 100).await;
-                order.lock().push((is_urgent, start.elapsed() > 10 * second));
-                if start.elapsed() > 10 * second {
-                    return permit.answered();
+        join_all((0..40).map(|n| (n % 2 == 1, &gate, &order)).map(
+            |(is_urgent, gate, order)| async move {
+                loop {
+                    let permit = gate.enter(is_urgent).await;
+                    tokio::time::sleep(second / 100).await;
+                    order
+                        .lock()
+                        .push((is_urgent, start.elapsed() > 10 * second));
+                    if start.elapsed() > 10 * second {
+                        return permit.answered();
+                    }
+                    permit.failed(true);
                 }
-                permit.failed(true);
-            }
-        }))
+            },
+        ))
         .await;
-        let (after, during): (Vec<(bool, bool)>, Vec<_>) =
-            order.into_inner().into_iter().partition(|(_, is_after)| *is_after);
+        let (after, during): (Vec<(bool, bool)>, Vec<_>) = order
+            .into_inner()
+            .into_iter()
+            .partition(|(_, is_after)| *is_after);
         assert!(during.len() < 35, "{} requests in the outage", during.len());
-        assert!(after.len() == 40 && after[..15].iter().all(|(is_urgent, _)| *is_urgent), "{after:?}");
+        assert!(
+            after.len() == 40 && after[..15].iter().all(|(is_urgent, _)| *is_urgent),
+            "{after:?}"
+        );
     }
 
     #[tokio::test(start_paused = true)]
     async fn a_newcomer_does_not_pass_those_who_wait() {
-        let (gate, order) = (Gate::new(1, Duration::ZERO, Duration::ZERO), Mutex::new(Vec::new()));
-        join_all((0..3).map(|worker| (worker, &gate, &order)).map(|(worker, gate, order)| async move {
-            for _ in 0..3 {
-                let permit = gate.enter(false).await;
-                tokio::time::sleep(Duration::from_millis(1)).await;
-                order.lock().push(worker);
-                permit.answered();
-            }
-        }))
+        let (gate, order) = (
+            Gate::new(1, Duration::ZERO, Duration::ZERO),
+            Mutex::new(Vec::new()),
+        );
+        join_all((0..3).map(|worker| (worker, &gate, &order)).map(
+            |(worker, gate, order)| async move {
+                for _ in 0..3 {
+                    let permit = gate.enter(false).await;
+                    tokio::time::sleep(Duration::from_millis(1)).await;
+                    order.lock().push(worker);
+                    permit.answered();
+                }
+            },
+        ))
         .await;
         assert_eq!(order.into_inner(), [0, 1, 2].repeat(3));
     }

@@ -91,11 +91,16 @@ impl Backend {
             return Ok(reply);
         }
         match &reply.failure {
-            None if !record.quantities.has(Category::Security) => self.reads_encoding.store(true, Relaxed),
+            None if !record.quantities.has(Category::Security) => {
+                self.reads_encoding.store(true, Relaxed)
+            }
             Some(Failure::Status(status, _)) if matches!(status.as_u16(), 400 | 415) => {
                 let second = self.send_as(record, true).await?;
                 if second.failure.is_none() && !self.needs_gzip.swap(true, Relaxed) {
-                    tracing::info!("the upstream does not read {}; sending gzip from now on", record.encoding.name());
+                    tracing::info!(
+                        "the upstream does not read {}; sending gzip from now on",
+                        record.encoding.name()
+                    );
                 }
                 return Ok(second);
             }
@@ -105,50 +110,93 @@ impl Backend {
     }
 
     async fn send_as(&self, record: &Record, as_gzip: bool) -> Result<Reply, Failure> {
-        let mirror = if let Target::Mirror(dsn) = &self.target { Some(dsn) } else { None };
-        let opens_reports = !self.is_sentry && record.quantities.has(Category::Security);
-        let outgoing = if mirror.is_some() || opens_reports || as_gzip && record.encoding != Encoding::Gzip {
-            let (record, mirror) = (record.clone(), mirror.cloned());
-            let rewritten =
-                offload(record.body.len() * 8, move || rewrite(&record, mirror.as_ref(), opens_reports)).await;
-            rewritten.map_err(|error| Failure::Unreadable(error.to_string()))?
+        let mirror = if let Target::Mirror(dsn) = &self.target {
+            Some(dsn)
         } else {
-            Outgoing {
-                route: "envelope",
-                content_type: content_type::ENVELOPE,
-                encoding: record.encoding,
-                body: record.body.clone(),
-            }
+            None
         };
-        let timeout = self.timeout + Duration::from_secs((outgoing.body.len() / BYTES_PER_EXTRA_SECOND) as u64);
-        Ok(self.read_reply(self.poster.post(self.head(record, &outgoing)?, &outgoing.body, timeout).await?))
+        let opens_reports = !self.is_sentry && record.quantities.has(Category::Security);
+        let outgoing =
+            if mirror.is_some() || opens_reports || as_gzip && record.encoding != Encoding::Gzip {
+                let (record, mirror) = (record.clone(), mirror.cloned());
+                let rewritten = offload(record.body.len() * 8, move || {
+                    rewrite(&record, mirror.as_ref(), opens_reports)
+                })
+                .await;
+                rewritten.map_err(|error| Failure::Unreadable(error.to_string()))?
+            } else {
+                Outgoing {
+                    route: "envelope",
+                    content_type: content_type::ENVELOPE,
+                    encoding: record.encoding,
+                    body: record.body.clone(),
+                }
+            };
+        let timeout = self.timeout
+            + Duration::from_secs((outgoing.body.len() / BYTES_PER_EXTRA_SECOND) as u64);
+        Ok(self.read_reply(
+            self.poster
+                .post(self.head(record, &outgoing)?, &outgoing.body, timeout)
+                .await?,
+        ))
     }
 
     fn head(&self, record: &Record, outgoing: &Outgoing) -> Result<Head, Failure> {
         let (sender, mut content_type) = (&record.sender, outgoing.content_type);
-        let for_project =
-            |id| self.poster.head(&["api/", itoa::Buffer::new().format(id), "/", outgoing.route, "/"].concat());
+        let for_project = |id| {
+            self.poster.head(
+                &[
+                    "api/",
+                    itoa::Buffer::new().format(id),
+                    "/",
+                    outgoing.route,
+                    "/",
+                ]
+                .concat(),
+            )
+        };
         let (mut head, key) = match (&self.target, &record.route) {
             (Target::Mirror(dsn), _) => (for_project(dsn.project_id), dsn.key),
-            (Target::Upstream(_), None) => (for_project(sender.project_id.unwrap_or(0)), sender.key),
+            (Target::Upstream(_), None) => {
+                (for_project(sender.project_id.unwrap_or(0)), sender.key)
+            }
             (Target::Upstream(_), Some(route)) => (self.poster.head(route), sender.key),
         };
         if let Target::Upstream(upstream) = &self.target {
             let mut signed = Bytes::new();
             if record.route.is_some() {
-                signed = record.plain_body().map_err(|error| Failure::Unreadable(error.to_string()))?;
+                signed = record
+                    .plain_body()
+                    .map_err(|error| Failure::Unreadable(error.to_string()))?;
                 content_type = content_type::JSON;
             }
-            upstream.signature(&signed).for_each(|(name, value)| head.add(name, &value));
+            upstream
+                .signature(&signed)
+                .for_each(|(name, value)| head.add(name, &value));
         }
         for (name, value) in [
             ("x-sentry-auth", Some(&*auth_header(key, sender))),
             ("content-type", Some(content_type)),
-            ("content-encoding", (outgoing.encoding != Encoding::Identity).then(|| outgoing.encoding.name())),
-            ("origin", sender.origin.as_deref().map(|origin| origin.trim_end_matches('/'))),
+            (
+                "content-encoding",
+                (outgoing.encoding != Encoding::Identity).then(|| outgoing.encoding.name()),
+            ),
+            (
+                "origin",
+                sender
+                    .origin
+                    .as_deref()
+                    .map(|origin| origin.trim_end_matches('/')),
+            ),
             ("user-agent", sender.user_agent.as_deref()),
-            ("x-forwarded-for", Some(&*sender.forwarded_for).filter(|chain| !chain.is_empty())),
-            ("x-sentry-relay-shard", record.shard.map(|shard| shard.to_string()).as_deref()),
+            (
+                "x-forwarded-for",
+                Some(&*sender.forwarded_for).filter(|chain| !chain.is_empty()),
+            ),
+            (
+                "x-sentry-relay-shard",
+                record.shard.map(|shard| shard.to_string()).as_deref(),
+            ),
         ] {
             if let Some(value) = value {
                 head.add(name, value);
@@ -157,9 +205,20 @@ impl Backend {
         Ok(head)
     }
 
-    fn read_reply(&self, Answer { status, rate_limits, retry_after, body }: Answer) -> Reply {
+    fn read_reply(
+        &self,
+        Answer {
+            status,
+            rate_limits,
+            retry_after,
+            body,
+        }: Answer,
+    ) -> Reply {
         let assumed = (!self.is_sentry && rate_limits.is_empty()).then_some(DEFAULT_RETRY_AFTER);
-        let retry_after = retry_after.as_deref().or(assumed).filter(|_| status == StatusCode::TOO_MANY_REQUESTS);
+        let retry_after = retry_after
+            .as_deref()
+            .or(assumed)
+            .filter(|_| status == StatusCode::TOO_MANY_REQUESTS);
         Reply {
             failure: (!status.is_success()).then(|| Failure::status(status, &body)),
             limits: RateLimits::parse(&rate_limits, retry_after, SystemTime::now()),
@@ -169,23 +228,38 @@ impl Backend {
 
 fn auth_header(key: ProjectKey, sender: &Sender) -> String {
     // A comma in the client's name could add a second key to the header.
-    let client = sender.client.as_deref().and_then(|client| client.split(',').next());
+    let client = sender
+        .client
+        .as_deref()
+        .and_then(|client| client.split(',').next());
     let [label, client] = client.map_or(["", ""], |client| [", sentry_client=", client]);
-    ["Sentry sentry_key=", key.as_str(), ", sentry_version=", itoa::Buffer::new().format(sender.version), label, client]
-        .concat()
+    [
+        "Sentry sentry_key=",
+        key.as_str(),
+        ", sentry_version=",
+        itoa::Buffer::new().format(sender.version),
+        label,
+        client,
+    ]
+    .concat()
 }
 
 /// The record in gzip, under a mirror's DSN; or, for a CSP event, as the report that it came from,
 /// which is the only form in which other backends store one.
-fn rewrite(record: &Record, mirror: Option<&Dsn>, opens_reports: bool) -> Result<Outgoing, UnreadableRecord> {
+fn rewrite(
+    record: &Record,
+    mirror: Option<&Dsn>,
+    opens_reports: bool,
+) -> Result<Outgoing, UnreadableRecord> {
     let mut plain = record.plain_body()?;
     if record.route.is_none() {
         let mut envelope = crate::protocol::Envelope::parse(plain)?;
         let report = match &envelope.items[..] {
-            [item] if opens_reports && item.kind() == ItemKind::Security => security::to_report(item.payload()),
-            [item] if opens_reports => {
-                security::to_event(item).and_then(|event| security::to_report(event.to_string().as_bytes()))
+            [item] if opens_reports && item.kind() == ItemKind::Security => {
+                security::to_report(item.payload())
             }
+            [item] if opens_reports => security::to_event(item)
+                .and_then(|event| security::to_report(event.to_string().as_bytes())),
             _ => None,
         };
         if let Some(report) = report {
@@ -203,5 +277,10 @@ fn rewrite(record: &Record, mirror: Option<&Dsn>, opens_reports: bool) -> Result
         plain = envelope.to_vec().into();
     }
     let Record { encoding, body, .. } = record.clone().with_body(plain.into(), Encoding::Gzip);
-    Ok(Outgoing { route: "envelope", content_type: content_type::ENVELOPE, encoding, body })
+    Ok(Outgoing {
+        route: "envelope",
+        content_type: content_type::ENVELOPE,
+        encoding,
+        body,
+    })
 }

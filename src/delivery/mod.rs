@@ -24,8 +24,8 @@ use crate::ledger::log_sparingly;
 use crate::protocol::{Quantities, Sender};
 use crate::queue::{INTERNAL, Record, Stream};
 use crate::stream::{
-    Commit, CommitOffsets, DeadLetters, Filter, Partition, Processor, Produce, RunTask, RunTasks, Strategy,
-    StrategyFactory,
+    Commit, CommitOffsets, DeadLetters, Filter, Partition, Processor, Produce, RunTask, RunTasks,
+    Strategy, StrategyFactory,
 };
 
 /// How many records of one stream may be in flight, or finished behind one that is.
@@ -45,19 +45,33 @@ where
     F: FnMut(CommitOffsets) -> S + Send,
     S: Strategy<Record> + 'static,
 {
-    fn create_with_partitions(&mut self, commit: Commit, _: &[Partition]) -> Box<dyn Strategy<Bytes>> {
+    fn create_with_partitions(
+        &mut self,
+        commit: Commit,
+        _: &[Partition],
+    ) -> Box<dyn Strategy<Bytes>> {
         let intake = self.intake.clone();
         let readable = DeadLetters::new(
             move |bytes| bury(intake.clone(), unreadable(bytes)),
             (self.build)(CommitOffsets::new(commit)),
         );
-        Box::new(RunTask::new(|bytes: Bytes| Ok(Record::decode(&bytes).map_err(|_| bytes)), readable))
+        Box::new(RunTask::new(
+            |bytes: Bytes| Ok(Record::decode(&bytes).map_err(|_| bytes)),
+            readable,
+        ))
     }
 }
 
 fn unreadable(bytes: Bytes) -> Record {
-    log_sparingly!(error, "a queue record cannot be read; it goes to the dead letters");
-    let sender = Sender::anonymous(crate::protocol::ProjectKey::NONE, None, std::time::SystemTime::now());
+    log_sparingly!(
+        error,
+        "a queue record cannot be read; it goes to the dead letters"
+    );
+    let sender = Sender::anonymous(
+        crate::protocol::ProjectKey::NONE,
+        None,
+        std::time::SystemTime::now(),
+    );
     Record {
         note: Some("unreadable record".into()),
         destinations: Vec::new(),
@@ -74,15 +88,27 @@ async fn bury(intake: Arc<Intake>, record: Record) -> Result<(), crate::stream::
 }
 
 /// Runs a processor until `stop`. After a failure it starts again from the last commit.
-async fn supervise<F, S>(intake: Arc<Intake>, stream: Stream, reader: &str, build: F, stop: CancellationToken)
-where
+async fn supervise<F, S>(
+    intake: Arc<Intake>,
+    stream: Stream,
+    reader: &str,
+    build: F,
+    stop: CancellationToken,
+) where
     F: FnMut(CommitOffsets) -> S + Clone + Send + 'static,
     S: Strategy<Record> + 'static,
 {
     while !stop.is_cancelled() {
-        let chain = Chain { intake: intake.clone(), build: build.clone() };
+        let chain = Chain {
+            intake: intake.clone(),
+            build: build.clone(),
+        };
         let outcome = match intake.queue.consumer(stream, reader) {
-            Ok(consumer) => Processor::new(consumer, chain, JOIN_TIMEOUT).run(stop.cancelled()).await,
+            Ok(consumer) => {
+                Processor::new(consumer, chain, JOIN_TIMEOUT)
+                    .run(stop.cancelled())
+                    .await
+            }
             Err(error) => Err(error),
         };
         if let Err(error) = outcome {
@@ -91,23 +117,32 @@ where
                 "reading the {} stream for {reader} failed, and starts again: {error}",
                 stream.name()
             );
-            stop.run_until_cancelled(tokio::time::sleep(Duration::from_secs(1))).await;
+            stop.run_until_cancelled(tokio::time::sleep(Duration::from_secs(1)))
+                .await;
         }
     }
 }
 
 /// Delivers one stream to one destination.
-pub(crate) async fn deliver(destination: Arc<Destination>, stream: Stream, stop: CancellationToken) {
+pub(crate) async fn deliver(
+    destination: Arc<Destination>,
+    stream: Stream,
+    stop: CancellationToken,
+) {
     let (intake, name) = (destination.intake.clone(), destination.name.clone());
     let build = move |commit| {
-        let (intake, sender, name) = (destination.intake.clone(), destination.clone(), destination.name.clone());
+        let (intake, sender, name) = (
+            destination.intake.clone(),
+            destination.clone(),
+            destination.name.clone(),
+        );
         let refused = Produce::new(move |record| bury(intake.clone(), record), commit);
         let send = move |record| {
             let destination = sender.clone();
             async move { Ok(destination.deliver(record, stream).await) }
         };
-        let sending =
-            RunTasks::new(send, WINDOW, refused).with_weight_limit(|record: &Record| record.body.len(), WINDOW_BYTES);
+        let sending = RunTasks::new(send, WINDOW, refused)
+            .with_weight_limit(|record: &Record| record.body.len(), WINDOW_BYTES);
         Filter::new(move |record: &Record| record.is_for(&name), sending)
     };
     supervise(intake, stream, &name, build, stop).await;
@@ -116,5 +151,12 @@ pub(crate) async fn deliver(destination: Arc<Destination>, stream: Stream, stop:
 /// Merges buckets, and queues them for the upstream when their time is up.
 pub(crate) async fn aggregate(intake: Arc<Intake>, stop: CancellationToken) {
     let shared = intake.clone();
-    supervise(intake, Stream::Buckets, INTERNAL, move |commit| aggregate::chain(shared.clone(), commit), stop).await;
+    supervise(
+        intake,
+        Stream::Buckets,
+        INTERNAL,
+        move |commit| aggregate::chain(shared.clone(), commit),
+        stop,
+    )
+    .await;
 }

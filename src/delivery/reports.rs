@@ -11,7 +11,9 @@ use crate::intake::Intake;
 use crate::ledger::{Report, log_sparingly};
 use crate::policy::Lookup;
 use crate::protocol::encoding::Encoding;
-use crate::protocol::{Envelope, Item, OutcomeKind, ProjectKey, Quantities, Sender, content_type, time};
+use crate::protocol::{
+    Envelope, Item, OutcomeKind, ProjectKey, Quantities, Sender, content_type, time,
+};
 use crate::queue::{Record, Stream};
 use crate::upstream::OUTCOMES_ROUTE;
 
@@ -20,7 +22,11 @@ const MAX_REPORT_BYTES: usize = 4096;
 
 pub(crate) async fn report_periodically(intake: Arc<Intake>) {
     let (reports, config) = (&intake.ledger.reports, &intake.config.outcomes);
-    let pause = config.aggregator.flush_interval.get().max(config.batch_interval.get());
+    let pause = config
+        .aggregator
+        .flush_interval
+        .get()
+        .max(config.batch_interval.get());
     loop {
         reports.has_any.notified().await;
         let _ = tokio::time::timeout(pause, reports.has_many.notified()).await;
@@ -35,37 +41,59 @@ pub(crate) async fn flush_reports(intake: &Intake) {
         EmitOutcomes::True => (as_outcomes(intake, &sums), Encoding::Identity),
         _ => (as_client_reports(intake, &sums), intake.encoding()),
     };
-    let records: Vec<_> =
-        records.into_iter().map(|(record, body)| (Stream::Bulk, record.with_body(body, encoding))).collect();
+    let records: Vec<_> = records
+        .into_iter()
+        .map(|(record, body)| (Stream::Bulk, record.with_body(body, encoding)))
+        .collect();
     // In a long outage these must not grow the queue past its limit, so they count as new data.
     if let Err(error) = intake.queue.store(&records).await {
-        log_sparingly!(warn, "cannot queue the report of what was dropped, and will try again: {error}");
-        sums.into_iter().for_each(|(report, quantity)| intake.ledger.reports.add(report, quantity));
+        log_sparingly!(
+            warn,
+            "cannot queue the report of what was dropped, and will try again: {error}"
+        );
+        sums.into_iter()
+            .for_each(|(report, quantity)| intake.ledger.reports.add(report, quantity));
     }
 }
 
 fn list_for(report: &Report) -> Option<&'static str> {
     Some(match report.kind {
-        OutcomeKind::Filtered if report.reason.starts_with("Sampled:") => "filtered_sampling_events",
+        OutcomeKind::Filtered if report.reason.starts_with("Sampled:") => {
+            "filtered_sampling_events"
+        }
         OutcomeKind::Filtered => "filtered_events",
         OutcomeKind::RateLimited => "rate_limited_events",
         OutcomeKind::ClientDiscard => "discarded_events",
-        OutcomeKind::Invalid => report.reason.ends_with("_signature").then_some("discarded_events")?,
+        OutcomeKind::Invalid => report
+            .reason
+            .ends_with("_signature")
+            .then_some("discarded_events")?,
     })
 }
 
 fn as_client_reports(intake: &Intake, sums: &IndexMap<Report, u64>) -> Vec<(Record, Vec<u8>)> {
     let mut envelopes = IndexMap::<_, Vec<(usize, Vec<Item>)>>::new();
     // Without a flush interval nothing is gathered: each sum travels alone.
-    let room = if intake.config.outcomes.aggregator.flush_interval.0 == 0 { 0 } else { MAX_REPORT_BYTES };
+    let room = if intake.config.outcomes.aggregator.flush_interval.0 == 0 {
+        0
+    } else {
+        MAX_REPORT_BYTES
+    };
     for (report, quantity) in sums {
-        let Some(list) = list_for(report) else { continue };
+        let Some(list) = list_for(report) else {
+            continue;
+        };
         let reason = &report.reason[..report.reason.floor_char_boundary(200)];
         let mut payload = json!({"timestamp": report.timestamp, "discarded_events": []});
-        payload[list] =
-            json!([{"reason": reason, "category": report.category.name(), "quantity": quantity.min(&u32::MAX.into())}]);
-        let item = Item::new("client_report", payload.to_string()).with_header("content_type", content_type::JSON);
-        let (size, batches) = (item.payload().len(), envelopes.entry((report.key, report.project_id)).or_default());
+        payload[list] = json!([{"reason": reason, "category": report.category.name(), "quantity": quantity.min(&u32::MAX.into())}]);
+        let item = Item::new("client_report", payload.to_string())
+            .with_header("content_type", content_type::JSON);
+        let (size, batches) = (
+            item.payload().len(),
+            envelopes
+                .entry((report.key, report.project_id))
+                .or_default(),
+        );
         match batches.last_mut().filter(|(used, _)| used + size <= room) {
             Some((used, items)) => {
                 *used += size;
@@ -74,20 +102,36 @@ fn as_client_reports(intake: &Intake, sums: &IndexMap<Report, u64>) -> Vec<(Reco
             None => batches.push((size, vec![item])),
         }
     }
-    envelopes
-        .retain(|&(key, id), _| !matches!(intake.policies.lookup(key, id, None, Instant::now()), Lookup::Disabled));
-    let record = |(key, id)| Record::new(Sender::own(key, id, SystemTime::now()), Quantities::default(), "");
+    envelopes.retain(|&(key, id), _| {
+        !matches!(
+            intake.policies.lookup(key, id, None, Instant::now()),
+            Lookup::Disabled
+        )
+    });
+    let record = |(key, id)| {
+        Record::new(
+            Sender::own(key, id, SystemTime::now()),
+            Quantities::default(),
+            "",
+        )
+    };
     envelopes
         .into_iter()
         .flat_map(|(owner, batches)| {
-            batches.into_iter().map(move |(_, items)| (record(owner), Envelope::of(items).to_vec()))
+            batches
+                .into_iter()
+                .map(move |(_, items)| (record(owner), Envelope::of(items).to_vec()))
         })
         .collect()
 }
 
 fn as_outcomes(intake: &Intake, sums: &IndexMap<Report, u64>) -> Vec<(Record, Vec<u8>)> {
     let describe = |(report, quantity): (&Report, &u64)| {
-        let scoping = intake.policies.held(report.key).map(|project| project.scoping).unwrap_or_default();
+        let scoping = intake
+            .policies
+            .held(report.key)
+            .map(|project| project.scoping)
+            .unwrap_or_default();
         let mut outcome = json!({
             "timestamp": time::format(time::from_seconds(report.timestamp as f64)),
             "org_id": scoping.organization_id,
@@ -106,9 +150,17 @@ fn as_outcomes(intake: &Intake, sums: &IndexMap<Report, u64>) -> Vec<(Record, Ve
     };
     let outcomes: Vec<_> = sums.iter().map(describe).collect();
     let sender = Sender::own(ProjectKey::NONE, None, SystemTime::now());
-    let record = Record { route: Some(OUTCOMES_ROUTE.into()), ..Record::new(sender, Quantities::default(), "") };
+    let record = Record {
+        route: Some(OUTCOMES_ROUTE.into()),
+        ..Record::new(sender, Quantities::default(), "")
+    };
     outcomes
         .chunks(intake.config.outcomes.batch_size.max(1))
-        .map(|batch| (record.clone(), json!({"outcomes": batch}).to_string().into()))
+        .map(|batch| {
+            (
+                record.clone(),
+                json!({"outcomes": batch}).to_string().into(),
+            )
+        })
         .collect()
 }

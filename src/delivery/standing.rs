@@ -33,13 +33,21 @@ impl Standings {
     }
 
     pub fn delivered(&mut self, key: ProjectKey) {
-        *self.of(key) = Standing { was_delivered: true, ..Standing::default() };
+        *self.of(key) = Standing {
+            was_delivered: true,
+            ..Standing::default()
+        };
     }
 
     /// Counts a 401, 403 or 404, and returns whether to believe it. `is_established` says that
     /// there is other reason to think the key good than a delivery by this run.
     pub fn refused(&mut self, key: ProjectKey, is_established: bool) -> bool {
-        if !is_established && self.0.get(&key).is_none_or(|standing| !standing.was_delivered) {
+        if !is_established
+            && self
+                .0
+                .get(&key)
+                .is_none_or(|standing| !standing.was_delivered)
+        {
             return true;
         }
         let standing = self.of(key);
@@ -55,11 +63,21 @@ impl Standings {
 
     /// Whether a new record of the key gets a request now. A failing key gets one a second.
     pub fn admits(&mut self, key: ProjectKey, now: Instant) -> bool {
-        let Some(standing) = self.0.get_mut(&key).filter(|standing| standing.failures >= MAX_FAILURES) else {
+        let Some(standing) = self
+            .0
+            .get_mut(&key)
+            .filter(|standing| standing.failures >= MAX_FAILURES)
+        else {
             return true;
         };
-        let is_due = standing.probed_at.is_none_or(|at| now >= at + PROBE_INTERVAL);
-        standing.probed_at = if is_due { Some(now) } else { standing.probed_at };
+        let is_due = standing
+            .probed_at
+            .is_none_or(|at| now >= at + PROBE_INTERVAL);
+        standing.probed_at = if is_due {
+            Some(now)
+        } else {
+            standing.probed_at
+        };
         is_due
     }
 }
@@ -72,7 +90,8 @@ mod tests {
     fn a_failing_key_is_probed_once_a_second_until_it_is_delivered() {
         let (mut standings, key, start) = (Standings::default(), ProjectKey::NONE, Instant::now());
         (0..MAX_FAILURES).for_each(|_| standings.failed(key, start));
-        let admitted = [999, 1000, 1001].map(|millis| standings.admits(key, start + Duration::from_millis(millis)));
+        let admitted = [999, 1000, 1001]
+            .map(|millis| standings.admits(key, start + Duration::from_millis(millis)));
         assert_eq!(admitted, [false, true, false]);
         standings.delivered(key);
         assert!(standings.admits(key, start));
@@ -83,6 +102,9 @@ mod tests {
         let (mut standings, key) = (Standings::default(), ProjectKey::NONE);
         assert!((0..200).all(|_| standings.refused(key, false)));
         standings.delivered(key);
-        assert_eq!((0..200).filter(|_| standings.refused(key, false)).count(), 100);
+        assert_eq!(
+            (0..200).filter(|_| standings.refused(key, false)).count(),
+            100
+        );
     }
 }

@@ -31,11 +31,17 @@ pub(super) struct Reservation {
 
 impl Budget {
     pub fn new(total: usize) -> Arc<Self> {
-        Arc::new(Self { total, used: AtomicUsize::new(0) })
+        Arc::new(Self {
+            total,
+            used: AtomicUsize::new(0),
+        })
     }
 
     pub fn reservation(self: &Arc<Self>) -> Reservation {
-        Reservation { budget: self.clone(), bytes: 0 }
+        Reservation {
+            budget: self.clone(),
+            bytes: 0,
+        }
     }
 }
 
@@ -43,8 +49,9 @@ impl Reservation {
     /// One request may take the whole budget, but never more: it then runs alone.
     pub fn grow(&mut self, bytes: usize) -> Result<(), ApiError> {
         let (bytes, total) = (bytes.min(self.budget.total - self.bytes), self.budget.total);
-        let granted =
-            self.budget.used.fetch_update(Relaxed, Relaxed, |used| Some(used + bytes).filter(|&used| used <= total));
+        let granted = self.budget.used.fetch_update(Relaxed, Relaxed, |used| {
+            Some(used + bytes).filter(|&used| used <= total)
+        });
         granted
             .map(|_| self.bytes += bytes)
             .map_err(|_| ApiError::unavailable("too many large requests are in progress"))
@@ -69,9 +76,24 @@ impl Call<'_> {
         };
         let encoding = Encoding::from_header(name).ok_or_else(unsupported)?;
         // Compression adds a little to what does not compress.
-        let raw = self.read_raw(if encoding == Encoding::Identity { limit } else { limit + limit / 64 + 1024 }).await?;
-        self.ingest.intake.turnstile.pass().await.map_err(ApiError::unavailable)?;
-        if raw.is_empty() { Ok(raw) } else { self.decode(encoding, raw, limit).await }
+        let raw = self
+            .read_raw(if encoding == Encoding::Identity {
+                limit
+            } else {
+                limit + limit / 64 + 1024
+            })
+            .await?;
+        self.ingest
+            .intake
+            .turnstile
+            .pass()
+            .await
+            .map_err(ApiError::unavailable)?;
+        if raw.is_empty() {
+            Ok(raw)
+        } else {
+            self.decode(encoding, raw, limit).await
+        }
     }
 
     pub(super) async fn read_required_body(&mut self, limit: usize) -> Result<Bytes, ApiError> {
@@ -81,21 +103,27 @@ impl Call<'_> {
     }
 
     pub(super) async fn read_raw(&mut self, limit: usize) -> Result<Bytes, ApiError> {
-        let (config, Some(body)) = (&self.ingest.intake.config, self.body.get_mut()) else { return Ok(Bytes::new()) };
+        let (config, Some(body)) = (&self.ingest.intake.config, self.body.get_mut()) else {
+            return Ok(Bytes::new());
+        };
         if body.size_hint().lower() > limit as u64 {
             return Err(ApiError::too_large(limit));
         }
-        let (began, patience) = (tokio::time::Instant::now(), config.limits.read_timeout.get());
+        let (began, patience) = (
+            tokio::time::Instant::now(),
+            config.limits.read_timeout.get(),
+        );
         let (mut first, mut all, mut size) = (Bytes::new(), BytesMut::new(), 0);
         while !body.is_end_stream() {
-            let allowed =
-                (patience + Duration::from_secs((size / MIN_BYTES_PER_SECOND) as u64)).saturating_sub(began.elapsed());
+            let allowed = (patience + Duration::from_secs((size / MIN_BYTES_PER_SECOND) as u64))
+                .saturating_sub(began.elapsed());
             let frame = match body.frame().now_or_never() {
                 Some(frame) => Ok(frame),
                 None => tokio::time::timeout(allowed.min(patience), body.frame()).await,
             };
-            let Some(frame) =
-                frame.map_err(|_| ApiError::new(StatusCode::REQUEST_TIMEOUT, "the body came too slowly"))?
+            let Some(frame) = frame.map_err(|_| {
+                ApiError::new(StatusCode::REQUEST_TIMEOUT, "the body came too slowly")
+            })?
             else {
                 break;
             };
@@ -114,7 +142,9 @@ impl Call<'_> {
             } else {
                 if all.capacity() < size {
                     // What the client has only announced is allocated in proportion to what it has sent.
-                    all.reserve(size - all.len() + (body.size_hint().lower() as usize).min(size * 3));
+                    all.reserve(
+                        size - all.len() + (body.size_hint().lower() as usize).min(size * 3),
+                    );
                 }
                 all.extend_from_slice(&std::mem::take(&mut first));
                 all.extend_from_slice(&chunk);
@@ -125,10 +155,26 @@ impl Call<'_> {
     }
 
     /// What may be large is measured first, so that a bomb is refused without being kept.
-    pub(super) async fn decode(&mut self, encoding: Encoding, raw: Bytes, limit: usize) -> Result<Bytes, ApiError> {
-        let (small, size) = (if encoding == Encoding::Identity { limit } else { limit.min(LARGE) }, raw.len());
-        match (size <= LARGE || encoding == Encoding::Identity).then(|| encoding.decode(raw.clone(), small)) {
-            Some(Ok(decoded)) => return self.reserved.grow(decoded.len() * COPIES).map(|()| decoded),
+    pub(super) async fn decode(
+        &mut self,
+        encoding: Encoding,
+        raw: Bytes,
+        limit: usize,
+    ) -> Result<Bytes, ApiError> {
+        let (small, size) = (
+            if encoding == Encoding::Identity {
+                limit
+            } else {
+                limit.min(LARGE)
+            },
+            raw.len(),
+        );
+        match (size <= LARGE || encoding == Encoding::Identity)
+            .then(|| encoding.decode(raw.clone(), small))
+        {
+            Some(Ok(decoded)) => {
+                return self.reserved.grow(decoded.len() * COPIES).map(|()| decoded);
+            }
             Some(Err(error @ DecodeError::Corrupt(..))) => return Err(error.into()),
             Some(Err(DecodeError::TooLarge(_))) | None => {}
         }
@@ -145,8 +191,11 @@ impl Call<'_> {
     /// Reads a little of a body that was refused unread: a client that is still writing would
     /// otherwise see a broken connection and not the answer.
     pub(super) async fn discard_body(&mut self) {
-        let Some(mut body) =
-            self.body.get_mut().take().filter(|body| !body.is_end_stream() && self.header("expect").is_none())
+        let Some(mut body) = self
+            .body
+            .get_mut()
+            .take()
+            .filter(|body| !body.is_end_stream() && self.header("expect").is_none())
         else {
             return;
         };

@@ -25,21 +25,39 @@ pub(super) struct Directory {
 }
 
 impl Directory {
-    pub async fn look_up(&self, intake: &Intake, ids: &[Uuid]) -> Result<HashMap<Uuid, Option<KnownRelay>>, ApiError> {
+    pub async fn look_up(
+        &self,
+        intake: &Intake,
+        ids: &[Uuid],
+    ) -> Result<HashMap<Uuid, Option<KnownRelay>>, ApiError> {
         let config = &intake.config;
         let held = |id: &Uuid, at: Option<Instant>| match config.auth.static_relays.get(id) {
-            None if intake.upstream.credentials.is_some() => {
-                self.known.lock().get(id).filter(|(_, until)| at < Some(*until)).map(|(relay, _)| relay.clone())
-            }
+            None if intake.upstream.credentials.is_some() => self
+                .known
+                .lock()
+                .get(id)
+                .filter(|(_, until)| at < Some(*until))
+                .map(|(relay, _)| relay.clone()),
             fixed => Some(fixed.cloned()),
         };
-        let missing = || ids.iter().filter(|id| held(id, Some(Instant::now())).is_none()).copied().collect::<Vec<_>>();
+        let missing = || {
+            ids.iter()
+                .filter(|id| held(id, Some(Instant::now())).is_none())
+                .copied()
+                .collect::<Vec<_>>()
+        };
         let ask = async {
             for attempt in 1.. {
-                let turn = if missing().is_empty() { break } else { self.turn.lock().await };
+                let turn = if missing().is_empty() {
+                    break;
+                } else {
+                    self.turn.lock().await
+                };
                 intake.upstream.registered().await;
                 // In an outage, a key that has expired is better than none.
-                if self.fetch(intake, missing()).await || ids.iter().all(|id| held(id, None).is_some()) {
+                if self.fetch(intake, missing()).await
+                    || ids.iter().all(|id| held(id, None).is_some())
+                {
                     break;
                 }
                 drop(turn);
@@ -51,16 +69,29 @@ impl Directory {
                 .await;
             }
         };
-        let unavailable = |_| ApiError::new(StatusCode::SERVICE_UNAVAILABLE, "the relay's key cannot be looked up now");
-        tokio::time::timeout(config.limits.query_timeout.get(), ask).await.map_err(unavailable)?;
-        Ok(ids.iter().map(|id| (*id, held(id, None).flatten())).collect())
+        let unavailable = |_| {
+            ApiError::new(
+                StatusCode::SERVICE_UNAVAILABLE,
+                "the relay's key cannot be looked up now",
+            )
+        };
+        tokio::time::timeout(config.limits.query_timeout.get(), ask)
+            .await
+            .map_err(unavailable)?;
+        Ok(ids
+            .iter()
+            .map(|id| (*id, held(id, None).flatten()))
+            .collect())
     }
 
     async fn fetch(&self, intake: &Intake, ids: Vec<Uuid>) -> bool {
         if ids.is_empty() {
             return true;
         }
-        let Ok(answer) = intake.upstream.query::<Value>("api/0/relays/publickeys/", &json!({"relay_ids": ids})).await
+        let Ok(answer) = intake
+            .upstream
+            .query::<Value>("api/0/relays/publickeys/", &json!({"relay_ids": ids}))
+            .await
         else {
             return false;
         };
@@ -73,7 +104,11 @@ impl Directory {
             let relay = [&answer["relays"][id.to_string()], &older_form]
                 .into_iter()
                 .find_map(|entry| KnownRelay::deserialize(entry).ok());
-            let life = if relay.is_some() { cache.relay_expiry } else { cache.miss_expiry };
+            let life = if relay.is_some() {
+                cache.relay_expiry
+            } else {
+                cache.miss_expiry
+            };
             known.insert(id, (relay, Instant::now() + life.get()));
         }
         true

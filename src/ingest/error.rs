@@ -29,7 +29,12 @@ pub(super) struct ApiError {
 
 impl ApiError {
     pub fn new(status: StatusCode, detail: impl ToString) -> Self {
-        Self { status, detail: detail.to_string(), cause: None, limits: RateLimits::default() }
+        Self {
+            status,
+            detail: detail.to_string(),
+            cause: None,
+            limits: RateLimits::default(),
+        }
     }
 
     pub fn bad_request(detail: impl ToString) -> Self {
@@ -41,11 +46,17 @@ impl ApiError {
     }
 
     pub fn unsupported_type(expected: &str) -> Self {
-        Self::new(StatusCode::UNSUPPORTED_MEDIA_TYPE, format!("unsupported content type; expected {expected}"))
+        Self::new(
+            StatusCode::UNSUPPORTED_MEDIA_TYPE,
+            format!("unsupported content type; expected {expected}"),
+        )
     }
 
     pub fn too_large(limit: usize) -> Self {
-        Self::new(StatusCode::PAYLOAD_TOO_LARGE, format!("the body is larger than {limit} bytes"))
+        Self::new(
+            StatusCode::PAYLOAD_TOO_LARGE,
+            format!("the body is larger than {limit} bytes"),
+        )
     }
 
     pub fn unavailable(cause: impl ToString) -> Self {
@@ -58,12 +69,18 @@ impl ApiError {
         if limits.is_empty() {
             Ok(())
         } else {
-            Err(Self { limits, ..Self::new(StatusCode::TOO_MANY_REQUESTS, detail) })
+            Err(Self {
+                limits,
+                ..Self::new(StatusCode::TOO_MANY_REQUESTS, detail)
+            })
         }
     }
 
     pub fn because(self, cause: impl ToString) -> Self {
-        Self { cause: Some(cause.to_string()), ..self }
+        Self {
+            cause: Some(cause.to_string()),
+            ..self
+        }
     }
 }
 
@@ -73,7 +90,11 @@ impl IntoResponse for ApiError {
             Some(cause) => json!({"detail": self.detail, "causes": [cause]}),
             None => json!({"detail": self.detail}),
         };
-        tracing::debug!(status = self.status.as_u16(), "refused a request: {}", json!(self.detail));
+        tracing::debug!(
+            status = self.status.as_u16(),
+            "refused a request: {}",
+            json!(self.detail)
+        );
         let (mut response, now) = ((self.status, Json(body)).into_response(), SystemTime::now());
         let headers = response.headers_mut();
         if self.status == StatusCode::SERVICE_UNAVAILABLE {
@@ -81,7 +102,10 @@ impl IntoResponse for ApiError {
         }
         if !self.limits.is_empty() {
             headers.insert(header::RETRY_AFTER, self.limits.retry_after(now).into());
-            headers.insert("x-sentry-rate-limits", header_value(&self.limits.header(now)));
+            headers.insert(
+                "x-sentry-rate-limits",
+                header_value(&self.limits.header(now)),
+            );
         }
         response
     }
@@ -90,7 +114,14 @@ impl IntoResponse for ApiError {
 impl From<AuthError> for ApiError {
     fn from(error: AuthError) -> Self {
         let is_malformed = matches!(error, AuthError::BadKey | AuthError::UnsupportedVersion(_));
-        Self::new(if is_malformed { StatusCode::BAD_REQUEST } else { StatusCode::UNAUTHORIZED }, error)
+        Self::new(
+            if is_malformed {
+                StatusCode::BAD_REQUEST
+            } else {
+                StatusCode::UNAUTHORIZED
+            },
+            error,
+        )
     }
 }
 
@@ -137,9 +168,13 @@ impl From<Refusal> for ApiError {
     fn from(refusal: Refusal) -> Self {
         match refusal {
             Refusal::Rejected(rejection) => rejection.into(),
-            Refusal::Queue(error @ AppendError::TooLarge) => Self::new(StatusCode::PAYLOAD_TOO_LARGE, error),
+            Refusal::Queue(error @ AppendError::TooLarge) => {
+                Self::new(StatusCode::PAYLOAD_TOO_LARGE, error)
+            }
             // Paths and broker names are for the log, not for strangers.
-            Refusal::Queue(AppendError::Failed(_)) => Self::unavailable("the queue cannot be written"),
+            Refusal::Queue(AppendError::Failed(_)) => {
+                Self::unavailable("the queue cannot be written")
+            }
             other => Self::unavailable(other),
         }
     }

@@ -37,15 +37,30 @@ pub(super) async fn serve(call: &mut Call<'_>, segments: &[&str]) -> Answer {
     let config = &call.ingest.intake.config;
     // A dot segment would be resolved on the way, and could reach a route that Baton is meant to judge.
     let climbs = |segment: &&str| {
-        segment.contains('\\') || matches!(segment.to_ascii_lowercase().replace("%2e", ".").as_str(), "." | "..")
+        segment.contains('\\')
+            || matches!(
+                segment.to_ascii_lowercase().replace("%2e", ".").as_str(),
+                "." | ".."
+            )
     };
     let is_disguised = segments.iter().take(3).any(|segment| segment.contains('%'));
     if !config.http.forward || is_disguised || segments.iter().any(climbs) {
         return Err(ApiError::not_found());
     }
     let limit = match segments {
-        ["api", "0", "projects", _, _, "releases", _, "files" | "dsyms"]
-        | ["api", "0", "projects", _, _, "files", "dsyms"] => config.limits.max_api_file_upload_size,
+        [
+            "api",
+            "0",
+            "projects",
+            _,
+            _,
+            "releases",
+            _,
+            "files" | "dsyms",
+        ]
+        | ["api", "0", "projects", _, _, "files", "dsyms"] => {
+            config.limits.max_api_file_upload_size
+        }
         ["api", "0", "organizations", _, "chunk-upload"] => config.limits.max_api_chunk_upload_size,
         _ => config.limits.max_api_payload_size,
     };
@@ -55,11 +70,13 @@ pub(super) async fn serve(call: &mut Call<'_>, segments: &[&str]) -> Answer {
 
 /// The request for the upstream, without its body.
 pub(super) fn copy_request(call: &Call<'_>) -> reqwest::Request {
-    let mut request = call
-        .ingest
-        .intake
-        .upstream
-        .request(call.head.method.clone(), call.head.uri.path_and_query().map_or("", |target| target.as_str()));
+    let mut request = call.ingest.intake.upstream.request(
+        call.head.method.clone(),
+        call.head
+            .uri
+            .path_and_query()
+            .map_or("", |target| target.as_str()),
+    );
     let mut headers = end_to_end(&call.head.headers);
     for name in [header::HOST, header::EXPECT].iter() {
         headers.remove(name);
@@ -78,21 +95,46 @@ pub(super) async fn stream(
     patience: Duration,
 ) -> Answer {
     let intake = &call.ingest.intake;
-    let (sent, is_too_large) = (Arc::new(AtomicU64::new(0)), Arc::new(AtomicBool::new(false)));
-    if call.body.get_mut().as_ref().is_some_and(|body| body.size_hint().lower() > limit as u64) {
+    let (sent, is_too_large) = (
+        Arc::new(AtomicU64::new(0)),
+        Arc::new(AtomicBool::new(false)),
+    );
+    if call
+        .body
+        .get_mut()
+        .as_ref()
+        .is_some_and(|body| body.size_hint().lower() > limit as u64)
+    {
         return Err(ApiError::too_large(limit));
     }
-    if let Some(body) = call.body.get_mut().take().filter(|body| !body.is_end_stream()) {
+    if let Some(body) = call
+        .body
+        .get_mut()
+        .take()
+        .filter(|body| !body.is_end_stream())
+    {
         let (sent, is_too_large) = (sent.clone(), is_too_large.clone());
-        *request.body_mut() = Some(reqwest::Body::wrap_stream(body.into_data_stream().map(move |chunk| {
-            let size = chunk.as_ref().map_or(0, |chunk| chunk.len() as u64);
-            is_too_large.store(sent.fetch_add(size, Relaxed) + size > limit as u64, Relaxed);
-            if is_too_large.load(Relaxed) { Err(axum::Error::new("the body is too large")) } else { chunk }
-        })));
+        *request.body_mut() = Some(reqwest::Body::wrap_stream(body.into_data_stream().map(
+            move |chunk| {
+                let size = chunk.as_ref().map_or(0, |chunk| chunk.len() as u64);
+                is_too_large.store(sent.fetch_add(size, Relaxed) + size > limit as u64, Relaxed);
+                if is_too_large.load(Relaxed) {
+                    Err(axum::Error::new("the body is too large"))
+                } else {
+                    chunk
+                }
+            },
+        )));
     }
     let (mut exchange, patience) = (
         std::pin::pin!(intake.upstream.http.execute(request)),
-        intake.config.http.timeout.get().max(patience).max(Duration::from_millis(1)),
+        intake
+            .config
+            .http
+            .timeout
+            .get()
+            .max(patience)
+            .max(Duration::from_millis(1)),
     );
     let outcome = loop {
         let before = sent.load(Relaxed);
@@ -107,13 +149,28 @@ pub(super) async fn stream(
     }
     let answer = outcome.map_err(|failure| {
         log_sparingly!(warn, "cannot forward a request: {failure}");
-        let status = if failure == Failure::Timeout { StatusCode::GATEWAY_TIMEOUT } else { StatusCode::BAD_GATEWAY };
-        ApiError::new(status, format!("the upstream cannot be reached; the step that failed: {}", failure.step()))
+        let status = if failure == Failure::Timeout {
+            StatusCode::GATEWAY_TIMEOUT
+        } else {
+            StatusCode::BAD_GATEWAY
+        };
+        ApiError::new(
+            status,
+            format!(
+                "the upstream cannot be reached; the step that failed: {}",
+                failure.step()
+            ),
+        )
     })?;
-    let (status, headers, patience) =
-        (answer.status(), end_to_end(answer.headers()), intake.config.limits.read_timeout.get());
+    let (status, headers, patience) = (
+        answer.status(),
+        end_to_end(answer.headers()),
+        intake.config.limits.read_timeout.get(),
+    );
     let chunks = futures_util::stream::try_unfold(answer, move |mut answer| async move {
-        let chunk = tokio::time::timeout(patience, answer.chunk()).await.map_err(|_| Failure::Timeout)??;
+        let chunk = tokio::time::timeout(patience, answer.chunk())
+            .await
+            .map_err(|_| Failure::Timeout)??;
         Ok::<_, Failure>(chunk.map(|chunk| (chunk, answer)))
     });
     let mut response = Response::new(Body::from_stream(chunks));

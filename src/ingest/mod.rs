@@ -66,13 +66,22 @@ enum Route<'a> {
     Security,
     NetworkErrors,
     Minidump,
-    Unreal { key: &'a str },
-    Attachments { event_id: &'a str },
-    CheckIn { monitor: &'a str, key: Option<&'a str> },
+    Unreal {
+        key: &'a str,
+    },
+    Attachments {
+        event_id: &'a str,
+    },
+    CheckIn {
+        monitor: &'a str,
+        key: Option<&'a str>,
+    },
     OtlpTraces,
     OtlpLogs,
     VercelLogs,
-    Upload { id: Option<&'a str> },
+    Upload {
+        id: Option<&'a str>,
+    },
 }
 
 impl<'a> Route<'a> {
@@ -87,7 +96,10 @@ impl<'a> Route<'a> {
             ["unreal", key] => Self::Unreal { key },
             ["events", event_id, "attachments"] => Self::Attachments { event_id },
             ["cron", monitor] => Self::CheckIn { monitor, key: None },
-            ["cron", monitor, key] => Self::CheckIn { monitor, key: Some(key) },
+            ["cron", monitor, key] => Self::CheckIn {
+                monitor,
+                key: Some(key),
+            },
             ["integration", "otlp", "v1", "traces"] => Self::OtlpTraces,
             ["integration", "otlp", "v1", "logs"] => Self::OtlpLogs,
             ["integration", "vercel", "logs"] => Self::VercelLogs,
@@ -125,7 +137,12 @@ impl Ingest {
         audience: Audience,
     ) -> Response {
         let (head, body) = request.into_parts();
-        let segments: Vec<_> = head.uri.path().split('/').filter(|segment| !segment.is_empty()).collect();
+        let segments: Vec<_> = head
+            .uri
+            .path()
+            .split('/')
+            .filter(|segment| !segment.is_empty())
+            .collect();
         let mut call = Call {
             ingest: &self,
             head: &head,
@@ -135,21 +152,28 @@ impl Ingest {
             project_id: None,
         };
         let is_tunnel = || {
-            self.intake
-                .config
-                .tunnel
-                .paths
-                .iter()
-                .any(|path| path.split('/').filter(|s| !s.is_empty()).eq(segments.iter().copied()))
+            self.intake.config.tunnel.paths.iter().any(|path| {
+                path.split('/')
+                    .filter(|s| !s.is_empty())
+                    .eq(segments.iter().copied())
+            })
         };
         let mut response = match (&segments[..], audience) {
-            (["api", "relay", rest @ ..], Audience::Everyone | Audience::Operators) => self.health.serve(rest),
-            (["api", "relay", ..] | ["api"], _) | (_, Audience::Operators) => ApiError::not_found().into_response(),
+            (["api", "relay", rest @ ..], Audience::Everyone | Audience::Operators) => {
+                self.health.serve(rest)
+            }
+            (["api", "relay", ..] | ["api"], _) | (_, Audience::Operators) => {
+                ApiError::not_found().into_response()
+            }
             (["api", "store"], _) => call.serve_client(Route::Store, None).await,
             (["api", project, rest @ ..], _) => match (Route::find(rest), *project, rest) {
                 (Some(route), ..) => call.serve_client(route, Some(project)).await,
-                (None, "0", ["relays", rest @ ..]) => Box::pin(relays::serve(&mut call, rest)).await.into_response(),
-                (None, ..) => Box::pin(forward::serve(&mut call, &segments)).await.into_response(),
+                (None, "0", ["relays", rest @ ..]) => Box::pin(relays::serve(&mut call, rest))
+                    .await
+                    .into_response(),
+                (None, ..) => Box::pin(forward::serve(&mut call, &segments))
+                    .await
+                    .into_response(),
             },
             _ if is_tunnel() => call.serve_client(Route::Tunnel, None).await,
             _ => ApiError::not_found().into_response(),
@@ -173,7 +197,10 @@ impl Call<'_> {
             self.dispatch(route, project).await.into_response()
         };
         let headers = response.headers_mut();
-        headers.insert(header::ACCESS_CONTROL_ALLOW_ORIGIN, HeaderValue::from_static("*"));
+        headers.insert(
+            header::ACCESS_CONTROL_ALLOW_ORIGIN,
+            HeaderValue::from_static("*"),
+        );
         headers.insert(
             header::ACCESS_CONTROL_EXPOSE_HEADERS,
             HeaderValue::from_static("x-sentry-error,x-sentry-rate-limits,retry-after"),
@@ -186,9 +213,15 @@ impl Call<'_> {
         let asks_for_tracing = self
             .header("access-control-request-headers")
             .is_some_and(|names| names.contains("baggage") || names.contains("trace"));
-        let allowed =
-            [ALLOWED_HEADERS, if asks_for_tracing { ",sentry-trace,baggage,traceparent,tracestate" } else { "" }]
-                .concat();
+        let allowed = [
+            ALLOWED_HEADERS,
+            if asks_for_tracing {
+                ",sentry-trace,baggage,traceparent,tracestate"
+            } else {
+                ""
+            },
+        ]
+        .concat();
         let headers = [
             (header::ACCESS_CONTROL_ALLOW_METHODS, "POST"),
             (header::ACCESS_CONTROL_MAX_AGE, "3600"),
@@ -199,11 +232,16 @@ impl Call<'_> {
 
     async fn dispatch(&mut self, route: Route<'_>, project: Option<&str>) -> Answer {
         if !route.takes(&self.head.method) {
-            return Err(ApiError::new(StatusCode::METHOD_NOT_ALLOWED, "method not allowed"));
+            return Err(ApiError::new(
+                StatusCode::METHOD_NOT_ALLOWED,
+                "method not allowed",
+            ));
         }
 
-        self.project_id =
-            project.map(str::parse).transpose().map_err(|_| ApiError::bad_request("bad project path parameter"))?;
+        self.project_id = project
+            .map(str::parse)
+            .transpose()
+            .map_err(|_| ApiError::bad_request("bad project path parameter"))?;
         // The rare routes are boxed, so that the usual one does not carry their state.
         match route {
             Route::Envelope => envelopes::envelope(self, false).await,
@@ -213,12 +251,16 @@ impl Call<'_> {
 
     async fn dispatch_rare(&mut self, route: Route<'_>) -> Answer {
         match route {
-            Route::Envelope | Route::Tunnel => envelopes::envelope(self, matches!(route, Route::Tunnel)).await,
+            Route::Envelope | Route::Tunnel => {
+                envelopes::envelope(self, matches!(route, Route::Tunnel)).await
+            }
             Route::Store => envelopes::store(self).await,
             Route::Security => reports::security(self).await,
             Route::NetworkErrors => reports::network_errors(self).await,
             Route::CheckIn { monitor, key } => reports::check_in(self, monitor, key).await,
-            Route::OtlpTraces | Route::OtlpLogs => reports::otlp(self, matches!(route, Route::OtlpTraces)).await,
+            Route::OtlpTraces | Route::OtlpLogs => {
+                reports::otlp(self, matches!(route, Route::OtlpTraces)).await
+            }
             Route::VercelLogs => reports::vercel_logs(self).await,
             Route::Minidump => crash::minidump(self).await,
             Route::Unreal { key } => crash::unreal(self, key).await,

@@ -13,8 +13,12 @@ use crate::protocol::{CLIENT_HINTS, Envelope, Sender, parse_address, parse_uuid,
 use crate::rules::limits::RateLimits;
 use crate::upstream::{RELAY_ID, RELAY_SIGNATURE};
 
-const FORWARDING_HEADERS: [&str; 4] =
-    ["cf-connecting-ip", "x-vercel-forwarded-for", "x-sentry-forwarded-for", "x-forwarded-for"];
+const FORWARDING_HEADERS: [&str; 4] = [
+    "cf-connecting-ip",
+    "x-vercel-forwarded-for",
+    "x-sentry-forwarded-for",
+    "x-forwarded-for",
+];
 
 fn is_among(address: IpAddr, networks: &[Network]) -> bool {
     networks.iter().any(|network| network.0.contains(&address))
@@ -23,14 +27,18 @@ fn is_among(address: IpAddr, networks: &[Network]) -> bool {
 /// The chain from its last entry that no trusted proxy vouches for; what is before that may be forged.
 fn trusted_tail(chain: &str, proxies: &[Network]) -> String {
     let entries: Vec<_> = chain.split(',').map(str::trim).collect();
-    let client =
-        entries.iter().rposition(|entry| parse_address(entry).is_none_or(|address| !is_among(address, proxies)));
+    let client = entries
+        .iter()
+        .rposition(|entry| parse_address(entry).is_none_or(|address| !is_among(address, proxies)));
     entries[client.unwrap_or(0)..].join(", ")
 }
 
 impl<'a> Call<'a> {
     pub(super) fn header(&self, name: &str) -> Option<&'a str> {
-        self.head.headers.get(name).and_then(|value| str::from_utf8(value.as_bytes()).ok())
+        self.head
+            .headers
+            .get(name)
+            .and_then(|value| str::from_utf8(value.as_bytes()).ok())
     }
 
     pub(super) fn query(&self, name: &str) -> Option<String> {
@@ -49,7 +57,8 @@ impl<'a> Call<'a> {
     }
 
     pub(super) fn auth(&self, path_key: Option<&str>) -> Result<Auth, AuthError> {
-        let (sentry_auth, authorization) = (self.header("x-sentry-auth"), self.header("authorization"));
+        let (sentry_auth, authorization) =
+            (self.header("x-sentry-auth"), self.header("authorization"));
         Auth::from_request(AuthSources {
             sentry_auth,
             authorization,
@@ -83,21 +92,38 @@ impl<'a> Call<'a> {
                 .collect::<Vec<_>>()
         };
         let (mut chain, peer) = (
-            names.iter().map(values).find(|values| !values.is_empty()).unwrap_or_default(),
+            names
+                .iter()
+                .map(values)
+                .find(|values| !values.is_empty())
+                .unwrap_or_default(),
             self.peer.ip().to_canonical().to_string(),
         );
         chain.push(&peer);
-        proxies.map_or_else(|| chain.join(", "), |proxies| trusted_tail(&chain.join(", "), proxies))
+        proxies.map_or_else(
+            || chain.join(", "),
+            |proxies| trusted_tail(&chain.join(", "), proxies),
+        )
     }
 
     pub(super) fn sender(&self, auth: Auth) -> Sender {
-        let (text, config, now) =
-            (|name: &str| self.header(name).map(String::from), &self.ingest.intake.config, SystemTime::now());
-        let web_url =
-            |name| url::Url::parse(self.header(name)?).ok().filter(|url| matches!(url.scheme(), "http" | "https"));
+        let (text, config, now) = (
+            |name: &str| self.header(name).map(String::from),
+            &self.ingest.intake.config,
+            SystemTime::now(),
+        );
+        let web_url = |name| {
+            url::Url::parse(self.header(name)?)
+                .ok()
+                .filter(|url| matches!(url.scheme(), "http" | "https"))
+        };
         let signature = text(RELAY_SIGNATURE);
-        let relay =
-            signature.as_ref().and_then(|_| config.auth.static_relays.get(&self.header(RELAY_ID)?.parse().ok()?));
+        let relay = signature.as_ref().and_then(|_| {
+            config
+                .auth
+                .static_relays
+                .get(&self.header(RELAY_ID)?.parse().ok()?)
+        });
         let has_hints = self.head.headers.contains_key("sec-ch-ua");
         Sender {
             // A referrer's path and query are no part of the origin, and may be personal.
@@ -108,10 +134,16 @@ impl<'a> Call<'a> {
             forwarded_for: self.forwarded_chain(),
             user_agent: text("user-agent"),
             client_hints: CLIENT_HINTS.map(|(name, _)| has_hints.then(|| text(name)).flatten()),
-            is_internal: relay.zip(signature.as_ref()).is_some_and(|(relay, signature)| {
-                relay.internal
-                    && relay.public_key.verify(b"", signature, Some((now, config.auth.signature_max_age.get())))
-            }),
+            is_internal: relay
+                .zip(signature.as_ref())
+                .is_some_and(|(relay, signature)| {
+                    relay.internal
+                        && relay.public_key.verify(
+                            b"",
+                            signature,
+                            Some((now, config.auth.signature_max_age.get())),
+                        )
+                }),
             signature,
             ..Sender::new(auth, self.project_id, now)
         }
@@ -123,14 +155,29 @@ impl<'a> Call<'a> {
         mut envelope: Envelope,
         sender: Sender,
     ) -> Result<(Option<Uuid>, RateLimits), ApiError> {
-        self.ingest.health.check_memory().map_err(ApiError::unavailable)?;
+        self.ingest
+            .health
+            .check_memory()
+            .map_err(ApiError::unavailable)?;
         let mut event_id = envelope.event_id();
-        if event_id.is_none() && envelope.items.iter().any(|item| item.kind().is_event_bound()) {
+        if event_id.is_none()
+            && envelope
+                .items
+                .iter()
+                .any(|item| item.kind().is_event_bound())
+        {
             let event = envelope.items.iter().find(|item| {
-                item.kind().is_event() && item.payload().len() <= self.ingest.intake.config.limits.max_event_size.0
+                item.kind().is_event()
+                    && item.payload().len() <= self.ingest.intake.config.limits.max_event_size.0
             });
-            let own =
-                event.and_then(|event| parse_uuid(&Document::parse(event.payload()).ok()?.root().str("event_id")?));
+            let own = event.and_then(|event| {
+                parse_uuid(
+                    &Document::parse(event.payload())
+                        .ok()?
+                        .root()
+                        .str("event_id")?,
+                )
+            });
             envelope.set_event_id(*event_id.insert(own.unwrap_or_else(random_uuid)));
         }
         let limits = if envelope.items.is_empty() {
@@ -150,7 +197,10 @@ mod tests {
     fn only_trusted_proxies_vouch_for_an_address() {
         let proxies = [Network("10.0.0.0/8".parse().unwrap())];
         for (chain, want) in [
-            ("1.1.1.1, 2.2.2.2:80, 10.0.0.1, 10.0.0.2", "2.2.2.2:80, 10.0.0.1, 10.0.0.2"),
+            (
+                "1.1.1.1, 2.2.2.2:80, 10.0.0.1, 10.0.0.2",
+                "2.2.2.2:80, 10.0.0.1, 10.0.0.2",
+            ),
             ("10.0.0.1, 2.2.2.2", "2.2.2.2"),
             ("10.0.0.1, 10.0.0.2", "10.0.0.1, 10.0.0.2"),
         ] {

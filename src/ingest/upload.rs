@@ -21,30 +21,60 @@ pub(super) async fn serve(call: &mut Call<'_>, is_patch: bool) -> Answer {
     let (intake, sender) = (&call.ingest.intake, call.sender(call.auth(None)?));
     let limit = intake.config.limits.max_upload_size.0;
     if call.header("tus-resumable") != Some(TUS_VERSION) {
-        return Err(ApiError::bad_request(format!("expected the header `Tus-Resumable: {TUS_VERSION}`")));
+        return Err(ApiError::bad_request(format!(
+            "expected the header `Tus-Resumable: {TUS_VERSION}`"
+        )));
     }
     if call.media_type() != if is_patch { CHUNK_TYPE } else { "" } {
-        return Err(ApiError::unsupported_type(if is_patch { CHUNK_TYPE } else { "none" }));
+        return Err(ApiError::unsupported_type(if is_patch {
+            CHUNK_TYPE
+        } else {
+            "none"
+        }));
     }
     if is_patch && call.header("upload-offset") != Some("0") {
-        return Err(ApiError::new(StatusCode::CONFLICT, "expected the header `Upload-Offset: 0`"));
+        return Err(ApiError::new(
+            StatusCode::CONFLICT,
+            "expected the header `Upload-Offset: 0`",
+        ));
     }
-    let length = if is_patch { call.query("length") } else { call.header("upload-length").map(String::from) };
-    let length = match (length.map(|length| length.parse::<usize>()), call.header("upload-defer-length")) {
+    let length = if is_patch {
+        call.query("length")
+    } else {
+        call.header("upload-length").map(String::from)
+    };
+    let length = match (
+        length.map(|length| length.parse::<usize>()),
+        call.header("upload-defer-length"),
+    ) {
         (Some(Ok(length)), None) if length > limit => return Err(ApiError::too_large(limit)),
         (Some(Ok(length)), None) => Some(length),
         (None, _) if is_patch => None,
         (None, Some("1")) if sender.is_internal => None,
         (None, Some("1")) => {
-            return Err(ApiError::new(StatusCode::FORBIDDEN, "only internal relays may defer the length"));
+            return Err(ApiError::new(
+                StatusCode::FORBIDDEN,
+                "only internal relays may defer the length",
+            ));
         }
-        _ => return Err(ApiError::bad_request("expected the header `Upload-Length` with a number")),
+        _ => {
+            return Err(ApiError::bad_request(
+                "expected the header `Upload-Length` with a number",
+            ));
+        }
     };
 
-    let project = match intake.await_policy(&sender, None, intake.config.limits.query_timeout.get()).await {
+    let project = match intake
+        .await_policy(&sender, None, intake.config.limits.query_timeout.get())
+        .await
+    {
         Lookup::Ready(policy) => policy.project,
         Lookup::Disabled => return Err(Rejection::ProjectId.into()),
-        Lookup::Pending => return Err(ApiError::unavailable("the project's config has not arrived yet")),
+        Lookup::Pending => {
+            return Err(ApiError::unavailable(
+                "the project's config has not arrived yet",
+            ));
+        }
     };
     let mut limits = intake.limits_at_ingest(&sender);
     if let Some(project) = project {
@@ -55,28 +85,44 @@ pub(super) async fn serve(call: &mut Call<'_>, is_patch: bool) -> Answer {
             .ok_or(Rejection::FeatureDisabled(Feature::UploadEndpoint))?;
         limits.add_quotas(&project.quotas, project.scoping, sender.received_at);
     }
-    let stand_in = Item::new("attachment", "").with_header("content_type", content_type::ATTACHMENT_REFERENCE);
+    let stand_in =
+        Item::new("attachment", "").with_header("content_type", content_type::ATTACHMENT_REFERENCE);
     ApiError::unless_limited(
         limits
-            .enforce(&mut vec![stand_in.with_header("attachment_length", New::Unsigned(length.unwrap_or(0) as u64))])
+            .enforce(&mut vec![stand_in.with_header(
+                "attachment_length",
+                New::Unsigned(length.unwrap_or(0) as u64),
+            )])
             .applied,
     )?;
 
     let mut request = forward::copy_request(call);
-    request.headers_mut().insert("x-sentry-auth", header_value(&format!("Sentry sentry_key={}", sender.key)));
+    request.headers_mut().insert(
+        "x-sentry-auth",
+        header_value(&format!("Sentry sentry_key={}", sender.key)),
+    );
     request.headers_mut().remove(http::header::AUTHORIZATION);
-    let query = request
-        .url()
-        .query()
-        .map(|query| query.split('&').filter(|pair| !pair.starts_with("sentry_")).collect::<Vec<_>>().join("&"));
-    request.url_mut().set_query(query.as_deref().filter(|query| !query.is_empty()));
+    let query = request.url().query().map(|query| {
+        query
+            .split('&')
+            .filter(|pair| !pair.starts_with("sentry_"))
+            .collect::<Vec<_>>()
+            .join("&")
+    });
+    request
+        .url_mut()
+        .set_query(query.as_deref().filter(|query| !query.is_empty()));
     intake.upstream.sign(&mut request, b"");
-    let sent = call.header("content-length").and_then(|size| size.parse::<usize>().ok());
-    match sent.zip(length).filter(|_| is_patch && call.header("content-encoding").is_none()) {
+    let sent = call
+        .header("content-length")
+        .and_then(|size| size.parse::<usize>().ok());
+    match sent
+        .zip(length)
+        .filter(|_| is_patch && call.header("content-encoding").is_none())
+    {
         Some((sent, _)) if sent > limit => Err(ApiError::too_large(limit)),
-        Some((sent, length)) if sent != length => {
-            Err(ApiError::bad_request("invalid upload").because(format!("{length} bytes were announced, not {sent}")))
-        }
+        Some((sent, length)) if sent != length => Err(ApiError::bad_request("invalid upload")
+            .because(format!("{length} bytes were announced, not {sent}"))),
         _ => forward::stream(call, request, limit, STORAGE_PATIENCE).await,
     }
 }

@@ -65,24 +65,39 @@ fn size_of(envelope: &Envelope) -> usize {
     envelope
         .items
         .iter()
-        .map(|item| item.payload().len() * if item.kind() == ItemKind::ReplayRecording { 8 } else { 1 })
+        .map(|item| {
+            item.payload().len()
+                * if item.kind() == ItemKind::ReplayRecording {
+                    8
+                } else {
+                    1
+                }
+        })
         .sum()
 }
 
 /// The key of the trace's root, for envelopes that are sampled by its rules.
 fn root_key(envelope: &Envelope) -> Option<crate::protocol::ProjectKey> {
     use ItemKind as K;
-    let is_sampled =
-        envelope.items.iter().any(|item| matches!(item.kind(), K::Transaction | K::Spans | K::TraceAttachment));
+    let is_sampled = envelope
+        .items
+        .iter()
+        .any(|item| matches!(item.kind(), K::Transaction | K::Spans | K::TraceAttachment));
     TraceContext::root_key(envelope).filter(|_| is_sampled)
 }
 
 impl Intake {
     /// Judges an envelope and queues what is kept. `Ok` means that it is safe, and tells the limits
     /// that the sender should hear of.
-    pub async fn accept(self: &Arc<Self>, envelope: Envelope, sender: Sender) -> Result<RateLimits, Refusal> {
+    pub async fn accept(
+        self: &Arc<Self>,
+        envelope: Envelope,
+        sender: Sender,
+    ) -> Result<RateLimits, Refusal> {
         let root = root_key(&envelope);
-        let mut lookup = self.policies.lookup(sender.key, sender.project_id, root, Instant::now());
+        let mut lookup = self
+            .policies
+            .lookup(sender.key, sender.project_id, root, Instant::now());
         if matches!(lookup, Lookup::Pending) && self.queue.local().is_none() {
             lookup = self.await_policy(&sender, root, CONFIG_PATIENCE).await;
         }
@@ -94,7 +109,12 @@ impl Intake {
                 return Err(rejection.into());
             }
             (Ok(()), Lookup::Ready(policy)) => policy,
-            (Ok(()), _) => return self.hold(envelope, sender, root).await.map(|()| RateLimits::default()),
+            (Ok(()), _) => {
+                return self
+                    .hold(envelope, sender, root)
+                    .await
+                    .map(|()| RateLimits::default());
+            }
         };
         let mut shipment = self.judge(envelope, sender, policy).await;
         let (limits, excess) = (std::mem::take(&mut shipment.limits), shipment.excess);
@@ -109,10 +129,14 @@ impl Intake {
         mut sender: Sender,
         policy: Policy,
     ) -> Result<(), Refusal> {
-        sender.project_id = policy.project.as_ref().and_then(|project| project.scoping.project_id);
+        sender.project_id = policy
+            .project
+            .as_ref()
+            .and_then(|project| project.scoping.project_id);
         let learned = self.limits_at_ingest(&sender);
         let verdict = pipeline::accept_buckets(buckets, self.context(&sender, &policy, &learned));
-        self.ship(Shipment::new(self, verdict, sender, Some(&policy))).await
+        self.ship(Shipment::new(self, verdict, sender, Some(&policy)))
+            .await
     }
 
     /// The policy for a sender, after waiting at most `patience` for its configs.
@@ -125,81 +149,154 @@ impl Intake {
         let deadline = tokio::time::Instant::now() + patience;
         loop {
             let changed = self.policies.changed.notified();
-            let lookup = self.policies.lookup(sender.key, sender.project_id, root, Instant::now());
-            if !matches!(lookup, Lookup::Pending) || tokio::time::timeout_at(deadline, changed).await.is_err() {
+            let lookup = self
+                .policies
+                .lookup(sender.key, sender.project_id, root, Instant::now());
+            if !matches!(lookup, Lookup::Pending)
+                || tokio::time::timeout_at(deadline, changed).await.is_err()
+            {
                 return lookup;
             }
         }
     }
 
-    fn check(&self, envelope: &Envelope, sender: &Sender, lookup: &Lookup) -> Result<(), Rejection> {
+    fn check(
+        &self,
+        envelope: &Envelope,
+        sender: &Sender,
+        lookup: &Lookup,
+    ) -> Result<(), Rejection> {
         let project = match lookup {
             Lookup::Disabled => return Err(Rejection::ProjectId),
             Lookup::Ready(policy) => policy.project.clone(),
             Lookup::Pending => None,
         };
-        project.map_or(Ok(()), |project| pipeline::admit(envelope, sender, &project, &self.config))?;
+        project.map_or(Ok(()), |project| {
+            pipeline::admit(envelope, sender, &project, &self.config)
+        })?;
         pipeline::check_sizes(&envelope.items, &self.config.limits)?;
-        if matches!(lookup, Lookup::Pending) { pipeline::check_depth(&envelope.items) } else { Ok(()) }
+        if matches!(lookup, Lookup::Pending) {
+            pipeline::check_depth(&envelope.items)
+        } else {
+            Ok(())
+        }
     }
 
     /// To tell an SDK of the upstream's limits would also keep its data from mirrors, or from being held.
     pub fn limits_at_ingest(&self, sender: &Sender) -> RateLimits {
-        let applies = self.config.destinations.is_empty() && self.config.http.on_rate_limit == OnRateLimit::Drop;
-        if applies { self.limits.get(sender.key, sender.received_at) } else { RateLimits::default() }
+        let applies = self.config.destinations.is_empty()
+            && self.config.http.on_rate_limit == OnRateLimit::Drop;
+        if applies {
+            self.limits.get(sender.key, sender.received_at)
+        } else {
+            RateLimits::default()
+        }
     }
 
-    pub fn context<'a>(&'a self, sender: &'a Sender, policy: &'a Policy, learned: &'a RateLimits) -> Context<'a> {
-        let public_key = self.upstream.credentials.as_ref().map(|credentials| &credentials.public_key);
-        let detail = if self.ledger.recent.is_some() { Detail::Summary } else { Detail::None };
-        Context { config: &self.config, sender, policy, learned, public_key, now: SystemTime::now(), detail }
+    pub fn context<'a>(
+        &'a self,
+        sender: &'a Sender,
+        policy: &'a Policy,
+        learned: &'a RateLimits,
+    ) -> Context<'a> {
+        let public_key = self
+            .upstream
+            .credentials
+            .as_ref()
+            .map(|credentials| &credentials.public_key);
+        let detail = if self.ledger.recent.is_some() {
+            Detail::Summary
+        } else {
+            Detail::None
+        };
+        Context {
+            config: &self.config,
+            sender,
+            policy,
+            learned,
+            public_key,
+            now: SystemTime::now(),
+            detail,
+        }
     }
 
     /// Runs the pipeline, settles its claims, and encodes what is kept.
-    async fn judge(self: &Arc<Self>, envelope: Envelope, mut sender: Sender, policy: Policy) -> Shipment {
-        sender.project_id =
-            policy.project.as_ref().and_then(|project| project.scoping.project_id).or(sender.project_id);
+    async fn judge(
+        self: &Arc<Self>,
+        envelope: Envelope,
+        mut sender: Sender,
+        policy: Policy,
+    ) -> Shipment {
+        sender.project_id = policy
+            .project
+            .as_ref()
+            .and_then(|project| project.scoping.project_id)
+            .or(sender.project_id);
         let (size, this) = (size_of(&envelope), self.clone());
         let (mut verdict, sender, policy, this) = offload(size, move || {
             let learned = this.limits_at_ingest(&sender);
-            (pipeline::run(envelope, this.context(&sender, &policy, &learned)), sender, policy, this)
+            (
+                pipeline::run(envelope, this.context(&sender, &policy, &learned)),
+                sender,
+                policy,
+                this,
+            )
         })
         .await;
         if size <= SMALL {
             turnstile::keep_step().await;
         }
         let grants = self.counters.settle(&mut verdict).await;
-        offload(size, move || Shipment { grants, ..Shipment::new(&this, verdict, sender, Some(&policy)) }).await
+        offload(size, move || Shipment {
+            grants,
+            ..Shipment::new(&this, verdict, sender, Some(&policy))
+        })
+        .await
     }
 
     async fn ship(self: &Arc<Self>, mut shipment: Shipment) -> Result<(), Refusal> {
-        let confirmation =
-            match (!shipment.records.is_empty()).then(|| self.queue.append(&shipment.records, true)).transpose() {
-                Ok(confirmation) => confirmation,
-                Err(error) => {
-                    shipment.turn_away(self, &error);
-                    return Err(error.into());
-                }
-            };
+        let confirmation = match (!shipment.records.is_empty())
+            .then(|| self.queue.append(&shipment.records, true))
+            .transpose()
+        {
+            Ok(confirmation) => confirmation,
+            Err(error) => {
+                shipment.turn_away(self, &error);
+                return Err(error.into());
+            }
+        };
         shipment.book(self, &Quantities::default());
         // The queue has its own copy; only the books' view of the records is needed from here.
-        shipment.records.iter_mut().for_each(|(_, record)| record.body = Bytes::new());
+        shipment
+            .records
+            .iter_mut()
+            .for_each(|(_, record)| record.body = Bytes::new());
         match confirmation {
-            Some(confirmation) => Ok(shipment::Receipt::new(self.clone(), shipment, confirmation).settle().await?),
+            Some(confirmation) => Ok(shipment::Receipt::new(self.clone(), shipment, confirmation)
+                .settle()
+                .await?),
             None => Ok(()),
         }
     }
 
     /// The encoding that the upstream reads.
     pub fn encoding(&self) -> Encoding {
-        if self.needs_gzip.load(Relaxed) { Encoding::Gzip } else { self.config.http.encoding }
+        if self.needs_gzip.load(Relaxed) {
+            Encoding::Gzip
+        } else {
+            self.config.http.encoding
+        }
     }
 
     /// Books what Baton made itself, such as flushed buckets. It is for the upstream alone.
     pub fn book_own(&self, quantities: &Quantities) {
         self.ledger.receive(quantities);
         for mirror in &self.config.destinations {
-            self.ledger.settle_unqueued(&mirror.name, quantities, &Fate::Filtered.because("not-mirrored"));
+            self.ledger.settle_unqueued(
+                &mirror.name,
+                quantities,
+                &Fate::Filtered.because("not-mirrored"),
+            );
         }
     }
 }

@@ -8,10 +8,14 @@ use tokio::sync::Semaphore;
 pub(crate) const LARGE: usize = 256 << 10;
 
 /// Runs `work` on `size` bytes: here if they are few, else on another thread.
-pub(crate) async fn offload<T: Send + 'static>(size: usize, work: impl FnOnce() -> T + Send + 'static) -> T {
+pub(crate) async fn offload<T: Send + 'static>(
+    size: usize,
+    work: impl FnOnce() -> T + Send + 'static,
+) -> T {
     /// More at once than there are cores would only take more memory. The spare one lets work pass a very long job.
-    static PLACES: LazyLock<Semaphore> =
-        LazyLock::new(|| Semaphore::new(std::thread::available_parallelism().map_or(1, usize::from) + 1));
+    static PLACES: LazyLock<Semaphore> = LazyLock::new(|| {
+        Semaphore::new(std::thread::available_parallelism().map_or(1, usize::from) + 1)
+    });
     if size <= LARGE {
         return work();
     }

@@ -32,46 +32,96 @@ pub(super) struct Shipment {
 }
 
 fn is_wanted_by(mirror: &Destination, sender: &Sender, quantities: &Quantities) -> bool {
-    let is_listed =
-        |names: &Vec<String>| quantities.iter().any(|(category, _)| names.iter().any(|name| name == category.name()));
-    mirror.projects.as_ref().is_none_or(|ids| sender.project_id.is_some_and(|id| ids.contains(&id)))
+    let is_listed = |names: &Vec<String>| {
+        quantities
+            .iter()
+            .any(|(category, _)| names.iter().any(|name| name == category.name()))
+    };
+    mirror
+        .projects
+        .as_ref()
+        .is_none_or(|ids| sender.project_id.is_some_and(|id| ids.contains(&id)))
         && mirror.categories.as_ref().is_none_or(is_listed)
 }
 
 impl Shipment {
-    pub fn new(intake: &Intake, mut verdict: Verdict, mut sender: Sender, policy: Option<&Policy>) -> Self {
+    pub fn new(
+        intake: &Intake,
+        mut verdict: Verdict,
+        mut sender: Sender,
+        policy: Option<&Policy>,
+    ) -> Self {
         // A backend that does not know the local rules would take the address from the request.
-        if policy.is_some_and(|policy| policy.local.scrubbers.iter().any(|scrubber| scrubber.scrubs_addresses)) {
+        if policy.is_some_and(|policy| {
+            policy
+                .local
+                .scrubbers
+                .iter()
+                .any(|scrubber| scrubber.scrubs_addresses)
+        }) {
             (sender.remote_addr, sender.forwarded_for) = (None, String::new());
         }
         (sender.signature, sender.received_at) = (None, sender.received_at.max(intake.started_at));
         sender.stamp(&mut verdict.header);
-        verdict.header.set_header("dsn", &dsn_text(&intake.upstream.url, sender.key, sender.project_id.unwrap_or(0)));
+        verdict.header.set_header(
+            "dsn",
+            &dsn_text(
+                &intake.upstream.url,
+                sender.key,
+                sender.project_id.unwrap_or(0),
+            ),
+        );
 
         let (mut records, mut summaries) = (Vec::new(), Vec::new());
-        for mut part in std::mem::take(&mut verdict.parts).into_iter().filter(|part| !part.items.is_empty()) {
+        for mut part in std::mem::take(&mut verdict.parts)
+            .into_iter()
+            .filter(|part| !part.items.is_empty())
+        {
             let envelope = verdict.envelope_of(&mut part);
             let mut record = Record::new(sender.clone(), Item::total(&envelope.items), "");
             let mirrors = intake.config.destinations.iter().zip(part.mirrors);
-            let mirrors = mirrors.filter(|(mirror, holds)| *holds && is_wanted_by(mirror, &sender, &record.quantities));
-            record.destinations.extend(mirrors.map(|(mirror, _)| mirror.name.clone()).collect::<Vec<_>>());
+            let mirrors = mirrors.filter(|(mirror, holds)| {
+                *holds && is_wanted_by(mirror, &sender, &record.quantities)
+            });
+            record.destinations.extend(
+                mirrors
+                    .map(|(mirror, _)| mirror.name.clone())
+                    .collect::<Vec<_>>(),
+            );
             record.event_id = envelope.event_id();
-            records.push((record.stream(), record.with_envelope(&envelope, intake.encoding())));
+            records.push((
+                record.stream(),
+                record.with_envelope(&envelope, intake.encoding()),
+            ));
             summaries.push(part.summary);
         }
         let mut by_owner = IndexMap::<_, Vec<_>>::new();
-        verdict
-            .buckets
-            .into_iter()
-            .for_each(|owned| by_owner.entry((owned.key, owned.project_id)).or_default().push(owned.bucket));
+        verdict.buckets.into_iter().for_each(|owned| {
+            by_owner
+                .entry((owned.key, owned.project_id))
+                .or_default()
+                .push(owned.bucket)
+        });
         for ((key, project_id), buckets) in by_owner {
             let body = serde_json::to_vec(&buckets).unwrap_or_default();
             records.push((
                 Stream::Buckets,
-                Record::new(Sender::anonymous(key, project_id, sender.received_at), Quantities::default(), body),
+                Record::new(
+                    Sender::anonymous(key, project_id, sender.received_at),
+                    Quantities::default(),
+                    body,
+                ),
             ));
         }
-        let Verdict { dropped, reports, hits, limits, excess, header, .. } = verdict;
+        let Verdict {
+            dropped,
+            reports,
+            hits,
+            limits,
+            excess,
+            header,
+            ..
+        } = verdict;
         Self {
             records,
             summaries,
@@ -101,32 +151,66 @@ impl Shipment {
         ledger.receive(&total.minus(already));
         let vanished = already.minus(&total);
         if !vanished.is_empty() {
-            ledger.settle_everywhere(Lot::new(&self.sender, None, &vanished), &Fate::Aggregated.because("converted"));
+            ledger.settle_everywhere(
+                Lot::new(&self.sender, None, &vanished),
+                &Fate::Aggregated.because("converted"),
+            );
         }
-        for Dropped { quantities, outcome, release, .. } in &mut self.dropped {
+        for Dropped {
+            quantities,
+            outcome,
+            release,
+            ..
+        } in &mut self.dropped
+        {
             let lot = Lot::new(&self.sender, self.event_id, quantities);
             if let Some(recent) = ledger.recent.as_ref().filter(|_| release.is_some()) {
-                recent.note(lot, "received", Summary { title: None, release: release.take() });
+                recent.note(
+                    lot,
+                    "received",
+                    Summary {
+                        title: None,
+                        release: release.take(),
+                    },
+                );
             }
             ledger.settle_everywhere(lot, outcome);
         }
         for ((_, record), summary) in self.records.iter().zip(self.summaries.drain(..)) {
             if let Some(recent) = &ledger.recent {
-                recent.note(Lot::new(&record.sender, record.event_id, &record.quantities), "queued", summary);
+                recent.note(
+                    Lot::new(&record.sender, record.event_id, &record.quantities),
+                    "queued",
+                    summary,
+                );
             }
-            for mirror in intake.config.destinations.iter().filter(|mirror| !record.is_for(&mirror.name)) {
-                ledger.settle_unqueued(&mirror.name, &record.quantities, &Fate::Filtered.because("not-mirrored"));
+            for mirror in intake
+                .config
+                .destinations
+                .iter()
+                .filter(|mirror| !record.is_for(&mirror.name))
+            {
+                ledger.settle_unqueued(
+                    &mirror.name,
+                    &record.quantities,
+                    &Fate::Filtered.because("not-mirrored"),
+                );
             }
         }
         self.hits.iter().for_each(|rule| ledger.hit(rule));
-        self.reports.drain(..).for_each(|(report, quantity)| ledger.reports.add(report, quantity));
+        self.reports
+            .drain(..)
+            .for_each(|(report, quantity)| ledger.reports.add(report, quantity));
     }
 
     /// Books all of it as refused: the sender gets an error, and may send it again.
     pub fn turn_away(self, intake: &Intake, error: &AppendError) {
         let total = self.total();
         intake.ledger.receive(&total);
-        intake.ledger.settle_everywhere(Lot::new(&self.sender, self.event_id, &total), &error.outcome());
+        intake.ledger.settle_everywhere(
+            Lot::new(&self.sender, self.event_id, &total),
+            &error.outcome(),
+        );
         intake.counters.refund(&self.grants);
     }
 }
@@ -141,7 +225,9 @@ impl Receipt {
     }
 
     pub async fn settle(mut self) -> Result<(), AppendError> {
-        let Some((.., confirmation)) = &mut self.0 else { return Ok(()) };
+        let Some((.., confirmation)) = &mut self.0 else {
+            return Ok(());
+        };
         let outcome = confirmation.await;
         if let Some((intake, shipment, _)) = self.0.take() {
             write_off(&intake, &shipment, &outcome);
@@ -162,13 +248,19 @@ impl Drop for Receipt {
 
 /// Settles the records that an append has lost, since no destination ever will.
 fn write_off(intake: &Intake, shipment: &Shipment, outcome: &Result<(), Unconfirmed>) {
-    let Err(Unconfirmed { error, lost }) = outcome else { return };
+    let Err(Unconfirmed { error, lost }) = outcome else {
+        return;
+    };
     intake.counters.refund(&shipment.grants);
-    for (_, record) in lost.iter().filter_map(|&position| shipment.records.get(position)) {
+    for (_, record) in lost
+        .iter()
+        .filter_map(|&position| shipment.records.get(position))
+    {
         let lot = Lot::new(&record.sender, record.event_id, &record.quantities);
-        record
-            .destinations
-            .iter()
-            .for_each(|name| intake.ledger.settle(name, lot, &error.outcome(), Attempts::default()));
+        record.destinations.iter().for_each(|name| {
+            intake
+                .ledger
+                .settle(name, lot, &error.outcome(), Attempts::default())
+        });
     }
 }

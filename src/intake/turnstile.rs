@@ -43,17 +43,31 @@ struct Waits {
 impl Waits {
     /// Refusals hold the waits near their limit, so an overload ends only with a wait that is well below it.
     fn admits(&mut self, waited: Duration, now: Instant) -> bool {
-        let is_long = waited > if self.long_since.is_some() { self.limit / 4 } else { self.limit };
+        let is_long = waited
+            > if self.long_since.is_some() {
+                self.limit / 4
+            } else {
+                self.limit
+            };
         self.long_since = is_long.then(|| self.long_since.unwrap_or(now));
-        let has_lasted = self.long_since.is_some_and(|since| now - since >= self.limit * BURST);
+        let has_lasted = self
+            .long_since
+            .is_some_and(|since| now - since >= self.limit * BURST);
         !has_lasted || waited <= self.limit || self.limit.is_zero()
     }
 }
 
 impl Turnstile {
     pub fn new(threads: usize, max_wait: Duration) -> Self {
-        let waits = Mutex::new(Waits { limit: max_wait, long_since: None });
-        Self { places: Semaphore::new(threads * PLACES_PER_THREAD), waits, shed: AtomicU64::new(0) }
+        let waits = Mutex::new(Waits {
+            limit: max_wait,
+            long_since: None,
+        });
+        Self {
+            places: Semaphore::new(threads * PLACES_PER_THREAD),
+            waits,
+            shed: AtomicU64::new(0),
+        }
     }
 
     pub async fn pass(&self) -> Result<(), Overloaded> {
@@ -62,7 +76,10 @@ impl Turnstile {
         let now = Instant::now();
         if !self.waits.lock().admits(now - arrived, now) {
             self.shed.fetch_add(1, Relaxed);
-            log_sparingly!(warn, "more requests come than the CPU can take; answering 503 to the excess");
+            log_sparingly!(
+                warn,
+                "more requests come than the CPU can take; answering 503 to the excess"
+            );
             return Err(Overloaded);
         }
         keep_step().await;
@@ -98,21 +115,46 @@ mod tests {
             ("one long pause", 1000, &[(0, 0), (60, 60_000)], true),
             ("an overload", 1000, &[(0, 2000), (5, 1001)], false),
             ("within the limit", 1000, &[(0, 2000), (5, 1000)], true),
-            ("held down by refusals", 1000, &[(0, 2000), (5, 251), (6, 1001)], false),
+            (
+                "held down by refusals",
+                1000,
+                &[(0, 2000), (5, 251), (6, 1001)],
+                false,
+            ),
             ("recovered", 1000, &[(0, 2000), (5, 250), (6, 1001)], true),
             ("no limit", 0, &[(0, 2000), (60, 2000)], true),
         ] {
-            let (mut waits, start) = (Waits { limit: Duration::from_millis(limit), long_since: None }, Instant::now());
-            let admit = |&(at, wait)| waits.admits(Duration::from_millis(wait), start + Duration::from_secs(at));
-            assert_eq!(requests.iter().map(admit).collect::<Vec<_>>().pop(), Some(want), "{case}");
+            let (mut waits, start) = (
+                Waits {
+                    limit: Duration::from_millis(limit),
+                    long_since: None,
+                },
+                Instant::now(),
+            );
+            let admit = |&(at, wait)| {
+                waits.admits(Duration::from_millis(wait), start + Duration::from_secs(at))
+            };
+            assert_eq!(
+                requests.iter().map(admit).collect::<Vec<_>>().pop(),
+                Some(want),
+                "{case}"
+            );
         }
     }
 
     #[tokio::test]
     async fn another_task_gets_its_turn_however_many_requests_wait() {
-        let (turnstile, passed) = (Arc::new(Turnstile::new(1, Duration::ZERO)), Arc::new(AtomicU64::new(0)));
+        let (turnstile, passed) = (
+            Arc::new(Turnstile::new(1, Duration::ZERO)),
+            Arc::new(AtomicU64::new(0)),
+        );
         for (turnstile, passed) in std::iter::repeat_n((turnstile, passed.clone()), 1000) {
-            tokio::spawn(async move { turnstile.pass().await.map(|()| passed.fetch_add(1, Relaxed)) });
+            tokio::spawn(async move {
+                turnstile
+                    .pass()
+                    .await
+                    .map(|()| passed.fetch_add(1, Relaxed))
+            });
         }
         let other = tokio::spawn(async move {
             let (mut seen, mut most) = (0, 0);

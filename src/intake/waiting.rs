@@ -34,7 +34,9 @@ impl WaitingRoom {
     /// All may take half of the queue, and one key half of that.
     fn has_room(&self, keys: (ProjectKey, Option<ProjectKey>), store: &Store) -> bool {
         let bytes = self.bytes.lock();
-        let has_own_room = bytes.get(&keys).map_or(bytes.len() < MAX_KEYS, |&own| own < store.max_bytes() / 4);
+        let has_own_room = bytes
+            .get(&keys)
+            .map_or(bytes.len() < MAX_KEYS, |&own| own < store.max_bytes() / 4);
         has_own_room && store.backlog(Stream::Waiting, INTERNAL) < store.max_bytes() / 2
     }
 
@@ -52,46 +54,74 @@ impl Intake {
     ) -> Result<(), Refusal> {
         let keys = (sender.key, root);
         sender.stamp(&mut envelope);
-        let record = Record { event_id: envelope.event_id(), ..Record::new(sender, Item::total(&envelope.items), "") };
+        let record = Record {
+            event_id: envelope.event_id(),
+            ..Record::new(sender, Item::total(&envelope.items), "")
+        };
         let records = [(
             Stream::Waiting,
-            offload(size_of(&envelope), move || record.with_envelope(&envelope, Encoding::Zstd)).await,
+            offload(size_of(&envelope), move || {
+                record.with_envelope(&envelope, Encoding::Zstd)
+            })
+            .await,
         )];
-        let has_room = self.queue.local().is_some_and(|store| self.waiting.has_room(keys, store));
-        let (appended, this) = (has_room.then(|| self.queue.append(&records, true)), self.clone());
+        let has_room = self
+            .queue
+            .local()
+            .is_some_and(|store| self.waiting.has_room(keys, store));
+        let (appended, this) = (
+            has_room.then(|| self.queue.append(&records, true)),
+            self.clone(),
+        );
         let [(_, record)] = records;
         this.ledger.receive(&record.quantities);
         let confirmation = match appended {
             Some(Ok(confirmation)) => confirmation,
             Some(Err(error)) => {
-                this.ledger.settle_everywhere(lot(&record), &error.outcome());
+                this.ledger
+                    .settle_everywhere(lot(&record), &error.outcome());
                 return Err(error.into());
             }
             None => {
-                this.ledger.settle_everywhere(lot(&record), &Fate::Refused.because("no_config"));
+                this.ledger
+                    .settle_everywhere(lot(&record), &Fate::Refused.because("no_config"));
                 return Err(Refusal::NoConfig);
             }
         };
-        this.ledger.recent.iter().for_each(|recent| recent.note(lot(&record), "waiting", Summary::default()));
+        this.ledger
+            .recent
+            .iter()
+            .for_each(|recent| recent.note(lot(&record), "waiting", Summary::default()));
         // A task of its own, so that the sweeper hears of it even if the request is cancelled.
         let noted = tokio::spawn(async move {
-            confirmation
-                .await
-                .inspect_err(|failure| this.ledger.settle_everywhere(lot(&record), &failure.error.outcome()))?;
+            confirmation.await.inspect_err(|failure| {
+                this.ledger
+                    .settle_everywhere(lot(&record), &failure.error.outcome())
+            })?;
             this.waiting.add(keys, record.body.len());
             this.waiting.has_grown.notify_one();
             Ok(())
         });
-        Ok(noted.await.unwrap_or_else(|error| Err(AppendError::Failed(error.to_string())))?)
+        Ok(noted
+            .await
+            .unwrap_or_else(|error| Err(AppendError::Failed(error.to_string())))?)
     }
 
     /// Releases waiting envelopes as their configs arrive, for as long as the task lives.
     pub async fn release_waiting(self: Arc<Self>) {
-        let Some(store) = self.queue.local() else { return };
+        let Some(store) = self.queue.local() else {
+            return;
+        };
         loop {
             let began = Instant::now();
-            if let Err(error) = self.sweep(Reader::new(store.clone(), Stream::Waiting, INTERNAL)).await {
-                log_sparingly!(error, "cannot release envelopes that wait for their config: {error}");
+            if let Err(error) = self
+                .sweep(Reader::new(store.clone(), Stream::Waiting, INTERNAL))
+                .await
+            {
+                log_sparingly!(
+                    error,
+                    "cannot release envelopes that wait for their config: {error}"
+                );
                 tokio::time::sleep(Duration::from_secs(1)).await;
                 continue;
             }
@@ -104,8 +134,13 @@ impl Intake {
     async fn something_can_go(&self) {
         loop {
             let changed = self.policies.changed.notified();
-            let (keys, now) = (Vec::from_iter(self.waiting.bytes.lock().keys().copied()), Instant::now());
-            if keys.iter().any(|&(key, root)| !matches!(self.policies.lookup(key, None, root, now), Lookup::Pending)) {
+            let (keys, now) = (
+                Vec::from_iter(self.waiting.bytes.lock().keys().copied()),
+                Instant::now(),
+            );
+            if keys.iter().any(|&(key, root)| {
+                !matches!(self.policies.lookup(key, None, root, now), Lookup::Pending)
+            }) {
                 return;
             }
             tokio::select! { () = changed => {}, () = self.waiting.has_grown.notified() => {} }
@@ -119,11 +154,20 @@ impl Intake {
         while !is_drained {
             let (mut records, mut released, start) = (Vec::new(), Vec::new(), reader.position());
             while !is_drained && reader.position() - start < BATCH_BYTES as u64 {
-                let frame = if reader.position() < end { reader.take_frame()? } else { None };
+                let frame = if reader.position() < end {
+                    reader.take_frame()?
+                } else {
+                    None
+                };
                 is_drained = frame.is_none();
-                let Some(payload) = frame.and_then(|frame| frame.payload) else { continue };
+                let Some(payload) = frame.and_then(|frame| frame.payload) else {
+                    continue;
+                };
                 match Record::decode(&payload).and_then(|record| Ok((record.envelope()?, record))) {
-                    Err(error) => log_sparingly!(error, "dropped an envelope that waited for its config: {error}"),
+                    Err(error) => log_sparingly!(
+                        error,
+                        "dropped an envelope that waited for its config: {error}"
+                    ),
                     Ok((envelope, record)) => match self.release(envelope, &record).await {
                         Some(shipment) => {
                             records.extend(shipment.records.iter().cloned());
@@ -134,10 +178,14 @@ impl Intake {
                 }
                 tokio::task::yield_now().await;
             }
-            let confirmation = (!records.is_empty()).then(|| self.queue.append(&records, false)).transpose()?;
+            let confirmation = (!records.is_empty())
+                .then(|| self.queue.append(&records, false))
+                .transpose()?;
             if let Some(confirmation) = confirmation {
                 confirmation.await.inspect_err(|_| {
-                    released.iter().for_each(|(shipment, _)| self.counters.refund(&shipment.grants))
+                    released
+                        .iter()
+                        .for_each(|(shipment, _)| self.counters.refund(&shipment.grants))
                 })?;
             }
             for (mut shipment, record) in released {
@@ -153,9 +201,11 @@ impl Intake {
     async fn release(self: &Arc<Self>, envelope: Envelope, record: &Record) -> Option<Shipment> {
         let (mut sender, root) = (record.sender.clone(), root_key(&envelope));
         sender.absorb(&envelope, true);
-        let lookup = self.policies.lookup(sender.key, sender.project_id, root, Instant::now());
-        let is_expired =
-            SystemTime::now() > sender.received_at + self.config.spool.envelopes.max_envelope_delay_secs.get();
+        let lookup = self
+            .policies
+            .lookup(sender.key, sender.project_id, root, Instant::now());
+        let is_expired = SystemTime::now()
+            > sender.received_at + self.config.spool.envelopes.max_envelope_delay_secs.get();
         let outcome = match lookup {
             Lookup::Pending if is_expired => Fate::Expired.because("no_config"),
             Lookup::Pending => {
@@ -163,12 +213,24 @@ impl Intake {
                 return None;
             }
             lookup => match (self.check(&envelope, &sender, &lookup), lookup) {
-                (Ok(()), Lookup::Ready(policy)) => return Some(self.judge(envelope, sender, policy).await),
+                (Ok(()), Lookup::Ready(policy)) => {
+                    return Some(self.judge(envelope, sender, policy).await);
+                }
                 (checked, _) => checked.err()?.outcome(),
             },
         };
-        log_sparingly!(warn, "dropped data for the key {} once its config was due: {}", sender.key, outcome.reason);
-        Some(Shipment::new(self, Verdict::dropping(envelope, outcome), sender, None))
+        log_sparingly!(
+            warn,
+            "dropped data for the key {} once its config was due: {}",
+            sender.key,
+            outcome.reason
+        );
+        Some(Shipment::new(
+            self,
+            Verdict::dropping(envelope, outcome),
+            sender,
+            None,
+        ))
     }
 }
 

@@ -3,7 +3,9 @@
 use std::borrow::Cow;
 use std::fmt::Write;
 
-use super::{Document, EDITED, ESCAPED, Error, FOLLOWS, Id, Kind, NONE, Node, Span, hash_key, string};
+use super::{
+    Document, EDITED, ESCAPED, Error, FOLLOWS, Id, Kind, NONE, Node, Span, hash_key, string,
+};
 
 /// A value to put into a document.
 #[derive(Debug, Clone, Copy)]
@@ -41,8 +43,16 @@ impl<'t, T: Into<New<'t>>> From<Option<T>> for New<'t> {
 impl Document<'static> {
     /// A document that holds `{}`.
     pub fn object() -> Self {
-        let root = Node { kind: Kind::Object, text: Span { start: 0, end: 2 }, ..Node::DETACHED };
-        Self { source: Cow::Borrowed("{}"), added: String::new(), nodes: vec![root] }
+        let root = Node {
+            kind: Kind::Object,
+            text: Span { start: 0, end: 2 },
+            ..Node::DETACHED
+        };
+        Self {
+            source: Cow::Borrowed("{}"),
+            added: String::new(),
+            nodes: vec![root],
+        }
     }
 }
 
@@ -66,9 +76,17 @@ impl Document<'_> {
             New::Unsigned(number) => out.push_str(itoa::Buffer::new().format(number)),
             New::Float(number) if number.is_finite() => _ = write!(out, "{number:?}"),
             New::Null | New::Float(_) => word(Kind::Null, "null"),
-            New::Str(text) => (kind, flags) = (Kind::String, if string::quote(text, out) { ESCAPED } else { 0 }),
+            New::Str(text) => {
+                (kind, flags) = (
+                    Kind::String,
+                    if string::quote(text, out) { ESCAPED } else { 0 },
+                )
+            }
         }
-        let text = Span { start, end: self.end() };
+        let text = Span {
+            start,
+            end: self.end(),
+        };
         self.disturb(id.0);
         let node = self.node_mut(id.0);
         (node.text, node.kind, node.flags, node.first) = (text, kind, flags, NONE);
@@ -77,7 +95,13 @@ impl Document<'_> {
     /// Puts the value of a JSON text in the place of `id`. On an error nothing changes.
     pub fn replace_with_json(&mut self, id: Id, json: &str) -> Result<(), Error> {
         let parsed = self.add_json(json)?;
-        let Node { text, kind, flags, first, .. } = *self.node(parsed.0);
+        let Node {
+            text,
+            kind,
+            flags,
+            first,
+            ..
+        } = *self.node(parsed.0);
         for child in self.child_ids(parsed) {
             self.node_mut(child.0).parent = id.0;
         }
@@ -129,7 +153,11 @@ impl Document<'_> {
 
     /// `object[key]`, which is made an empty container first unless it is of the kind of `empty`.
     pub fn container(&mut self, object: Id, key: &str, empty: New<'_>) -> Id {
-        let kind = if matches!(empty, New::Array) { Kind::Array } else { Kind::Object };
+        let kind = if matches!(empty, New::Array) {
+            Kind::Array
+        } else {
+            Kind::Object
+        };
         match self.value(object).member(key) {
             Some(member) if member.is(kind) => member.id(),
             _ => self.set(object, key, empty),
@@ -138,7 +166,12 @@ impl Document<'_> {
 
     /// Takes a value out of its container. It can still be read, or moved elsewhere.
     pub fn remove(&mut self, id: Id) {
-        let Node { parent, previous, next, .. } = *self.node(id.0);
+        let Node {
+            parent,
+            previous,
+            next,
+            ..
+        } = *self.node(id.0);
         if previous == NONE {
             return;
         }
@@ -149,7 +182,8 @@ impl Document<'_> {
         } else {
             self.node_mut(previous).next = next;
         }
-        self.node_mut(if next == NONE { first } else { next }).previous = previous;
+        self.node_mut(if next == NONE { first } else { next })
+            .previous = previous;
         let node = self.node_mut(id.0);
         (node.previous, node.next) = (NONE, NONE);
     }
@@ -188,13 +222,23 @@ impl Document<'_> {
         self.disturb(id.0);
 
         let Node { text, kind, .. } = *self.node(wrapper.0);
-        *self.node_mut(wrapper.0) = Node { text, kind, first: NONE, flags: 0, ..inner };
+        *self.node_mut(wrapper.0) = Node {
+            text,
+            kind,
+            first: NONE,
+            flags: 0,
+            ..inner
+        };
         if self.node(inner.parent).first == id.0 {
             self.node_mut(inner.parent).first = wrapper.0;
         } else {
             self.node_mut(inner.previous).next = wrapper.0;
         }
-        let after = if inner.next == NONE { self.node(inner.parent).first } else { inner.next };
+        let after = if inner.next == NONE {
+            self.node(inner.parent).first
+        } else {
+            inner.next
+        };
         self.node_mut(after).previous = wrapper.0;
 
         self.node_mut(id.0).previous = NONE;
@@ -218,7 +262,10 @@ impl Document<'_> {
             outcome => {
                 self.nodes.truncate(id.0 as usize);
                 let offset = outcome?;
-                Err(Error { problem: super::Problem::Expected("the end of the text"), offset })
+                Err(Error {
+                    problem: super::Problem::Expected("the end of the text"),
+                    offset,
+                })
             }
         }
     }

@@ -44,11 +44,19 @@ impl<T> FromIterator<(&'static str, T)> for KeyMap<T> {
         let mut slots = vec![(0, FREE); size];
         for (position, (key, _)) in (0..FREE).zip(&entries) {
             let hash = hash_key(key.as_bytes());
-            if let Some(free) = (0..size).map(|step| (usize::from(hash) + step) % size).find(|&at| slots[at].1 == FREE)
+            if let Some(free) = (0..size)
+                .map(|step| (usize::from(hash) + step) % size)
+                .find(|&at| slots[at].1 == FREE)
             {
                 slots[free] = (hash, position);
             }
         }
-        Self { slots, entries: entries.into_iter().map(|(key, value)| (Name::new(key), value)).collect() }
+        Self {
+            slots,
+            entries: entries
+                .into_iter()
+                .map(|(key, value)| (Name::new(key), value))
+                .collect(),
+        }
     }
 }

@@ -5,10 +5,14 @@ use serde::de::IgnoredAny;
 /// The text of each element of an array. However many there are, they take no memory.
 /// Their encoding is not checked, so that a fault in it costs only its element.
 pub(crate) fn elements(array: &[u8]) -> serde_json::Result<impl Iterator<Item = &[u8]>> {
-    let (count, mut rest) = (serde_json::from_slice::<Vec<IgnoredAny>>(array)?.len(), array);
+    let (count, mut rest) = (
+        serde_json::from_slice::<Vec<IgnoredAny>>(array)?.len(),
+        array,
+    );
     Ok((0..count).map_while(move |_| {
         let after_separator = rest.trim_ascii_start().get(1..)?;
-        let mut values = serde_json::Deserializer::from_slice(after_separator).into_iter::<IgnoredAny>();
+        let mut values =
+            serde_json::Deserializer::from_slice(after_separator).into_iter::<IgnoredAny>();
         values.next()?.ok()?;
         let element;
         (element, rest) = after_separator.split_at(values.byte_offset());
@@ -23,10 +27,18 @@ mod tests {
     #[test]
     fn each_element_comes_as_it_was_written() {
         let read = |text: &'static str| {
-            elements(text.as_bytes()).map(|all| all.flat_map(str::from_utf8).collect::<Vec<_>>()).ok()
+            elements(text.as_bytes())
+                .map(|all| all.flat_map(str::from_utf8).collect::<Vec<_>>())
+                .ok()
         };
-        assert_eq!(read(r#" [1,"]" , {"a": [2]},null ] "#), Some(vec!["1", r#""]""#, r#"{"a": [2]}"#, "null"]));
+        assert_eq!(
+            read(r#" [1,"]" , {"a": [2]},null ] "#),
+            Some(vec!["1", r#""]""#, r#"{"a": [2]}"#, "null"])
+        );
         assert_eq!(["[]", "[1", "{}"].map(read), [Some(vec![]), None, None]);
-        assert_eq!(elements(b"[\"\xff\",2]").unwrap().collect::<Vec<_>>(), [&b"\"\xff\""[..], b"2"]);
+        assert_eq!(
+            elements(b"[\"\xff\",2]").unwrap().collect::<Vec<_>>(),
+            [&b"\"\xff\""[..], b"2"]
+        );
     }
 }

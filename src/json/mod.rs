@@ -104,7 +104,11 @@ impl Node {
 impl Document<'_> {
     /// Detaches the document from the text it was parsed from.
     pub fn into_owned(self) -> Document<'static> {
-        Document { source: Cow::Owned(self.source.into_owned()), added: self.added, nodes: self.nodes }
+        Document {
+            source: Cow::Owned(self.source.into_owned()),
+            added: self.added,
+            nodes: self.nodes,
+        }
     }
 
     #[inline]
@@ -120,7 +124,11 @@ impl Document<'_> {
     #[inline(always)]
     fn text(&self, span: Span) -> &str {
         let (start, end, split) = (span.start as usize, span.end as usize, self.source.len());
-        let (text, base) = if start < split { (&*self.source, 0) } else { (&*self.added, split) };
+        let (text, base) = if start < split {
+            (&*self.source, 0)
+        } else {
+            (&*self.added, split)
+        };
         text.get(start - base..end - base).unwrap_or_default()
     }
 
@@ -128,8 +136,14 @@ impl Document<'_> {
     #[inline(always)]
     fn bytes(&self, span: Span) -> &[u8] {
         let (start, end, split) = (span.start as usize, span.end as usize, self.source.len());
-        let (text, base) = if start < split { (&*self.source, 0) } else { (&*self.added, split) };
-        text.as_bytes().get(start - base..end - base).unwrap_or_default()
+        let (text, base) = if start < split {
+            (&*self.source, 0)
+        } else {
+            (&*self.added, split)
+        };
+        text.as_bytes()
+            .get(start - base..end - base)
+            .unwrap_or_default()
     }
 
     /// The offset that the next added text will get.
@@ -140,7 +154,10 @@ impl Document<'_> {
     fn add_text(&mut self, text: &str) -> Span {
         let start = self.end();
         self.added.push_str(text);
-        Span { start, end: self.end() }
+        Span {
+            start,
+            end: self.end(),
+        }
     }
 }
 
@@ -163,8 +180,12 @@ fn is_same_key(one: &[u8], other: &[u8]) -> bool {
 #[inline]
 pub(crate) fn hash_key(key: &[u8]) -> u16 {
     let ends = match (key.first_chunk::<4>(), key.last_chunk::<4>()) {
-        (Some(&head), Some(&tail)) => u64::from(u32::from_le_bytes(head)) << 32 | u64::from(u32::from_le_bytes(tail)),
-        _ => key.iter().fold(0, |word, &byte| word << 8 | u64::from(byte)),
+        (Some(&head), Some(&tail)) => {
+            u64::from(u32::from_le_bytes(head)) << 32 | u64::from(u32::from_le_bytes(tail))
+        }
+        _ => key
+            .iter()
+            .fold(0, |word, &byte| word << 8 | u64::from(byte)),
     };
     ((ends ^ (key.len() as u64) << 27).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 48) as u16
 }

@@ -46,12 +46,17 @@ impl<'a> Document<'a> {
 
     /// Like [`Self::parse`], with another stand-in for numbers that are not finite.
     pub fn parse_replacing_non_finite(bytes: &'a [u8], stand_in: New<'_>) -> Result<Self, Error> {
-        let text = simdutf8::compat::from_utf8(bytes)
-            .map_err(|error| Error { problem: Problem::Encoding, offset: error.valid_up_to() })?;
+        let text = simdutf8::compat::from_utf8(bytes).map_err(|error| Error {
+            problem: Problem::Encoding,
+            offset: error.valid_up_to(),
+        })?;
         let (document, end) = Self::index(text, stand_in)?;
         match skip_space(bytes, end) {
             end if end == bytes.len() => Ok(document),
-            offset => Err(Error { problem: Problem::Expected("the end of the text"), offset }),
+            offset => Err(Error {
+                problem: Problem::Expected("the end of the text"),
+                offset,
+            }),
         }
     }
 
@@ -64,11 +69,20 @@ impl<'a> Document<'a> {
             let text = simdutf8::basic::from_utf8(head)
                 .unwrap_or_else(|_| head.utf8_chunks().next().map_or("", |chunk| chunk.valid()));
             match Self::index(text, New::Null) {
-                Err(Error { problem: Problem::End, .. }) if limit < bytes.len() => {
+                Err(Error {
+                    problem: Problem::End,
+                    ..
+                }) if limit < bytes.len() => {
                     limit = bytes.len().min(limit * 2 + 256);
                 }
-                Err(Error { problem: Problem::End, offset }) if text.len() < limit => {
-                    return Err(Error { problem: Problem::Encoding, offset });
+                Err(Error {
+                    problem: Problem::End,
+                    offset,
+                }) if text.len() < limit => {
+                    return Err(Error {
+                        problem: Problem::Encoding,
+                        offset,
+                    });
                 }
                 Ok((mut document, end)) if document.added.is_empty() => {
                     document.source = Cow::Borrowed(&text[..end]);
@@ -82,17 +96,35 @@ impl<'a> Document<'a> {
 
     fn index(text: &'a str, stand_in: New<'_>) -> Result<(Self, usize), Error> {
         if text.len() > MAX_BYTES {
-            return Err(Error { problem: Problem::TooLarge, offset: MAX_BYTES });
+            return Err(Error {
+                problem: Problem::TooLarge,
+                offset: MAX_BYTES,
+            });
         }
         let nodes = Vec::with_capacity((text.len() / 12 + 16).min(1 << 14));
-        let mut document = Self { source: Cow::Borrowed(text), added: String::new(), nodes };
+        let mut document = Self {
+            source: Cow::Borrowed(text),
+            added: String::new(),
+            nodes,
+        };
         let end = document.index_value(text, 0, stand_in)?;
         Ok((document, end))
     }
 
     /// Adds the first value of `text`, whose own offset is `base`, to the end of the tape.
-    pub(super) fn index_value(&mut self, text: &str, base: u32, stand_in: New<'_>) -> Result<usize, Error> {
-        let mut parser = Parser { bytes: text.as_bytes(), text, base, document: self, mends: Vec::new() };
+    pub(super) fn index_value(
+        &mut self,
+        text: &str,
+        base: u32,
+        stand_in: New<'_>,
+    ) -> Result<usize, Error> {
+        let mut parser = Parser {
+            bytes: text.as_bytes(),
+            text,
+            base,
+            document: self,
+            mends: Vec::new(),
+        };
         let top = parser.next_index();
         let end = parser.value(Node::DETACHED, skip_space(text.as_bytes(), 0), 0)?;
         let mends = parser.mends;
@@ -102,7 +134,11 @@ impl<'a> Document<'a> {
                 Mend::Shadowed(node) => self.remove(super::Id(node)),
                 Mend::NotFinite(node) => self.replace(super::Id(node), stand_in),
                 Mend::Surrogate(node) => {
-                    let repaired = self.value(super::Id(node)).as_str().unwrap_or_default().into_owned();
+                    let repaired = self
+                        .value(super::Id(node))
+                        .as_str()
+                        .unwrap_or_default()
+                        .into_owned();
                     self.replace(super::Id(node), New::Str(&repaired));
                 }
                 Mend::SurrogateInKey(node) => {
@@ -152,13 +188,20 @@ fn skip_space(bytes: &[u8], mut at: usize) -> usize {
 impl Parser<'_, '_> {
     #[cold]
     fn expected(&self, what: &'static str, offset: usize) -> Error {
-        let problem = if offset < self.bytes.len() { Problem::Expected(what) } else { Problem::End };
+        let problem = if offset < self.bytes.len() {
+            Problem::Expected(what)
+        } else {
+            Problem::End
+        };
         Error { problem, offset }
     }
 
     #[inline]
     fn span(&self, start: usize, end: usize) -> Span {
-        Span { start: self.base + start as u32, end: self.base + end as u32 }
+        Span {
+            start: self.base + start as u32,
+            end: self.base + end as u32,
+        }
     }
 
     /// Reads the value at `at` into a new node, and returns where it ends. `place` has the node's key and links.
@@ -167,7 +210,10 @@ impl Parser<'_, '_> {
     fn value(&mut self, mut place: Node, at: usize, depth: usize) -> Result<usize, Error> {
         let index = self.next_index();
         if index as usize >= MAX_VALUES {
-            return Err(Error { problem: Problem::TooLarge, offset: at });
+            return Err(Error {
+                problem: Problem::TooLarge,
+                offset: at,
+            });
         }
         let (kind, end) = match self.bytes.get(at) {
             Some(b'"') => {
@@ -181,10 +227,17 @@ impl Parser<'_, '_> {
                 (Kind::String, end)
             }
             Some(&bracket @ (b'{' | b'[')) => {
-                let kind = if bracket == b'{' { Kind::Object } else { Kind::Array };
+                let kind = if bracket == b'{' {
+                    Kind::Object
+                } else {
+                    Kind::Array
+                };
                 self.document.nodes.push(Node { kind, ..place });
-                let end =
-                    if bracket == b'{' { self.object(index, at, depth + 1) } else { self.array(index, at, depth + 1) }?;
+                let end = if bracket == b'{' {
+                    self.object(index, at, depth + 1)
+                } else {
+                    self.array(index, at, depth + 1)
+                }?;
                 let (text, next) = (self.span(at, end), self.next_index());
                 let node = self.document.node_mut(index);
                 (node.text, node.next) = (text, next);
@@ -195,7 +248,12 @@ impl Parser<'_, '_> {
             Some(b'n') => (Kind::Null, self.word("null", at)?),
             _ => (Kind::Number, self.number(index, at)?),
         };
-        self.document.nodes.push(Node { kind, text: self.span(at, end), next: index + 1, ..place });
+        self.document.nodes.push(Node {
+            kind,
+            text: self.span(at, end),
+            next: index + 1,
+            ..place
+        });
         Ok(end)
     }
 
@@ -210,12 +268,20 @@ impl Parser<'_, '_> {
         if rest.starts_with(word.as_bytes()) {
             return Ok(at + word.len());
         }
-        let agreeing = rest.iter().zip(word.bytes()).take_while(|&(&a, b)| a == b).count();
+        let agreeing = rest
+            .iter()
+            .zip(word.bytes())
+            .take_while(|&(&a, b)| a == b)
+            .count();
         Err(self.expected("a value", at + agreeing))
     }
 
     fn digits(&self, at: usize) -> Result<usize, Error> {
-        match self.bytes[at..].iter().take_while(|byte| byte.is_ascii_digit()).count() {
+        match self.bytes[at..]
+            .iter()
+            .take_while(|byte| byte.is_ascii_digit())
+            .count()
+        {
             0 => Err(self.expected("a value", at)),
             count => Ok(at + count),
         }
@@ -236,7 +302,9 @@ impl Parser<'_, '_> {
         }
         let has_exponent = matches!(self.bytes.get(at), Some(b'e' | b'E'));
         if has_exponent {
-            at = self.digits(at + 1 + usize::from(matches!(self.bytes.get(at + 1), Some(b'+' | b'-'))))?;
+            at = self.digits(
+                at + 1 + usize::from(matches!(self.bytes.get(at + 1), Some(b'+' | b'-'))),
+            )?;
         }
         let may_overflow = has_exponent || at - start > f64::MAX_10_EXP as usize;
         if may_overflow && !self.text[start..at].parse().is_ok_and(f64::is_finite) {
@@ -248,7 +316,11 @@ impl Parser<'_, '_> {
     #[inline(always)]
     fn string(&self, quote: usize) -> Result<(usize, Escapes), Error> {
         let at = plain_run(self.bytes, quote + 1);
-        if self.bytes.get(at) == Some(&b'"') { Ok((at + 1, Escapes::None)) } else { self.escaped_string(at) }
+        if self.bytes.get(at) == Some(&b'"') {
+            Ok((at + 1, Escapes::None))
+        } else {
+            self.escaped_string(at)
+        }
     }
 
     fn escaped_string(&self, mut at: usize) -> Result<(usize, Escapes), Error> {
@@ -259,7 +331,10 @@ impl Parser<'_, '_> {
                 Some(b'\\') => {
                     let Some((character, length)) = string::escape(&self.bytes[at..]) else {
                         let is_cut = self.bytes.len() - at < 6 && !self.bytes[at..].contains(&b'"');
-                        return Err(self.expected("a valid escape", if is_cut { self.bytes.len() } else { at }));
+                        return Err(self.expected(
+                            "a valid escape",
+                            if is_cut { self.bytes.len() } else { at },
+                        ));
                     };
                     if character.is_none() {
                         escapes = Escapes::LoneSurrogate;
@@ -274,7 +349,10 @@ impl Parser<'_, '_> {
     /// Steps into a container; returns the offset of its first content.
     fn open(&self, bracket: usize, depth: usize) -> Result<usize, Error> {
         if depth > MAX_DEPTH {
-            return Err(Error { problem: Problem::TooDeep, offset: bracket });
+            return Err(Error {
+                problem: Problem::TooDeep,
+                offset: bracket,
+            });
         }
         Ok(skip_space(self.bytes, bracket + 1))
     }
@@ -292,7 +370,12 @@ impl Parser<'_, '_> {
         }
         let mut last = NONE;
         loop {
-            let place = Node { parent: node, previous: last, flags: FOLLOWS, ..Node::DETACHED };
+            let place = Node {
+                parent: node,
+                previous: last,
+                flags: FOLLOWS,
+                ..Node::DETACHED
+            };
             last = self.next_index();
             at = skip_space(self.bytes, self.value(place, at, depth)?);
             match self.bytes.get(at) {
@@ -317,10 +400,20 @@ impl Parser<'_, '_> {
             }
             let (end, escapes) = self.string(at)?;
             let (key, hash) = match escapes {
-                Escapes::None => (self.span(at + 1, end - 1), hash_key(&self.bytes[at + 1..end - 1])),
+                Escapes::None => (
+                    self.span(at + 1, end - 1),
+                    hash_key(&self.bytes[at + 1..end - 1]),
+                ),
                 _ => self.decode_key(at + 1, end - 1),
             };
-            let place = Node { parent: node, previous: last, key, key_hash: hash, flags: FOLLOWS, ..Node::DETACHED };
+            let place = Node {
+                parent: node,
+                previous: last,
+                key,
+                key_hash: hash,
+                flags: FOLLOWS,
+                ..Node::DETACHED
+            };
             last = self.next_index();
             if escapes == Escapes::LoneSurrogate {
                 self.mends.push(Mend::SurrogateInKey(last));
@@ -337,7 +430,10 @@ impl Parser<'_, '_> {
             if self.bytes.get(at) != Some(&b':') {
                 return Err(self.expected("`:`", at));
             }
-            at = skip_space(self.bytes, self.value(place, skip_space(self.bytes, at + 1), depth)?);
+            at = skip_space(
+                self.bytes,
+                self.value(place, skip_space(self.bytes, at + 1), depth)?,
+            );
             match self.bytes.get(at) {
                 Some(b',') => at = skip_space(self.bytes, at + 1),
                 Some(b'}') => break,
@@ -374,10 +470,16 @@ impl Parser<'_, '_> {
             u64::from(document.node(index).key_hash) << 32 | u64::from(index)
         }));
         members.sort_unstable();
-        for alike in members.chunk_by_mut(|a, b| a >> 32 == b >> 32).filter(|alike| alike.len() > 1) {
+        for alike in members
+            .chunk_by_mut(|a, b| a >> 32 == b >> 32)
+            .filter(|alike| alike.len() > 1)
+        {
             alike.sort_by_key(|&member| key(member as u32));
-            let repeats = alike.windows(2).filter(|pair| key(pair[0] as u32) == key(pair[1] as u32));
-            self.mends.extend(repeats.map(|pair| Mend::Shadowed(pair[0] as u32)));
+            let repeats = alike
+                .windows(2)
+                .filter(|pair| key(pair[0] as u32) == key(pair[1] as u32));
+            self.mends
+                .extend(repeats.map(|pair| Mend::Shadowed(pair[0] as u32)));
         }
     }
 }

@@ -19,7 +19,10 @@ impl Document<'_> {
 
     #[inline]
     pub fn value(&self, id: Id) -> Value<'_> {
-        Value { document: self, index: id.0 }
+        Value {
+            document: self,
+            index: id.0,
+        }
     }
 
     /// The handle of `object[key]`, unless that is missing or `null`.
@@ -135,7 +138,10 @@ impl<'d> Value<'d> {
     /// The member of that name, even if it is `null`. Inlined, a literal name is hashed at compile time.
     #[inline(always)]
     pub fn member(self, key: &str) -> Option<Self> {
-        let (hash, first) = (hash_key(key.as_bytes()), self.of(Kind::Object)?.node().first);
+        let (hash, first) = (
+            hash_key(key.as_bytes()),
+            self.of(Kind::Object)?.node().first,
+        );
         let mut candidate = self.document.next_with_hash(first, hash)?;
         while !candidate.has_key(key) {
             candidate = self.document.next_with_hash(candidate.node().next, hash)?;
@@ -172,15 +178,26 @@ impl<'d> Value<'d> {
     #[inline]
     pub fn as_str(self) -> Option<Cow<'d, str>> {
         let Node { text, flags, .. } = *self.of(Kind::String)?.node();
-        let inner = self.document.text(super::Span { start: text.start + 1, end: text.end - 1 });
-        Some(if flags & ESCAPED == 0 { Cow::Borrowed(inner) } else { Cow::Owned(string::unescape(inner)) })
+        let inner = self.document.text(super::Span {
+            start: text.start + 1,
+            end: text.end - 1,
+        });
+        Some(if flags & ESCAPED == 0 {
+            Cow::Borrowed(inner)
+        } else {
+            Cow::Owned(string::unescape(inner))
+        })
     }
 
     /// The bytes of a string once it is decoded. One without escapes is not read for this.
     #[inline]
     pub fn str_len(self) -> Option<usize> {
         let Node { text, flags, .. } = *self.of(Kind::String)?.node();
-        Some(if flags & ESCAPED == 0 { (text.end - text.start - 2) as usize } else { self.as_str()?.len() })
+        Some(if flags & ESCAPED == 0 {
+            (text.end - text.start - 2) as usize
+        } else {
+            self.as_str()?.len()
+        })
     }
 
     pub fn as_bool(self) -> Option<bool> {

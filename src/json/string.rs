@@ -8,13 +8,18 @@ pub(super) fn plain_run(bytes: &[u8], mut at: usize) -> usize {
     while let Some(&block) = bytes.get(at..).and_then(<[u8]>::first_chunk::<16>) {
         let block = u8x16::from_array(block);
         let control = block.min(u8x16::splat(0x1f)).simd_eq(block);
-        let stops = (block.simd_eq(u8x16::splat(b'"')) | block.simd_eq(u8x16::splat(b'\\')) | control).to_bitmask();
+        let stops =
+            (block.simd_eq(u8x16::splat(b'"')) | block.simd_eq(u8x16::splat(b'\\')) | control)
+                .to_bitmask();
         if stops != 0 {
             return at + stops.trailing_zeros() as usize;
         }
         at += 16;
     }
-    while bytes.get(at).is_some_and(|&byte| byte != b'"' && byte != b'\\' && byte >= 0x20) {
+    while bytes
+        .get(at)
+        .is_some_and(|&byte| byte != b'"' && byte != b'\\' && byte >= 0x20)
+    {
         at += 1;
     }
     at
@@ -32,9 +37,10 @@ pub(super) fn escape(bytes: &[u8]) -> Option<(Option<char>, usize)> {
         _ => {
             let first = code_unit(bytes)?;
             return Some(match (first, code_unit(&bytes[6..])) {
-                (0xd800..0xdc00, Some(second @ 0xdc00..0xe000)) => {
-                    (char::from_u32(0x1_0000 + ((first - 0xd800) << 10) + (second - 0xdc00)), 12)
-                }
+                (0xd800..0xdc00, Some(second @ 0xdc00..0xe000)) => (
+                    char::from_u32(0x1_0000 + ((first - 0xd800) << 10) + (second - 0xdc00)),
+                    12,
+                ),
                 _ => (char::from_u32(first), 6),
             });
         }
@@ -44,7 +50,9 @@ pub(super) fn escape(bytes: &[u8]) -> Option<(Option<char>, usize)> {
 
 fn code_unit(bytes: &[u8]) -> Option<u32> {
     let digits = bytes.strip_prefix(b"\\u")?.first_chunk::<4>()?;
-    digits.iter().try_fold(0, |unit, &digit| Some(unit << 4 | char::from(digit).to_digit(16)?))
+    digits.iter().try_fold(0, |unit, &digit| {
+        Some(unit << 4 | char::from(digit).to_digit(16)?)
+    })
 }
 
 /// Decodes the text between the quotes of a valid string.
@@ -74,7 +82,9 @@ pub(crate) fn quote(text: &str, out: &mut String) -> bool {
             Some(b'\n') => out.push_str("\\n"),
             Some(&control) => {
                 out.push_str("\\u00");
-                out.extend([control >> 4, control & 15].map(|digit| char::from(HEX[usize::from(digit)])));
+                out.extend(
+                    [control >> 4, control & 15].map(|digit| char::from(HEX[usize::from(digit)])),
+                );
             }
         }
         from = at + 1;

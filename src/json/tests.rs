@@ -28,7 +28,10 @@ fn as_read(value: Value<'_>) -> Tree {
         Kind::Number => serde_json::from_str(&value.to_json()).unwrap(),
         Kind::String => value.as_str().into(),
         Kind::Array => value.children().map(as_read).collect(),
-        Kind::Object => value.children().map(|member| (member.key(), as_read(member))).collect(),
+        Kind::Object => value
+            .children()
+            .map(|member| (member.key(), as_read(member)))
+            .collect(),
     }
 }
 
@@ -99,16 +102,26 @@ proptest! {
 
 #[test]
 fn untouched_values_keep_their_bytes() {
-    let mut document = Document::parse(br#"{"a": [1.50, "\u00e9"], "b": 2E1, "c": 3, "d": { }}"#).unwrap();
+    let mut document =
+        Document::parse(br#"{"a": [1.50, "\u00e9"], "b": 2E1, "c": 3, "d": { }}"#).unwrap();
     document.set(Id::ROOT, "c", "x");
-    assert_eq!(document.to_json(), r#"{"a":[1.50, "\u00e9"], "b": 2E1,"c":"x","d":{ }}"#);
+    assert_eq!(
+        document.to_json(),
+        r#"{"a":[1.50, "\u00e9"], "b": 2E1,"c":"x","d":{ }}"#
+    );
 }
 
 #[test]
 fn shadowed_members_are_not_written() {
-    assert_eq!(rewritten(r#"{"a":"old","b":1,"\u0061":"older","a":"new"}"#), r#"{"b":1,"a":"new"}"#);
+    assert_eq!(
+        rewritten(r#"{"a":"old","b":1,"\u0061":"older","a":"new"}"#),
+        r#"{"b":1,"a":"new"}"#
+    );
     let many: String = (0..500).map(|n| format!(r#""head{n}tail":0,"#)).collect();
-    assert_eq!(rewritten(&format!(r#"{{"x":"old",{many}"x":1}}"#)), format!(r#"{{{many}"x":1}}"#));
+    assert_eq!(
+        rewritten(&format!(r#"{{"x":"old",{many}"x":1}}"#)),
+        format!(r#"{{{many}"x":1}}"#)
+    );
 }
 
 #[test]
@@ -116,7 +129,10 @@ fn faults_of_real_sdks_are_repaired() {
     for (sent, want) in [
         ("[NaN,-Infinity,1e999,1]", "[null,null,null,1]"),
         (r#"["a\ud83d"]"#, "[\"a\u{fffd}\"]"),
-        (r#"{"a":1,"\udc00":"\ud83d\ude00"}"#, "{\"a\":1,\"\u{fffd}\":\"\\ud83d\\ude00\"}"),
+        (
+            r#"{"a":1,"\udc00":"\ud83d\ude00"}"#,
+            "{\"a\":1,\"\u{fffd}\":\"\\ud83d\\ude00\"}",
+        ),
     ] {
         assert_eq!(rewritten(sent), want);
     }
@@ -126,11 +142,19 @@ fn faults_of_real_sdks_are_repaired() {
 fn nesting_is_limited() {
     let nested = |depth| "[".repeat(depth) + &"]".repeat(depth);
     assert!(Document::parse(nested(MAX_DEPTH).as_bytes()).is_ok());
-    assert_eq!(Document::parse(nested(MAX_DEPTH + 1).as_bytes()).unwrap_err().problem, Problem::TooDeep);
+    assert_eq!(
+        Document::parse(nested(MAX_DEPTH + 1).as_bytes())
+            .unwrap_err()
+            .problem,
+        Problem::TooDeep
+    );
 }
 
 #[test]
 fn a_prefix_may_span_lines_and_be_followed_by_anything() {
     let (document, end) = Document::parse_prefix(b"\n{\n\"\\u0061\":\n1}\n\xff").unwrap();
-    assert_eq!((document.root().get("a").and_then(Value::as_u64), end), (Some(1), 15));
+    assert_eq!(
+        (document.root().get("a").and_then(Value::as_u64), end),
+        (Some(1), 15)
+    );
 }

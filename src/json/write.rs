@@ -20,7 +20,10 @@ impl Document<'_> {
     /// A key in the source has no escapes, and its quotes stand around it.
     fn write_key(&self, key: Span, out: &mut String) {
         if (1..self.source.len()).contains(&(key.start as usize)) {
-            out.push_str(self.text(Span { start: key.start - 1, end: key.end + 1 }));
+            out.push_str(self.text(Span {
+                start: key.start - 1,
+                end: key.end + 1,
+            }));
         } else {
             string::quote(self.text(key), out);
         }
@@ -46,7 +49,10 @@ impl Document<'_> {
                 while next != NONE && self.node(next).flags & (EDITED | FOLLOWS) == FOLLOWS {
                     (end, next) = (self.node(next).text.end, self.node(next).next);
                 }
-                out.push_str(self.text(Span { start: child.text.start, end }));
+                out.push_str(self.text(Span {
+                    start: child.text.start,
+                    end,
+                }));
             } else {
                 self.write(index, out);
             }
@@ -61,7 +67,8 @@ impl Document<'_> {
 impl<'d> Value<'d> {
     /// Appends the name of this member as a JSON string.
     pub fn write_key(self, out: &mut String) {
-        self.document.write_key(self.document.node(self.index).key, out);
+        self.document
+            .write_key(self.document.node(self.index).key, out);
     }
 
     /// This value as text: the bytes as sent, unless something in it was edited.

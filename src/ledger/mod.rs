@@ -37,7 +37,13 @@ pub(crate) struct Lot<'a> {
 
 impl<'a> Lot<'a> {
     pub fn new(sender: &Sender, event_id: Option<Uuid>, quantities: &'a Quantities) -> Self {
-        Self { key: sender.key, project_id: sender.project_id, event_id, received_at: sender.received_at, quantities }
+        Self {
+            key: sender.key,
+            project_id: sender.project_id,
+            event_id,
+            received_at: sender.received_at,
+            quantities,
+        }
     }
 }
 
@@ -117,7 +123,10 @@ impl Ledger {
             received: Tally::default(),
             accounts: destinations
                 .iter()
-                .map(|name| Account { name: name.as_str().into(), ..Account::default() })
+                .map(|name| Account {
+                    name: name.as_str().into(),
+                    ..Account::default()
+                })
                 .collect(),
             undelivered: Mutex::default(),
             rule_hits: Mutex::default(),
@@ -133,17 +142,24 @@ impl Ledger {
 
     /// Counts an envelope that an earlier run left waiting, if this is one.
     pub fn resume(&self, lot: Lot<'_>) {
-        if self.recovers_before.is_some_and(|start| lot.received_at < start) {
+        if self
+            .recovers_before
+            .is_some_and(|start| lot.received_at < start)
+        {
             self.receive(lot.quantities);
         }
     }
 
     /// Settles, for every destination, items that go to none. The upstream is told.
     pub fn settle_everywhere(&self, lot: Lot<'_>, outcome: &Outcome) {
-        self.accounts.iter().for_each(|account| self.count(account, lot.quantities, outcome));
+        self.accounts
+            .iter()
+            .for_each(|account| self.count(account, lot.quantities, outcome));
         outcome.rule.iter().for_each(|rule| self.hit(rule));
         self.reports.add_outcome(lot, outcome);
-        self.recent.iter().for_each(|recent| recent.settled(lot, None, outcome, Attempts::default()));
+        self.recent
+            .iter()
+            .for_each(|recent| recent.settled(lot, None, outcome, Attempts::default()));
     }
 
     /// Settles, for one destination, items that were never queued for it.
@@ -154,24 +170,45 @@ impl Ledger {
     }
 
     /// Settles queued items for one destination.
-    pub fn settle(&self, destination: &str, lot: Lot<'_>, outcome: &Outcome, attempts: Attempts<'_>) {
-        let Some(account) = self.account(destination) else { return };
-        if self.recovers_before.is_some_and(|start| lot.received_at < start) {
+    pub fn settle(
+        &self,
+        destination: &str,
+        lot: Lot<'_>,
+        outcome: &Outcome,
+        attempts: Attempts<'_>,
+    ) {
+        let Some(account) = self.account(destination) else {
+            return;
+        };
+        if self
+            .recovers_before
+            .is_some_and(|start| lot.received_at < start)
+        {
             account.recovered.add(lot.quantities);
         }
         self.count(account, lot.quantities, outcome);
-        self.recent.iter().for_each(|recent| recent.settled(lot, Some(&account.name), outcome, attempts));
+        self.recent
+            .iter()
+            .for_each(|recent| recent.settled(lot, Some(&account.name), outcome, attempts));
     }
 
     /// Counts that a rule matched, whether or not it dropped anything.
     pub fn hit(&self, rule: &Arc<str>) {
         let mut hits = self.rule_hits.lock();
         let is_known = hits.len() < MAX_LABELS || hits.contains_key(rule);
-        *hits.entry(if is_known { rule.clone() } else { "other".into() }).or_default() += 1;
+        *hits
+            .entry(if is_known {
+                rule.clone()
+            } else {
+                "other".into()
+            })
+            .or_default() += 1;
     }
 
     fn account(&self, destination: &str) -> Option<&Account> {
-        self.accounts.iter().find(|account| &*account.name == destination)
+        self.accounts
+            .iter()
+            .find(|account| &*account.name == destination)
     }
 
     fn count(&self, account: &Account, quantities: &Quantities, outcome: &Outcome) {
@@ -180,7 +217,8 @@ impl Ledger {
         }
         let mut columns = self.undelivered.lock();
         for (category, amount) in quantities.iter() {
-            let reason = outcome.reason[..outcome.reason.floor_char_boundary(MAX_LABEL_BYTES)].to_owned();
+            let reason =
+                outcome.reason[..outcome.reason.floor_char_boundary(MAX_LABEL_BYTES)].to_owned();
             let mut column = (account.name.clone(), category, outcome.fate, reason);
             if columns.len() >= MAX_LABELS && !columns.contains_key(&column) {
                 column.3 = "other".into();
@@ -191,22 +229,50 @@ impl Ledger {
 
     pub fn balance(&self) -> Balance {
         // Settled is read first, so that nothing shows as settled that does not show as received.
-        let mut books = Balance { settled: self.undelivered.lock().clone(), ..Balance::default() };
-        for Account { name, delivered, recovered } in &self.accounts {
-            books.settled.extend(
-                delivered.read().map(|(category, sum)| ((name.clone(), category, Fate::Delivered, String::new()), sum)),
-            );
-            books.recovered.extend(recovered.read().map(|(category, sum)| ((name.clone(), category), sum)));
-        }
-        (books.received, books.rule_hits) = (self.received.read().collect(), self.rule_hits.lock().clone());
-        books.queued = books.recovered.clone();
-        for (account, (&category, sum)) in
-            self.accounts.iter().flat_map(|account| books.received.iter().map(move |row| (account, row)))
+        let mut books = Balance {
+            settled: self.undelivered.lock().clone(),
+            ..Balance::default()
+        };
+        for Account {
+            name,
+            delivered,
+            recovered,
+        } in &self.accounts
         {
-            *books.queued.entry((account.name.clone(), category)).or_default() += sum;
+            books
+                .settled
+                .extend(delivered.read().map(|(category, sum)| {
+                    (
+                        (name.clone(), category, Fate::Delivered, String::new()),
+                        sum,
+                    )
+                }));
+            books.recovered.extend(
+                recovered
+                    .read()
+                    .map(|(category, sum)| ((name.clone(), category), sum)),
+            );
+        }
+        (books.received, books.rule_hits) = (
+            self.received.read().collect(),
+            self.rule_hits.lock().clone(),
+        );
+        books.queued = books.recovered.clone();
+        for (account, (&category, sum)) in self
+            .accounts
+            .iter()
+            .flat_map(|account| books.received.iter().map(move |row| (account, row)))
+        {
+            *books
+                .queued
+                .entry((account.name.clone(), category))
+                .or_default() += sum;
         }
         for ((name, category, ..), sum) in &books.settled {
-            books.queued.entry((name.clone(), *category)).and_modify(|queued| *queued = queued.saturating_sub(*sum));
+            books
+                .queued
+                .entry((name.clone(), *category))
+                .and_modify(|queued| *queued = queued.saturating_sub(*sum));
         }
         books
     }

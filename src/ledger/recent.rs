@@ -48,14 +48,21 @@ pub(crate) struct Recent {
 
 impl Default for Recent {
     fn default() -> Self {
-        Self { entries: Mutex::default(), watchers: broadcast::Sender::new(WATCH_BUFFER) }
+        Self {
+            entries: Mutex::default(),
+            watchers: broadcast::Sender::new(WATCH_BUFFER),
+        }
     }
 }
 
 impl Entry {
     fn new(lot: Lot<'_>, fate: &'static str) -> Option<Self> {
-        let is_incidental = |category| matches!(category, Category::Attachment | Category::AttachmentItem);
-        let (category, quantity) = lot.quantities.iter().min_by_key(|&(category, _)| is_incidental(category))?;
+        let is_incidental =
+            |category| matches!(category, Category::Attachment | Category::AttachmentItem);
+        let (category, quantity) = lot
+            .quantities
+            .iter()
+            .min_by_key(|&(category, _)| is_incidental(category))?;
         Some(Self {
             time_ms: time::millis(SystemTime::now()),
             event_id: lot.event_id,
@@ -84,7 +91,15 @@ impl Recent {
     pub fn retrying(&self, lot: Lot<'_>, destination: &str, attempts: Attempts<'_>) {
         if let Some(entry) = Entry::new(lot, "retrying") {
             let (destination, reply) = (Some(destination.into()), attempts.reply.map(String::from));
-            self.push(Entry { destination, attempts: attempts.count, reply, ..entry }, true);
+            self.push(
+                Entry {
+                    destination,
+                    attempts: attempts.count,
+                    reply,
+                    ..entry
+                },
+                true,
+            );
         }
     }
 
@@ -96,10 +111,20 @@ impl Recent {
         attempts: Attempts<'_>,
     ) {
         if let Some(entry) = Entry::new(lot, outcome.fate.name()) {
-            let (reason, rule, reply) =
-                (outcome.reason.clone(), outcome.rule.clone(), attempts.reply.map(String::from));
+            let (reason, rule, reply) = (
+                outcome.reason.clone(),
+                outcome.rule.clone(),
+                attempts.reply.map(String::from),
+            );
             self.push(
-                Entry { reason, rule, destination: destination.cloned(), attempts: attempts.count, reply, ..entry },
+                Entry {
+                    reason,
+                    rule,
+                    destination: destination.cloned(),
+                    attempts: attempts.count,
+                    reply,
+                    ..entry
+                },
                 true,
             );
         }
@@ -108,13 +133,16 @@ impl Recent {
     fn push(&self, entry: Entry, is_news: bool) {
         let mut entries = self.entries.lock();
         if is_news && self.watchers.receiver_count() > 0 {
-            let described = entries
-                .iter()
-                .rev()
-                .take(WATCH_BUFFER)
-                .find(|earlier| earlier.event_id == entry.event_id && earlier.summary != Summary::default());
-            let summary = described.map(|earlier| earlier.summary.clone()).unwrap_or_default();
-            let _ = self.watchers.send(Entry { summary, ..entry.clone() });
+            let described = entries.iter().rev().take(WATCH_BUFFER).find(|earlier| {
+                earlier.event_id == entry.event_id && earlier.summary != Summary::default()
+            });
+            let summary = described
+                .map(|earlier| earlier.summary.clone())
+                .unwrap_or_default();
+            let _ = self.watchers.send(Entry {
+                summary,
+                ..entry.clone()
+            });
         }
         if entry.event_id.is_some() {
             if entries.len() == KEPT {
@@ -126,7 +154,12 @@ impl Recent {
 
     /// All that is still known of one event, oldest first. Searching costs less than an index would.
     pub fn history(&self, event_id: Uuid) -> Vec<Entry> {
-        self.entries.lock().iter().filter(|entry| entry.event_id == Some(event_id)).cloned().collect()
+        self.entries
+            .lock()
+            .iter()
+            .filter(|entry| entry.event_id == Some(event_id))
+            .cloned()
+            .collect()
     }
 
     pub fn watch(&self) -> broadcast::Receiver<Entry> {

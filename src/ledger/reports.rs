@@ -33,11 +33,16 @@ pub(crate) struct Reports {
 
 impl Reports {
     pub fn new(interval: Option<u64>) -> Self {
-        Self { interval, ..Self::default() }
+        Self {
+            interval,
+            ..Self::default()
+        }
     }
 
     pub fn add(&self, mut report: Report, quantity: u64) {
-        let Some(interval) = self.interval else { return };
+        let Some(interval) = self.interval else {
+            return;
+        };
         report.timestamp -= report.timestamp % interval.max(1);
         let mut sums = self.sums.lock();
         match sums.len() {
@@ -54,21 +59,38 @@ impl Reports {
         let (kind, reason) = match outcome.fate {
             Fate::Delivered | Fate::Refused | Fate::Aggregated => return,
             // To the upstream, sampling by local rules is what an SDK does.
-            Fate::Sampled if !outcome.is_indexed_only => (OutcomeKind::ClientDiscard, "sample_rate"),
+            Fate::Sampled if !outcome.is_indexed_only => {
+                (OutcomeKind::ClientDiscard, "sample_rate")
+            }
             Fate::Sampled | Fate::Filtered => (OutcomeKind::Filtered, &*outcome.reason),
             Fate::Throttled | Fate::RateLimited => (OutcomeKind::RateLimited, &*outcome.reason),
             Fate::Invalid => (OutcomeKind::Invalid, &*outcome.reason),
             Fate::Expired => (OutcomeKind::Invalid, "timestamp"),
         };
-        for (category, amount) in
-            lot.quantities.iter().filter(|(category, _)| !matches!(category, Category::Session | Category::Other))
+        for (category, amount) in lot
+            .quantities
+            .iter()
+            .filter(|(category, _)| !matches!(category, Category::Session | Category::Other))
         {
-            let indexed = category.indexed().filter(|_| kind != OutcomeKind::ClientDiscard);
+            let indexed = category
+                .indexed()
+                .filter(|_| kind != OutcomeKind::ClientDiscard);
             let total = Some(category).filter(|_| !outcome.is_indexed_only || indexed.is_none());
             for category in total.into_iter().chain(indexed) {
-                let (key, project_id, timestamp) = (lot.key, lot.project_id, time::whole_seconds(lot.received_at));
+                let (key, project_id, timestamp) = (
+                    lot.key,
+                    lot.project_id,
+                    time::whole_seconds(lot.received_at),
+                );
                 self.add(
-                    Report { key, project_id, timestamp, kind, reason: reason.to_owned(), category },
+                    Report {
+                        key,
+                        project_id,
+                        timestamp,
+                        kind,
+                        reason: reason.to_owned(),
+                        category,
+                    },
                     amount.into(),
                 );
             }

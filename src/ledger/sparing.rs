@@ -29,14 +29,19 @@ struct History {
 
 impl CallSite {
     pub const fn new() -> Self {
-        Self(Mutex::new(History { logged_at: BTreeMap::new(), held_back: 0 }))
+        Self(Mutex::new(History {
+            logged_at: BTreeMap::new(),
+            held_back: 0,
+        }))
     }
 
     /// The text to log for `message`, with control characters made harmless; `None` if it is held back.
     pub fn admit(&self, message: String, now: Instant) -> Option<String> {
         let message = message[..message.floor_char_boundary(1000)].replace(char::is_control, " ");
         let mut history = self.0.lock();
-        history.logged_at.retain(|_, logged_at| now < *logged_at + QUIET);
+        history
+            .logged_at
+            .retain(|_, logged_at| now < *logged_at + QUIET);
         if history.logged_at.len() >= MAX_MESSAGES || history.logged_at.contains_key(&message) {
             history.held_back += 1;
             return None;
@@ -56,14 +61,30 @@ mod tests {
     #[test]
     fn repeats_are_summed_up_once_a_minute() {
         let (site, start) = (CallSite::new(), Instant::now());
-        let seen = [("a", 0), ("b\n", 1), ("a", 1), ("a", 59), ("a", 60)]
-            .map(|(text, at)| site.admit(text.into(), start + Duration::from_secs(at)).unwrap_or_default());
-        assert_eq!(seen, ["a", "b ", "", "", "a (and 2 more of this kind since the last)"]);
+        let seen = [("a", 0), ("b\n", 1), ("a", 1), ("a", 59), ("a", 60)].map(|(text, at)| {
+            site.admit(text.into(), start + Duration::from_secs(at))
+                .unwrap_or_default()
+        });
+        assert_eq!(
+            seen,
+            [
+                "a",
+                "b ",
+                "",
+                "",
+                "a (and 2 more of this kind since the last)"
+            ]
+        );
     }
 
     #[test]
     fn texts_that_always_differ_do_not_flood() {
         let (site, now) = (CallSite::new(), Instant::now());
-        assert_eq!((0..1000).filter_map(|id| site.admit(format!("request {id}"), now)).count(), MAX_MESSAGES);
+        assert_eq!(
+            (0..1000)
+                .filter_map(|id| site.admit(format!("request {id}"), now))
+                .count(),
+            MAX_MESSAGES
+        );
     }
 }

@@ -44,7 +44,11 @@ impl Pattern {
 
     /// Starts a pattern with options.
     pub fn builder(pattern: &str) -> PatternBuilder<'_> {
-        PatternBuilder { pattern, options: Options::default(), max_complexity: u64::MAX }
+        PatternBuilder {
+            pattern,
+            options: Options::default(),
+            max_complexity: u64::MAX,
+        }
     }
 
     /// Whether the whole of `subject` matches.
@@ -62,7 +66,9 @@ impl Pattern {
     }
 
     pub(super) fn matches_prepared(&self, subject: &str) -> bool {
-        self.matcher.as_ref().is_some_and(|matcher| matcher.matches(subject))
+        self.matcher
+            .as_ref()
+            .is_some_and(|matcher| matcher.matches(subject))
     }
 
     /// A text that every match contains; in lower case, if the pattern ignores case.
@@ -115,13 +121,23 @@ impl PatternBuilder<'_> {
 
     /// Compiles the pattern.
     pub fn build(self) -> Result<Pattern, Error> {
-        let error = |kind| Error { pattern: self.pattern.to_owned(), kind };
+        let error = |kind| Error {
+            pattern: self.pattern.to_owned(),
+            kind,
+        };
         let (tokens, found) = parse(self.pattern, self.options.ignore_case).map_err(error)?;
         if found > self.max_complexity {
-            return Err(error(ErrorKind::TooComplex { found, maximum: self.max_complexity }));
+            return Err(error(ErrorKind::TooComplex {
+                found,
+                maximum: self.max_complexity,
+            }));
         }
         let matcher = (!tokens.is_empty()).then(|| Matcher::new(tokens, self.options));
-        Ok(Pattern { source: self.pattern.to_owned(), options: self.options, matcher })
+        Ok(Pattern {
+            source: self.pattern.to_owned(),
+            options: self.options,
+            matcher,
+        })
     }
 }
 
@@ -170,7 +186,11 @@ fn parse_set(characters: &mut Peekable<Chars<'_>>) -> Result<Option<Token>, Erro
             '\\' => characters.next().ok_or(ErrorKind::BadEscape)?,
             other => other,
         };
-        let start = if std::mem::take(&mut after_dash) { ranges.pop().map_or(member, |r| *r.start()) } else { member };
+        let start = if std::mem::take(&mut after_dash) {
+            ranges.pop().map_or(member, |r| *r.start())
+        } else {
+            member
+        };
         if start > member {
             return Err(ErrorKind::DescendingRange(start, member));
         }

@@ -11,7 +11,10 @@ pub(super) enum Token {
     Literal(String),
     AnyCharacter,
     AnyRun,
-    Set { negated: bool, ranges: Vec<RangeInclusive<char>> },
+    Set {
+        negated: bool,
+        ranges: Vec<RangeInclusive<char>>,
+    },
     Branches(Vec<Vec<Token>>),
 }
 
@@ -21,7 +24,11 @@ pub(super) struct Sequence(pub Vec<Token>);
 
 impl Sequence {
     pub fn character(&mut self, character: char, ignore_case: bool) {
-        let character = if ignore_case { lower(character) } else { character };
+        let character = if ignore_case {
+            lower(character)
+        } else {
+            character
+        };
         match self.0.last_mut() {
             Some(Token::Literal(text)) => text.push(character),
             _ => self.0.push(Token::Literal(character.into())),
@@ -44,7 +51,11 @@ pub(super) struct Options {
 impl Options {
     /// The form of a subject that [`Matcher::matches`] takes.
     pub fn prepare(self, subject: &str) -> Cow<'_, str> {
-        if self.ignore_case { lowercase(subject) } else { Cow::Borrowed(subject) }
+        if self.ignore_case {
+            lowercase(subject)
+        } else {
+            Cow::Borrowed(subject)
+        }
     }
 }
 
@@ -79,13 +90,20 @@ impl Matcher {
     pub fn matches(&self, subject: &str) -> bool {
         let (mut tokens, mut subject) = (&self.tokens[..], Some(subject));
         if let [Token::Literal(head), rest @ ..] = tokens {
-            (tokens, subject) = (rest, subject.and_then(|text| text.strip_prefix(head.as_str())));
+            (tokens, subject) = (
+                rest,
+                subject.and_then(|text| text.strip_prefix(head.as_str())),
+            );
         }
         if let [rest @ .., Token::Literal(tail)] = tokens {
-            (tokens, subject) = (rest, subject.and_then(|text| text.strip_suffix(tail.as_str())));
+            (tokens, subject) = (
+                rest,
+                subject.and_then(|text| text.strip_suffix(tail.as_str())),
+            );
         }
         let Some(subject) = subject else { return false };
-        let lacks = |token: &Token| matches!(token, Token::Literal(text) if !contains(subject, text));
+        let lacks =
+            |token: &Token| matches!(token, Token::Literal(text) if !contains(subject, text));
         match (tokens, self.options.separator) {
             ([], _) => subject.is_empty(),
             _ if tokens.iter().any(lacks) => false,
@@ -100,11 +118,17 @@ impl Matcher {
             match token {
                 _ if offsets.is_empty() => break,
                 Token::Literal(text) => {
-                    step(&mut offsets, subject, |rest| rest.starts_with(text.as_str()).then_some(text.len()));
+                    step(&mut offsets, subject, |rest| {
+                        rest.starts_with(text.as_str()).then_some(text.len())
+                    });
                 }
-                Token::AnyCharacter => step_character(&mut offsets, subject, |c| Some(c) != self.options.separator),
+                Token::AnyCharacter => {
+                    step_character(&mut offsets, subject, |c| Some(c) != self.options.separator)
+                }
                 Token::Set { negated, ranges } => {
-                    step_character(&mut offsets, subject, |c| self.is_member(c, ranges) != *negated);
+                    step_character(&mut offsets, subject, |c| {
+                        self.is_member(c, ranges) != *negated
+                    });
                 }
                 Token::AnyRun => offsets = self.run(subject, &offsets),
                 Token::Branches(branches) => {
@@ -124,7 +148,10 @@ impl Matcher {
         let mut ends: Vec<usize> = Vec::new();
         for &start in starts {
             if ends.last().is_none_or(|&reached| reached < start) {
-                let separator = self.options.separator.and_then(|separator| subject[start..].find(separator));
+                let separator = self
+                    .options
+                    .separator
+                    .and_then(|separator| subject[start..].find(separator));
                 let end = separator.map_or(subject.len(), |at| start + at);
                 ends.extend((start..=end).filter(|&at| subject.is_char_boundary(at)));
             }
@@ -134,26 +161,43 @@ impl Matcher {
 
     fn is_member(&self, character: char, ranges: &[RangeInclusive<char>]) -> bool {
         let holds = |character| ranges.iter().any(|range| range.contains(&character));
-        holds(character) || self.options.ignore_case && holds(single(character.to_uppercase()).unwrap_or(character))
+        holds(character)
+            || self.options.ignore_case
+                && holds(single(character.to_uppercase()).unwrap_or(character))
     }
 }
 
 fn contains(subject: &str, text: &str) -> bool {
     // The standard search is vectorised for up to 32 bytes, and slow to set up for more.
     let start = &text[..text.floor_char_boundary(32)];
-    text.len() <= subject.len() && subject.contains(start) && (start.len() == text.len() || subject.contains(text))
+    text.len() <= subject.len()
+        && subject.contains(start)
+        && (start.len() == text.len() || subject.contains(text))
 }
 
 fn step(offsets: &mut Vec<usize>, subject: &str, length: impl Fn(&str) -> Option<usize>) {
-    offsets.retain_mut(|at| length(&subject[*at..]).map(|length| *at += length).is_some());
+    offsets.retain_mut(|at| {
+        length(&subject[*at..])
+            .map(|length| *at += length)
+            .is_some()
+    });
 }
 
 fn step_character(offsets: &mut Vec<usize>, subject: &str, accepts: impl Fn(char) -> bool) {
-    step(offsets, subject, |rest| rest.chars().next().filter(|&c| accepts(c)).map(char::len_utf8));
+    step(offsets, subject, |rest| {
+        rest.chars()
+            .next()
+            .filter(|&c| accepts(c))
+            .map(char::len_utf8)
+    });
 }
 
 fn single(mut characters: impl ExactSizeIterator<Item = char>) -> Option<char> {
-    if characters.len() == 1 { characters.next() } else { None }
+    if characters.len() == 1 {
+        characters.next()
+    } else {
+        None
+    }
 }
 
 fn lower(character: char) -> char {
@@ -167,9 +211,18 @@ fn lower(character: char) -> char {
 pub(crate) fn lowercase(text: &str) -> Cow<'_, str> {
     if !text.is_ascii() {
         let lowered = text.to_ascii_lowercase();
-        let is_done = lowered.chars().all(|character| character.is_ascii() || lower(character) == character);
-        Cow::Owned(if is_done { lowered } else { lowered.chars().map(lower).collect() })
-    } else if text.bytes().fold(false, |found, byte| found | byte.is_ascii_uppercase()) {
+        let is_done = lowered
+            .chars()
+            .all(|character| character.is_ascii() || lower(character) == character);
+        Cow::Owned(if is_done {
+            lowered
+        } else {
+            lowered.chars().map(lower).collect()
+        })
+    } else if text
+        .bytes()
+        .fold(false, |found, byte| found | byte.is_ascii_uppercase())
+    {
         Cow::Owned(text.to_ascii_lowercase())
     } else {
         Cow::Borrowed(text)

@@ -87,13 +87,25 @@ impl PathPattern {
     }
 
     fn compile(pattern: &str, ignore_case: bool) -> Result<Self, Error> {
-        let error = |kind| Error { pattern: pattern.to_owned(), kind };
-        let options = Options { ignore_case, separator: None };
+        let error = |kind| Error {
+            pattern: pattern.to_owned(),
+            kind,
+        };
+        let options = Options {
+            ignore_case,
+            separator: None,
+        };
         let (prefix, components) = parse(pattern, options).map_err(error)?;
         // The root keeps the case that it was written in.
         let (_, as_written) = parse(pattern, Options::default()).map_err(error)?;
         let root = root_of(prefix, &as_written);
-        Ok(Self { source: pattern.to_owned(), options, prefix, components, root })
+        Ok(Self {
+            source: pattern.to_owned(),
+            options,
+            prefix,
+            components,
+            root,
+        })
     }
 
     /// The text that the pattern was compiled from.
@@ -128,22 +140,32 @@ impl PathPattern {
 
     /// Compares `path`, and says why it does not match if it does not.
     pub fn match_against(&self, path: &str) -> PathMatch {
-        let Some((prefix, rest)) = split_prefix(path) else { return PathMatch::UnsupportedPath };
+        let Some((prefix, rest)) = split_prefix(path) else {
+            return PathMatch::UnsupportedPath;
+        };
         match (self.prefix, prefix) {
             (Some(_), None) => return PathMatch::PathNotAbsolute,
             (None, Some(_)) => return PathMatch::PathIsAbsolute,
-            (Some(drive @ PathPrefix::Drive(_)), Some(other)) if drive != other => return PathMatch::NotMatched,
+            (Some(drive @ PathPrefix::Drive(_)), Some(other)) if drive != other => {
+                return PathMatch::NotMatched;
+            }
             _ => {}
         }
         // `reached[n]`: the first `n` components can match the names so far.
         let mut reached = vec![false; self.components.len() + 1];
         reached[0] = true;
         self.skip_empty_wildcards(&mut reached);
-        for name in self.options.prepare(rest).split(SEPARATORS).filter(|name| !matches!(*name, "" | ".")) {
+        for name in self
+            .options
+            .prepare(rest)
+            .split(SEPARATORS)
+            .filter(|name| !matches!(*name, "" | "."))
+        {
             reached[self.components.len()] = false;
             for (index, component) in self.components.iter().enumerate().rev() {
                 if let Component::Name(matcher) = component {
-                    reached[index + 1] |= std::mem::take(&mut reached[index]) && matcher.matches(name);
+                    reached[index + 1] |=
+                        std::mem::take(&mut reached[index]) && matcher.matches(name);
                 }
             }
             self.skip_empty_wildcards(&mut reached);
@@ -181,15 +203,23 @@ fn split_prefix(path: &str) -> Option<(Option<PathPrefix>, &str)> {
     let plain = path.strip_prefix(r"\\?\").unwrap_or(path);
     match plain.as_bytes() {
         [letter, b':'] | [letter, b':', b'/' | b'\\', ..] if letter.is_ascii_alphabetic() => {
-            Some((Some(PathPrefix::Drive(char::from(letter.to_ascii_uppercase()))), &plain[2..]))
+            Some((
+                Some(PathPrefix::Drive(char::from(letter.to_ascii_uppercase()))),
+                &plain[2..],
+            ))
         }
         _ if path.starts_with(r"\\") => None,
-        _ => Some((path.starts_with(SEPARATORS).then_some(PathPrefix::Root), path)),
+        _ => Some((
+            path.starts_with(SEPARATORS).then_some(PathPrefix::Root),
+            path,
+        )),
     }
 }
 
 fn root_of(prefix: Option<PathPrefix>, components: &[Component]) -> String {
-    let directories = components.split_last().map_or(components, |(_, directories)| directories);
+    let directories = components
+        .split_last()
+        .map_or(components, |(_, directories)| directories);
     let names = directories.iter().map_while(|component| match component {
         Component::Name(matcher) => matcher.as_literal(),
         Component::AnyDepth => None,
@@ -202,7 +232,10 @@ fn root_of(prefix: Option<PathPrefix>, components: &[Component]) -> String {
     }
 }
 
-fn parse(pattern: &str, options: Options) -> Result<(Option<PathPrefix>, Vec<Component>), ErrorKind> {
+fn parse(
+    pattern: &str,
+    options: Options,
+) -> Result<(Option<PathPrefix>, Vec<Component>), ErrorKind> {
     let (prefix, mut rest) = split_prefix(pattern).ok_or(ErrorKind::UnsupportedPrefix)?;
     let (mut components, mut may_climb) = (Vec::new(), prefix.is_none());
     while !rest.is_empty() {
@@ -226,7 +259,11 @@ fn parse(pattern: &str, options: Options) -> Result<(Option<PathPrefix>, Vec<Com
 }
 
 /// Reads to the end of a component or, inside braces, of a branch. Says whether a branch follows.
-fn parse_sequence(rest: &mut Chars<'_>, ignore_case: bool, depth: usize) -> Result<(Vec<Token>, bool), ErrorKind> {
+fn parse_sequence(
+    rest: &mut Chars<'_>,
+    ignore_case: bool,
+    depth: usize,
+) -> Result<(Vec<Token>, bool), ErrorKind> {
     let mut sequence = Sequence::default();
     loop {
         match rest.next() {
@@ -264,13 +301,21 @@ fn parse_set(rest: &mut Chars<'_>) -> Result<Token, ErrorKind> {
             ']' if ranges.is_empty() => return Err(ErrorKind::EmptySet),
             ']' => return Ok(Token::Set { negated, ranges }),
             '[' => {
-                let class = rest.as_str().strip_prefix(':').and_then(|class| class.split_once(":]"));
+                let class = rest
+                    .as_str()
+                    .strip_prefix(':')
+                    .and_then(|class| class.split_once(":]"));
                 let (name, after) = class.ok_or(ErrorKind::Unexpected('['))?;
-                ranges.extend(class_ranges(name).ok_or_else(|| ErrorKind::UnknownClass(name.to_owned()))?);
+                ranges.extend(
+                    class_ranges(name).ok_or_else(|| ErrorKind::UnknownClass(name.to_owned()))?,
+                );
                 *rest = after.chars();
             }
             '\\' => {
-                let escaped = rest.next().filter(|&c| r"[]{}*?\/|:".contains(c)).ok_or(ErrorKind::BadEscape)?;
+                let escaped = rest
+                    .next()
+                    .filter(|&c| r"[]{}*?\/|:".contains(c))
+                    .ok_or(ErrorKind::BadEscape)?;
                 ranges.push(escaped..=escaped);
             }
             member => ranges.push(member..=member),

@@ -23,8 +23,10 @@ fn globs_match_whole_subjects() {
         ("a,b|c", &["a,b|c"], &["a"]),
     ] {
         let compiled = Pattern::new(pattern).unwrap();
-        yes.iter().for_each(|subject| assert!(compiled.is_match(subject), "{pattern} {subject}"));
-        no.iter().for_each(|subject| assert!(!compiled.is_match(subject), "{pattern} {subject}"));
+        yes.iter()
+            .for_each(|subject| assert!(compiled.is_match(subject), "{pattern} {subject}"));
+        no.iter()
+            .for_each(|subject| assert!(!compiled.is_match(subject), "{pattern} {subject}"));
     }
 }
 
@@ -40,38 +42,77 @@ fn broken_globs_say_why() {
         ("[z-a]", DescendingRange('z', 'a')),
         ("a\\", BadEscape),
     ] {
-        assert_eq!(Pattern::new(pattern).unwrap_err().kind(), &want, "{pattern}");
+        assert_eq!(
+            Pattern::new(pattern).unwrap_err().kind(),
+            &want,
+            "{pattern}"
+        );
     }
 }
 
 #[test]
 fn case_is_lowered_not_folded() {
-    for (pattern, subject, want) in
-        [("É*", "école", true), ("straße", "STRASSE", false), ("[!A-C]", "b", false), ("[a-c]?", "Bİ", true)]
-    {
-        assert_eq!(Pattern::builder(pattern).case_insensitive(true).build().unwrap().is_match(subject), want);
+    for (pattern, subject, want) in [
+        ("É*", "école", true),
+        ("straße", "STRASSE", false),
+        ("[!A-C]", "b", false),
+        ("[a-c]?", "Bİ", true),
+    ] {
+        assert_eq!(
+            Pattern::builder(pattern)
+                .case_insensitive(true)
+                .build()
+                .unwrap()
+                .is_match(subject),
+            want
+        );
     }
 }
 
 #[test]
 fn complexity_is_the_product_of_the_branches() {
-    let build = |maximum| Pattern::builder("{a,b}/{c,d,}").max_complexity(maximum).build();
+    let build = |maximum| {
+        Pattern::builder("{a,b}/{c,d,}")
+            .max_complexity(maximum)
+            .build()
+    };
     assert!(build(6).is_ok());
-    assert_eq!(build(5).unwrap_err().kind(), &ErrorKind::TooComplex { found: 6, maximum: 5 });
+    assert_eq!(
+        build(5).unwrap_err().kind(),
+        &ErrorKind::TooComplex {
+            found: 6,
+            maximum: 5
+        }
+    );
 }
 
 #[test]
 fn patterns_that_defeat_backtracking_finish() {
     let subject = "a".repeat(300);
-    assert!(!Pattern::new(&("{a,aa,*}".repeat(100) + "[b]")).unwrap().is_match(&subject));
-    assert!(!PathPattern::new(&("**/a/".repeat(100) + "b")).unwrap().is_match(&"a/".repeat(300)));
+    assert!(
+        !Pattern::new(&("{a,aa,*}".repeat(100) + "[b]"))
+            .unwrap()
+            .is_match(&subject)
+    );
+    assert!(
+        !PathPattern::new(&("**/a/".repeat(100) + "b"))
+            .unwrap()
+            .is_match(&"a/".repeat(300))
+    );
 }
 
 #[test]
 fn a_typed_set_leaves_out_invalid_members() {
-    let set: TypedPatternSet<CaseInsensitive> = serde_json::from_str(r#"["A*", "[", "b"]"#).unwrap();
+    let set: TypedPatternSet<CaseInsensitive> =
+        serde_json::from_str(r#"["A*", "[", "b"]"#).unwrap();
     assert!(set.is_match("a1") && set.is_match("B"));
-    assert_eq!((set.rejected().len(), serde_json::to_string(&set).unwrap().as_str()), (1, r#"["A*","b"]"#));
+    assert_eq!(
+        (
+            set.rejected().len(),
+            serde_json::to_string(&set).unwrap().as_str()
+        ),
+        (1, r#"["A*","b"]"#)
+    );
 }
 
 proptest! {
@@ -112,9 +153,17 @@ fn paths_match_by_component() {
         ("{[[:alphanumeric:]]*|x,{y|z}}", "x,z", Matched),
         ("../a", "../a", Matched),
     ] {
-        assert_eq!(PathPattern::new(pattern).unwrap().match_against(path), want, "{pattern} {path}");
+        assert_eq!(
+            PathPattern::new(pattern).unwrap().match_against(path),
+            want,
+            "{pattern} {path}"
+        );
     }
-    assert!(PathPattern::case_insensitive("/Win/*.DLL").unwrap().is_match(r"C:\WIN\a.dll"));
+    assert!(
+        PathPattern::case_insensitive("/Win/*.DLL")
+            .unwrap()
+            .is_match(r"C:\WIN\a.dll")
+    );
 }
 
 #[test]
@@ -132,7 +181,11 @@ fn broken_path_patterns_say_why() {
         (r"\\host\share", UnsupportedPrefix),
         (&"{a|".repeat(17), TooDeep),
     ] {
-        assert_eq!(PathPattern::new(pattern).unwrap_err().kind(), &want, "{pattern}");
+        assert_eq!(
+            PathPattern::new(pattern).unwrap_err().kind(),
+            &want,
+            "{pattern}"
+        );
     }
 }
 
@@ -145,6 +198,13 @@ fn path_patterns_describe_themselves() {
         ("*/a", None, false, ""),
     ] {
         let pattern = PathPattern::case_insensitive(pattern).unwrap();
-        assert_eq!((pattern.prefix(), pattern.has_wildcard(), pattern.common_root_dir()), (prefix, has_wildcard, root));
+        assert_eq!(
+            (
+                pattern.prefix(),
+                pattern.has_wildcard(),
+                pattern.common_root_dir()
+            ),
+            (prefix, has_wildcard, root)
+        );
     }
 }

@@ -46,8 +46,9 @@ pub struct TypedPattern<O = CaseSensitive>(Pattern, PhantomData<O>);
 impl<O: PatternOptions> TypedPattern<O> {
     /// Compiles a pattern with the options `O`.
     pub fn new(pattern: &str) -> Result<Self, Error> {
-        let mut builder =
-            Pattern::builder(pattern).case_insensitive(O::CASE_INSENSITIVE).max_complexity(O::MAX_COMPLEXITY);
+        let mut builder = Pattern::builder(pattern)
+            .case_insensitive(O::CASE_INSENSITIVE)
+            .max_complexity(O::MAX_COMPLEXITY);
         if let Some(separator) = O::SEPARATOR {
             builder = builder.separator(separator);
         }
@@ -94,16 +95,27 @@ impl<O> TypedPatternSet<O> {
 
 impl<O> Default for TypedPatternSet<O> {
     fn default() -> Self {
-        Self { patterns: PatternSet::default(), rejected: Vec::new(), options: PhantomData }
+        Self {
+            patterns: PatternSet::default(),
+            rejected: Vec::new(),
+            options: PhantomData,
+        }
     }
 }
 
 impl<O: PatternOptions, S: AsRef<str>> FromIterator<S> for TypedPatternSet<O> {
     fn from_iter<I: IntoIterator<Item = S>>(sources: I) -> Self {
         let mut rejected = Vec::new();
-        let compiled = sources.into_iter().map(|source| TypedPattern::<O>::new(source.as_ref()));
-        let patterns = compiled.filter_map(|result| result.map_err(|error| rejected.push(error)).ok());
-        Self { patterns: patterns.map(|typed| typed.0).collect(), rejected, options: PhantomData }
+        let compiled = sources
+            .into_iter()
+            .map(|source| TypedPattern::<O>::new(source.as_ref()));
+        let patterns =
+            compiled.filter_map(|result| result.map_err(|error| rejected.push(error)).ok());
+        Self {
+            patterns: patterns.map(|typed| typed.0).collect(),
+            rejected,
+            options: PhantomData,
+        }
     }
 }
 
@@ -123,6 +135,8 @@ impl<O> Serialize for TypedPatternSet<O> {
 
 impl<'de, O: PatternOptions> Deserialize<'de> for TypedPatternSet<O> {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        Ok(Vec::<String>::deserialize(deserializer)?.into_iter().collect())
+        Ok(Vec::<String>::deserialize(deserializer)?
+            .into_iter()
+            .collect())
     }
 }

@@ -18,7 +18,9 @@ pub(crate) enum Rejection {
     MissingSignature,
     #[error("event submission rejected with_reason: InvalidSignature")]
     InvalidSignature,
-    #[error("envelope exceeded size limits for type '{0}' (https://develop.sentry.dev/sdk/envelopes/#size-limits)")]
+    #[error(
+        "envelope exceeded size limits for type '{0}' (https://develop.sentry.dev/sdk/envelopes/#size-limits)"
+    )]
     TooLarge(String),
     #[error("a payload exceeds a limit: {0}")]
     Excess(json::Error),
@@ -32,30 +34,52 @@ impl Rejection {
             Self::FeatureDisabled(_) => "feature_disabled",
             Self::MissingSignature => "missing_signature",
             Self::InvalidSignature => "invalid_signature",
-            Self::TooLarge(kind) => return crate::protocol::Fate::Invalid.because(format!("too_large:{kind}")),
+            Self::TooLarge(kind) => {
+                return crate::protocol::Fate::Invalid.because(format!("too_large:{kind}"));
+            }
             Self::Excess(_) => "invalid_json",
         })
     }
 }
 
 /// Whether the project takes data from this sender at all.
-pub(crate) fn admit(envelope: &Envelope, sender: &Sender, project: &Project, config: &Config) -> Result<(), Rejection> {
-    let is_other_project =
-        sender.project_id.zip(project.scoping.project_id).is_some_and(|(stated, real)| stated != real);
+pub(crate) fn admit(
+    envelope: &Envelope,
+    sender: &Sender,
+    project: &Project,
+    config: &Config,
+) -> Result<(), Rejection> {
+    let is_other_project = sender
+        .project_id
+        .zip(project.scoping.project_id)
+        .is_some_and(|(stated, real)| stated != real);
     if is_other_project && !config.relay.override_project_ids {
         return Err(Rejection::ProjectId);
     }
-    if sender.origin.as_deref().is_some_and(|origin| !Origin::new(origin).is_matched_by(&project.allowed_origins)) {
+    if sender
+        .origin
+        .as_deref()
+        .is_some_and(|origin| !Origin::new(origin).is_matched_by(&project.allowed_origins))
+    {
         return Err(Rejection::Origin);
     }
-    let required = envelope.headers.root().get("required_features").into_iter().flat_map(Value::elements);
-    if let Some(missing) =
-        required.filter_map(|name| Feature::from_name(&name.as_str()?)).find(|&feature| !project.has(feature))
+    let required = envelope
+        .headers
+        .root()
+        .get("required_features")
+        .into_iter()
+        .flat_map(Value::elements);
+    if let Some(missing) = required
+        .filter_map(|name| Feature::from_name(&name.as_str()?))
+        .find(|&feature| !project.has(feature))
     {
         return Err(Rejection::FeatureDisabled(missing));
     }
     if project.requires_signature && !sender.is_internal {
-        let signature = sender.signature.as_deref().ok_or(Rejection::MissingSignature)?;
+        let signature = sender
+            .signature
+            .as_deref()
+            .ok_or(Rejection::MissingSignature)?;
         let window = Some((sender.received_at, config.auth.signature_max_age.get()));
         project
             .trusted_relays
@@ -77,7 +101,8 @@ pub(crate) fn check_sizes(items: &[Item], limits: &Limits) -> Result<(), Rejecti
         };
         // The sender of a converted batch did not choose its size, so each entry is measured later.
         let per_entry = |limit: crate::config::Size| {
-            (size / item.count() <= limit.0 || item.flag(convert::CONVERTED)) && size <= limits.max_container_size.0
+            (size / item.count() <= limit.0 || item.flag(convert::CONVERTED))
+                && size <= limits.max_container_size.0
         };
         let mut name = None;
         let fits = match item.kind() {
@@ -93,7 +118,8 @@ pub(crate) fn check_sizes(items: &[Item], limits: &Limits) -> Result<(), Rejecti
                 pooled(&mut events, size, limits.max_event_size.0)
             }
             K::Attachment(_) | K::TraceAttachment | K::UnrealReport | K::UserReport => {
-                size <= limits.max_attachment_size.0 && pooled(&mut attachments, size, limits.max_attachments_size.0)
+                size <= limits.max_attachment_size.0
+                    && pooled(&mut attachments, size, limits.max_attachments_size.0)
             }
             K::Session | K::Sessions => pooled(&mut sessions, 1, limits.max_session_count),
             K::ClientReport => pooled(&mut reports, size, limits.max_client_reports_size.0),
@@ -108,7 +134,9 @@ pub(crate) fn check_sizes(items: &[Item], limits: &Limits) -> Result<(), Rejecti
             K::Integration | K::Unknown => true,
         };
         if !fits {
-            return Err(Rejection::TooLarge(name.unwrap_or_else(|| size_label(item))));
+            return Err(Rejection::TooLarge(
+                name.unwrap_or_else(|| size_label(item)),
+            ));
         }
     }
     Ok(())
@@ -131,9 +159,9 @@ pub(super) fn is_excess(error: &json::Error) -> bool {
 /// For an envelope that has to wait for its config: finds now what the pipeline would refuse later.
 pub(crate) fn check_depth(items: &[Item]) -> Result<(), Rejection> {
     use ItemKind as K;
-    let read = items
-        .iter()
-        .filter(|item| item.kind().is_event() || matches!(item.kind(), K::Logs | K::Spans | K::TraceMetrics));
+    let read = items.iter().filter(|item| {
+        item.kind().is_event() || matches!(item.kind(), K::Logs | K::Spans | K::TraceMetrics)
+    });
     read.filter_map(|item| Document::parse(item.payload()).err())
         .find(is_excess)
         .map_or(Ok(()), |error| Err(Rejection::Excess(error)))

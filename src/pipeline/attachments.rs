@@ -15,21 +15,40 @@ pub(super) fn is_of_span(item: &Item) -> bool {
 /// Scrubs the attachments among `items`.
 pub(super) fn scrub(run: &Run<'_>, items: &mut [Item]) {
     let policy = run.context.policy;
-    for item in items.iter_mut().filter(|item| !item.has_content_type(content_type::ATTACHMENT_REFERENCE)) {
-        let ItemKind::Attachment(kind) = item.kind() else { continue };
-        let reads_hierarchy = kind == AttachmentKind::ViewHierarchy && policy.allows(Feature::ViewHierarchyScrubbing);
+    for item in items
+        .iter_mut()
+        .filter(|item| !item.has_content_type(content_type::ATTACHMENT_REFERENCE))
+    {
+        let ItemKind::Attachment(kind) = item.kind() else {
+            continue;
+        };
+        let reads_hierarchy =
+            kind == AttachmentKind::ViewHierarchy && policy.allows(Feature::ViewHierarchyScrubbing);
         let (is_minidump, payload) = (kind == AttachmentKind::Minidump, item.payload().clone());
-        if let Some(mut document) = reads_hierarchy.then(|| Document::parse(&payload).ok()).flatten() {
-            policy.scrubbers().for_each(|scrubber| scrubber.scrub_view_hierarchy(&mut document));
+        if let Some(mut document) = reads_hierarchy
+            .then(|| Document::parse(&payload).ok())
+            .flatten()
+        {
+            policy
+                .scrubbers()
+                .for_each(|scrubber| scrubber.scrub_view_hierarchy(&mut document));
             if document.is_edited() {
                 item.set_payload(document.to_json());
             }
             continue;
         }
-        let applies = |scrubber: &&Scrubber| scrubber.names_attachments() || is_minidump && scrubber.has_custom_rules();
+        let applies = |scrubber: &&Scrubber| {
+            scrubber.names_attachments() || is_minidump && scrubber.has_custom_rules()
+        };
         if policy.scrubbers().any(|scrubber| applies(&scrubber)) {
-            let (name, mut data) = (item.headers().str("filename").unwrap_or_default(), payload.to_vec());
-            policy.scrubbers().filter(applies).for_each(|scrubber| scrubber.scrub_file(&name, &mut data, is_minidump));
+            let (name, mut data) = (
+                item.headers().str("filename").unwrap_or_default(),
+                payload.to_vec(),
+            );
+            policy
+                .scrubbers()
+                .filter(applies)
+                .for_each(|scrubber| scrubber.scrub_file(&name, &mut data, is_minidump));
             item.set_payload(data);
         }
     }
@@ -62,17 +81,35 @@ pub(super) fn scrub_trace_attachments(run: &mut Run<'_>, items: Vec<Item>) -> Ve
 }
 
 fn scrub_trace_attachment(run: &mut Run<'_>, item: &mut Item) -> Result<(), &'static str> {
-    let length = item.number("meta_length").filter(|&length| length <= item.payload().len());
+    let length = item
+        .number("meta_length")
+        .filter(|&length| length <= item.payload().len());
     let length = length.ok_or("invalid_trace_attachment")?;
-    let (text, mut body) = (judge::as_utf8(&item.payload().slice(..length)), item.payload()[length..].to_vec());
+    let (text, mut body) = (
+        judge::as_utf8(&item.payload().slice(..length)),
+        item.payload()[length..].to_vec(),
+    );
     let mut metadata = run.read(&text).ok_or("invalid_json")?;
     metadata.load_notes(Id::ROOT);
     conform(&mut metadata, Id::ROOT, &tables::TRACE_ATTACHMENT);
     entry::rename_attributes(&mut metadata.document, Id::ROOT);
 
-    let name = metadata.document.root().str("filename").unwrap_or_default().into_owned();
-    run.context.policy.scrubbers().for_each(|scrubber| scrubber.scrub_file(&name, &mut body, false));
-    run.scrub("attachment", &mut metadata, Id::ROOT, &tables::TRACE_ATTACHMENT);
+    let name = metadata
+        .document
+        .root()
+        .str("filename")
+        .unwrap_or_default()
+        .into_owned();
+    run.context
+        .policy
+        .scrubbers()
+        .for_each(|scrubber| scrubber.scrub_file(&name, &mut body, false));
+    run.scrub(
+        "attachment",
+        &mut metadata,
+        Id::ROOT,
+        &tables::TRACE_ATTACHMENT,
+    );
     metadata.store_notes(Id::ROOT);
     let metadata = metadata.document.to_json();
     item.set_header("meta_length", New::Unsigned(metadata.len() as u64));

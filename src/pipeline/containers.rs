@@ -8,7 +8,8 @@ use crate::config::{Limits, Size};
 use crate::json::{Id, Kind, New, Value};
 use crate::protocol::schema::{Record, conform, tables};
 use crate::protocol::{
-    Annotated, Category, Item, ItemKind, Outcome, Quantities, content_type, convert, parse_span_id, parse_uuid, time,
+    Annotated, Category, Item, ItemKind, Outcome, Quantities, content_type, convert, parse_span_id,
+    parse_uuid, time,
 };
 use crate::rules::builtin::Traits;
 use crate::rules::subjects::{Payload, attribute};
@@ -50,7 +51,14 @@ static SPANS: Entries = Entries {
     category: Category::Span,
     invalid: "invalid_span",
     size_limit: None,
-    required: &["trace_id", "span_id", "name", "status", "start_timestamp", "end_timestamp"],
+    required: &[
+        "trace_id",
+        "span_id",
+        "name",
+        "status",
+        "start_timestamp",
+        "end_timestamp",
+    ],
     times: &["start_timestamp", "end_timestamp"],
 };
 
@@ -61,7 +69,10 @@ static TRACE_METRICS: Entries = Entries {
     record: &tables::TRACE_METRIC,
     category: Category::TraceMetric,
     invalid: "invalid_trace_metric",
-    size_limit: Some((|limits| limits.max_trace_metric_size, "too_large:trace_metric")),
+    size_limit: Some((
+        |limits| limits.max_trace_metric_size,
+        "too_large:trace_metric",
+    )),
     required: &["timestamp", "trace_id", "name", "type", "value"],
     times: &["timestamp"],
 };
@@ -101,7 +112,9 @@ fn process(run: &mut Run<'_>, entries: &Entries, items: Vec<Item>) {
         match open(run, entries, &item, &bytes) {
             Some((payload, list)) => {
                 let part = judge_entries(run, entries, item, payload, list, &mut Vec::new());
-                run.verdict.parts.extend(Some(part).filter(|part| !part.items.is_empty()));
+                run.verdict
+                    .parts
+                    .extend(Some(part).filter(|part| !part.items.is_empty()));
             }
             None => run.drop_unreadable(vec![item], "invalid_json"),
         }
@@ -117,28 +130,52 @@ pub(super) fn process_spans(run: &mut Run<'_>, mut containers: Vec<Item>, mut fi
     if containers.is_empty() && files.is_empty() {
         return;
     }
-    let everything = |containers: Vec<Item>, files: Vec<Item>| containers.into_iter().chain(files).collect::<Vec<_>>();
-    let bytes = containers.first().map(|item| judge::as_utf8(item.payload())).unwrap_or_default();
-    let opened = containers.first().map(|item| open(run, &SPANS, item, &bytes));
+    let everything = |containers: Vec<Item>, files: Vec<Item>| {
+        containers.into_iter().chain(files).collect::<Vec<_>>()
+    };
+    let bytes = containers
+        .first()
+        .map(|item| judge::as_utf8(item.payload()))
+        .unwrap_or_default();
+    let opened = containers
+        .first()
+        .map(|item| open(run, &SPANS, item, &bytes));
     if matches!(opened, Some(None)) {
         return run.drop_unreadable(everything(containers, files), "invalid_json");
     }
     let opened = opened.flatten();
-    let spans = || opened.iter().flat_map(|(payload, list)| payload.document.value(*list).children());
+    let spans = || {
+        opened
+            .iter()
+            .flat_map(|(payload, list)| payload.document.value(*list).children())
+    };
     // Spans that a relay has made from OTLP belong to many traces, so they have no trace header.
     if run.is_managed() && run.trace.is_none() && !run.context.sender.is_relay() {
-        return run.drop(everything(containers, files), Outcome::invalid("missing_dsc"));
+        return run.drop(
+            everything(containers, files),
+            Outcome::invalid("missing_dsc"),
+        );
     }
 
     let local = run.sample_locally(Subject::TraceData);
     if let Some(outcome) = local.dropped() {
         return run.drop(everything(containers, files), outcome);
     }
-    let sampled = run.sample_for_upstream(Subject::TraceData).dropped().map(|outcome| (outcome, "drop"));
-    let limited = || run.limits.longest([Category::SpanIndexed]).map(|limit| (limit.outcome().indexed_only(), "keep"));
+    let sampled = run
+        .sample_for_upstream(Subject::TraceData)
+        .dropped()
+        .map(|outcome| (outcome, "drop"));
+    let limited = || {
+        run.limits
+            .longest([Category::SpanIndexed])
+            .map(|limit| (limit.outcome().indexed_only(), "keep"))
+    };
     if let Some((outcome, decision)) = sampled.or_else(limited) {
-        let segments = spans().filter(|span| span.get("is_segment").and_then(Value::as_bool) == Some(true)).count();
-        let buckets = metrics::of_dropped_spans(run, segments, spans().count() - segments, decision);
+        let segments = spans()
+            .filter(|span| span.get("is_segment").and_then(Value::as_bool) == Some(true))
+            .count();
+        let buckets =
+            metrics::of_dropped_spans(run, segments, spans().count() - segments, decision);
         run.verdict.buckets.extend(buckets);
         return run.drop(everything(containers, files), outcome);
     }
@@ -149,33 +186,58 @@ pub(super) fn process_spans(run: &mut Run<'_>, mut containers: Vec<Item>, mut fi
             .is_some_and(|(id, trace)| id != trace.trace_id)
     };
     if run.is_managed() && spans().any(is_foreign) {
-        return run.drop(everything(containers, files), Outcome::invalid("invalid_dsc"));
+        return run.drop(
+            everything(containers, files),
+            Outcome::invalid("invalid_dsc"),
+        );
     }
 
     if run.is_managed() && !files.is_empty() {
-        let ids: foldhash::HashSet<_> = spans().filter_map(|span| parse_span_id(&span.str("span_id")?)).collect();
+        let ids: foldhash::HashSet<_> = spans()
+            .filter_map(|span| parse_span_id(&span.str("span_id")?))
+            .collect();
         let is_orphan = |file: &mut Item| {
-            file.headers().str("span_id").is_some_and(|id| parse_span_id(&id).is_none_or(|id| !ids.contains(&id)))
+            file.headers()
+                .str("span_id")
+                .is_some_and(|id| parse_span_id(&id).is_none_or(|id| !ids.contains(&id)))
         };
-        run.drop(files.extract_if(.., is_orphan).collect(), Outcome::invalid("invalid_span_attachment"));
+        run.drop(
+            files.extract_if(.., is_orphan).collect(),
+            Outcome::invalid("invalid_span_attachment"),
+        );
     }
 
     let mut part = match containers.pop().zip(opened) {
-        Some((item, (payload, list))) => judge_entries(run, &SPANS, item, payload, list, &mut files),
-        None => {
-            Part { mirrors: judge::mirrors_for(run.context.config, &crate::rules::subjects::Opaque), ..Part::default() }
+        Some((item, (payload, list))) => {
+            judge_entries(run, &SPANS, item, payload, list, &mut files)
         }
+        None => Part {
+            mirrors: judge::mirrors_for(run.context.config, &crate::rules::subjects::Opaque),
+            ..Part::default()
+        },
     };
-    part.items.extend(attachments::scrub_trace_attachments(run, files));
-    run.verdict.parts.extend(Some(Part { local_rate: local.rate, ..part }).filter(|part| !part.items.is_empty()));
+    part.items
+        .extend(attachments::scrub_trace_attachments(run, files));
+    run.verdict.parts.extend(
+        Some(Part {
+            local_rate: local.rate,
+            ..part
+        })
+        .filter(|part| !part.items.is_empty()),
+    );
 }
 
 /// The payload and its list of entries, if it is a container of as many as its header says.
-fn open<'p>(run: &mut Run<'_>, entries: &Entries, item: &Item, bytes: &'p [u8]) -> Option<(Annotated<'p>, Id)> {
+fn open<'p>(
+    run: &mut Run<'_>,
+    entries: &Entries,
+    item: &Item,
+    bytes: &'p [u8],
+) -> Option<(Annotated<'p>, Id)> {
     let payload = run.read(bytes)?;
     let list = payload.document.root().get("items")?.of(Kind::Array)?;
-    let is_sound =
-        item.has_content_type(entries.content_type) && item.number("item_count") == Some(list.children().count());
+    let is_sound = item.has_content_type(entries.content_type)
+        && item.number("item_count") == Some(list.children().count());
     let list = list.id();
     is_sound.then_some((payload, list))
 }
@@ -189,20 +251,32 @@ fn judge_entries(
     list: Id,
     files: &mut Vec<Item>,
 ) -> Part {
-    let mut part = Part { mirrors: vec![false; run.context.config.destinations.len()], ..Part::default() };
+    let mut part = Part {
+        mirrors: vec![false; run.context.config.destinations.len()],
+        ..Part::default()
+    };
     let (facts, mut position) = (SenderFacts::of(run), 0);
     let project = run.context.policy.project.as_ref();
     let usual_retention = run.retention_days;
-    run.retention_days = project.and_then(|project| project.retention_of(entries.category)).or(usual_retention);
+    run.retention_days = project
+        .and_then(|project| project.retention_of(entries.category))
+        .or(usual_retention);
     item.remove_header(convert::CONVERTED);
     for entry in payload.document.child_ids(list) {
         let size = entries.size_limit.map(|_| {
             let sent = payload.document.value(entry);
-            let noted = run.context.sender.is_internal.then(|| entry::noted_size(sent)).flatten();
+            let noted = run
+                .context
+                .sender
+                .is_internal
+                .then(|| entry::noted_size(sent))
+                .flatten();
             noted.unwrap_or_else(|| entry::counted_size(sent))
         });
         let judged = match entries.size_limit.filter(|_| run.is_managed()) {
-            Some((limit, reason)) if size > Some(limit(&run.context.config.limits).0) => Err(Outcome::invalid(reason)),
+            Some((limit, reason)) if size > Some(limit(&run.context.config.limits).0) => {
+                Err(Outcome::invalid(reason))
+            }
             _ => judge_entry(run, entries, &facts, &mut payload, entry, &mut part.mirrors),
         };
         match judged {
@@ -210,16 +284,25 @@ fn judge_entries(
                 if let Some(size) = size.filter(|_| run.is_managed()) {
                     entry::note_size(&mut payload.document, entry, size);
                 }
-                part.claims.extend(claims.into_iter().map(|claim| Claim { entry: Some(position), ..claim }));
+                part.claims.extend(claims.into_iter().map(|claim| Claim {
+                    entry: Some(position),
+                    ..claim
+                }));
                 position += 1;
             }
             Err(outcome) => {
                 let span_id = payload.document.value(entry).str("span_id");
                 let orphans = files
-                    .extract_if(.., |file| span_id.is_some() && file.headers().str("span_id") == span_id)
+                    .extract_if(.., |file| {
+                        span_id.is_some() && file.headers().str("span_id") == span_id
+                    })
                     .collect();
                 run.drop(orphans, outcome.clone());
-                run.drop_entry(entries.item_type, take_share(&mut item, size.unwrap_or(0)), outcome);
+                run.drop_entry(
+                    entries.item_type,
+                    take_share(&mut item, size.unwrap_or(0)),
+                    outcome,
+                );
                 payload.document.remove(entry);
             }
         }
@@ -240,7 +323,11 @@ fn judge_entry(
     entry: Id,
     mirrors: &mut [bool],
 ) -> Result<Vec<Claim>, Outcome> {
-    payload.document.value(entry).of(Kind::Object).ok_or(Outcome::invalid(entries.invalid))?;
+    payload
+        .document
+        .value(entry)
+        .of(Kind::Object)
+        .ok_or(Outcome::invalid(entries.invalid))?;
     payload.load_notes(entry);
     conform(payload, entry, entries.record);
     if run.is_managed() && !is_valid(entries, payload.document.value(entry)) {
@@ -255,27 +342,43 @@ fn judge_entry(
 
     let value = payload.document.value(entry);
     let text = |name| attribute(value, name).and_then(Value::as_str);
-    let browser = text("sentry.browser.name").map(|name| (name, text("sentry.browser.version").unwrap_or_default()));
+    let browser = text("sentry.browser.name")
+        .map(|name| (name, text("sentry.browser.version").unwrap_or_default()));
     // A crawler is no browser that Baton names, so only the request's user agent can give it away.
-    let sender_agent = run.context.sender.user_agent.as_deref().filter(|_| browser.is_none() && facts.has_known_agent);
+    let sender_agent = run
+        .context
+        .sender
+        .user_agent
+        .as_deref()
+        .filter(|_| browser.is_none() && facts.has_known_agent);
     let traits = Traits {
         sender_address: facts.address,
         release: text("sentry.release"),
         user_agent: text("user_agent.original").or(sender_agent.map(Into::into)),
         browser,
-        transaction_name: (entries.category == Category::Span).then(|| text("sentry.segment.name")).flatten(),
+        transaction_name: (entries.category == Category::Span)
+            .then(|| text("sentry.segment.name"))
+            .flatten(),
         ..Traits::default()
     };
-    let fields = Payload { root: entries.root, payload: value };
+    let fields = Payload {
+        root: entries.root,
+        payload: value,
+    };
     if let Some(outcome) = run.filter(&fields, &traits) {
         return Err(outcome);
     }
-    mirrors.iter_mut().zip(judge::mirrors_for(run.context.config, &fields)).for_each(|(any, this)| *any |= this);
+    mirrors
+        .iter_mut()
+        .zip(judge::mirrors_for(run.context.config, &fields))
+        .for_each(|(any, this)| *any |= this);
     let claims = run.throttle(entries.category, &fields, value, &traits);
 
     // Old names are copied after scrubbing, and scrubbed again, so that a rule for either name covers the copy.
     run.scrub(entries.item_type, payload, entry, entries.record);
-    if run.is_managed() && entries.category != Category::TraceMetric && rename_attributes(&mut payload.document, entry)
+    if run.is_managed()
+        && entries.category != Category::TraceMetric
+        && rename_attributes(&mut payload.document, entry)
     {
         run.scrub(entries.item_type, payload, entry, entries.record);
     }
@@ -293,8 +396,14 @@ fn is_valid(entries: &Entries, entry: Value<'_>) -> bool {
         key if key.ends_with("timestamp") => time::read(field).is_some(),
         _ => true,
     };
-    let times = entries.times.iter().filter_map(|key| time::read(entry.get(key)?));
-    entries.required.iter().all(|key| entry.get(key).is_some_and(is_well_formed))
+    let times = entries
+        .times
+        .iter()
+        .filter_map(|key| time::read(entry.get(key)?));
+    entries
+        .required
+        .iter()
+        .all(|key| entry.get(key).is_some_and(is_well_formed))
         && (entries.times.len() == 1 || times.is_sorted())
 }
 
@@ -302,12 +411,18 @@ fn is_valid(entries: &Entries, entry: Value<'_>) -> bool {
 pub(super) fn take_share(container: &mut Item, size: usize) -> Quantities {
     let (left, all) = (container.count() - 1, container.counted_size());
     // The last entry takes the rest, so that the shares add up to what was received.
-    let size = if left == 0 { all } else { size.min(all.saturating_sub(1)) };
+    let size = if left == 0 {
+        all
+    } else {
+        size.min(all.saturating_sub(1))
+    };
     container.set_header("item_count", New::Unsigned(left as u64));
     container.set_counted_size(all - size);
     match container.kind() {
         ItemKind::Spans => Quantities::of(Category::Span, 1),
-        ItemKind::TraceMetrics => Quantities::of(Category::TraceMetric, 1).and(Category::TraceMetricByte, size),
+        ItemKind::TraceMetrics => {
+            Quantities::of(Category::TraceMetric, 1).and(Category::TraceMetricByte, size)
+        }
         _ => Quantities::of(Category::LogItem, 1).and(Category::LogByte, size),
     }
 }

@@ -14,31 +14,62 @@ const MAX_DEPTH: usize = 100;
 
 /// The event for `items`: the one that was sent, else one made of their pieces, if they have any.
 /// The pieces are taken out either way, since they would not be scrubbed as an event is.
-pub(super) fn assemble_event(run: &mut Run<'_>, sent: Option<Item>, items: &mut Vec<Item>) -> Option<Item> {
+pub(super) fn assemble_event(
+    run: &mut Run<'_>,
+    sent: Option<Item>,
+    items: &mut Vec<Item>,
+) -> Option<Item> {
     use AttachmentKind::{Breadcrumbs, EventPayload};
-    let pieces =
-        take(items, |kind| matches!(kind, ItemKind::FormData | ItemKind::Attachment(EventPayload | Breadcrumbs)));
+    let pieces = take(items, |kind| {
+        matches!(
+            kind,
+            ItemKind::FormData | ItemKind::Attachment(EventPayload | Breadcrumbs)
+        )
+    });
     if pieces.is_empty() {
         return sent;
     }
     let limit = run.context.config.limits.max_event_size.0;
-    let of = |kind| pieces.iter().filter(move |piece| piece.kind() == kind && piece.payload().len() <= limit);
-    let mut event = of(ItemKind::Attachment(EventPayload)).flat_map(unpack).find(Value::is_object);
-    let mut trails: Vec<Vec<Value>> =
-        of(ItemKind::Attachment(Breadcrumbs)).map(unpack).filter(|trail| !trail.is_empty()).collect();
+    let of = |kind| {
+        pieces
+            .iter()
+            .filter(move |piece| piece.kind() == kind && piece.payload().len() <= limit)
+    };
+    let mut event = of(ItemKind::Attachment(EventPayload))
+        .flat_map(unpack)
+        .find(Value::is_object);
+    let mut trails: Vec<Vec<Value>> = of(ItemKind::Attachment(Breadcrumbs))
+        .map(unpack)
+        .filter(|trail| !trail.is_empty())
+        .collect();
     if !trails.is_empty() {
         // The SDK fills two files in turn, so together they hold more than its limit, which is the longer one's length.
         trails.sort_by_key(|trail| trail.last().map(|crumb| crumb["timestamp"].to_string()));
-        let (most, all) = (trails.iter().map(Vec::len).max().unwrap_or(0), trails.concat());
-        event.get_or_insert_with(|| json!({}))["breadcrumbs"] = json!({"values": all[all.len() - most..]});
+        let (most, all) = (
+            trails.iter().map(Vec::len).max().unwrap_or(0),
+            trails.concat(),
+        );
+        event.get_or_insert_with(|| json!({}))["breadcrumbs"] =
+            json!({"values": all[all.len() - most..]});
     }
-    let event = event.or_else(|| of(ItemKind::FormData).next().map(|fields| event_of_form(fields.payload())));
+    let event = event.or_else(|| {
+        of(ItemKind::FormData)
+            .next()
+            .map(|fields| event_of_form(fields.payload()))
+    });
 
     for piece in &pieces {
-        run.drop_entry(&piece.type_name(), piece.quantities(), Fate::Aggregated.because("event"));
+        run.drop_entry(
+            &piece.type_name(),
+            piece.quantities(),
+            Fate::Aggregated.because("event"),
+        );
     }
     sent.or_else(|| {
-        Some(Item::new("event", event.unwrap_or(json!({})).to_string()).with_header("content_type", content_type::JSON))
+        Some(
+            Item::new("event", event.unwrap_or(json!({})).to_string())
+                .with_header("content_type", content_type::JSON),
+        )
     })
 }
 
@@ -54,19 +85,34 @@ fn unpack(item: &Item) -> Vec<Value> {
 fn event_of_form(payload: &[u8]) -> Value {
     let (mut event, mut pieces) = (json!({}), BTreeMap::new());
     for (name, text) in form::fields(payload) {
-        let mut set =
-            |path: &[&str]| merge(&mut event, path.iter().rev().fold(json!(text), |inner, key| json!({*key: inner})));
+        let mut set = |path: &[&str]| {
+            merge(
+                &mut event,
+                path.iter()
+                    .rev()
+                    .fold(json!(text), |inner, key| json!({*key: inner})),
+            )
+        };
         if name == "sentry" || name.starts_with("sentry___") {
             merge(&mut event, serde_json::from_str(text).unwrap_or_default());
-        } else if let Some(number) = name.strip_prefix("sentry__").and_then(|number| number.parse::<usize>().ok()) {
+        } else if let Some(number) = name
+            .strip_prefix("sentry__")
+            .and_then(|number| number.parse::<usize>().ok())
+        {
             pieces.insert(number, text);
-        } else if let Some(path) = name.strip_prefix("sentry[").and_then(|path| path.strip_suffix(']')) {
+        } else if let Some(path) = name
+            .strip_prefix("sentry[")
+            .and_then(|path| path.strip_suffix(']'))
+        {
             set(&path.splitn(MAX_DEPTH, "][").collect::<Vec<_>>());
         } else {
             set(&["extra", name]);
         }
     }
-    merge(&mut event, serde_json::from_str(&pieces.into_values().collect::<String>()).unwrap_or_default());
+    merge(
+        &mut event,
+        serde_json::from_str(&pieces.into_values().collect::<String>()).unwrap_or_default(),
+    );
     event
 }
 
@@ -74,7 +120,9 @@ fn event_of_form(payload: &[u8]) -> Value {
 fn merge(target: &mut Value, source: Value) {
     match (target, source) {
         (Value::Object(target), Value::Object(source)) => {
-            source.into_iter().for_each(|(key, value)| merge(target.entry(key).or_insert(Value::Null), value));
+            source
+                .into_iter()
+                .for_each(|(key, value)| merge(target.entry(key).or_insert(Value::Null), value));
         }
         (target @ Value::Null, source) => *target = source,
         _ => {}

@@ -15,7 +15,10 @@ fn weight(value: Value<'_>) -> usize {
         Kind::Bool => 1,
         Kind::String => value.str_len().unwrap_or(0),
         Kind::Array => value.children().map(weight).sum(),
-        Kind::Object => value.children().map(|member| member.key_len() + weight(member)).sum(),
+        Kind::Object => value
+            .children()
+            .map(|member| member.key_len() + weight(member))
+            .sum(),
         _ => 8,
     }
 }
@@ -24,7 +27,10 @@ fn weight(value: Value<'_>) -> usize {
 pub(super) fn counted_size(entry: Value<'_>) -> usize {
     let of_field = |field: Value<'_>| match field.key() {
         "body" | "name" | "value" => weight(field),
-        "attributes" => field.children().map(|one| one.key_len() + one.get("value").map_or(0, weight)).sum(),
+        "attributes" => field
+            .children()
+            .map(|one| one.key_len() + one.get("value").map_or(0, weight))
+            .sum(),
         _ => 0,
     };
     entry.children().map(of_field).sum::<usize>().max(1)
@@ -32,7 +38,11 @@ pub(super) fn counted_size(entry: Value<'_>) -> usize {
 
 /// The size that a hop has noted in the entry, from before it added to it or scrubbed it.
 pub(super) fn noted_size(entry: Value<'_>) -> Option<usize> {
-    entry.at(&["__header", "byte_size"])?.as_u64()?.try_into().ok()
+    entry
+        .at(&["__header", "byte_size"])?
+        .as_u64()?
+        .try_into()
+        .ok()
 }
 
 pub(super) fn note_size(document: &mut Document<'_>, entry: Id, size: usize) {
@@ -42,10 +52,17 @@ pub(super) fn note_size(document: &mut Document<'_>, entry: Id, size: usize) {
 
 /// Gives a span the default operation, if nothing in it tells of another.
 pub(super) fn default_operation(document: &mut Document<'_>, span: Id) {
-    let Some(all) = document.find(span, "attributes").filter(|&all| document.find(all, "sentry.op").is_none()) else {
+    let Some(all) = document
+        .find(span, "attributes")
+        .filter(|&all| document.find(all, "sentry.op").is_none())
+    else {
         return;
     };
-    let is_telling = |one: Value<'_>| TELLING_PREFIXES.iter().any(|prefix| one.key().starts_with(prefix));
+    let is_telling = |one: Value<'_>| {
+        TELLING_PREFIXES
+            .iter()
+            .any(|prefix| one.key().starts_with(prefix))
+    };
     if !document.value(all).children().any(is_telling) {
         set_attribute(document, all, "sentry.op", "string", "default");
     }
@@ -65,7 +82,9 @@ pub(super) fn set_attribute<'t>(
 
 /// Gives deprecated attributes their current names. Returns whether it added any.
 pub(super) fn rename_attributes(document: &mut Document<'_>, entry: Id) -> bool {
-    let Some(all) = document.find(entry, "attributes") else { return false };
+    let Some(all) = document.find(entry, "attributes") else {
+        return false;
+    };
     let deprecated = document.value(all).children().filter_map(|old| {
         let known = attributes::lookup(old)?;
         Some((old.id(), known.replacement?, known.is_moved))
@@ -85,7 +104,10 @@ pub(super) fn rename_attributes(document: &mut Document<'_>, entry: Id) -> bool 
 
 /// Sentry describes a span that has a query by that query, so no rule is written for what stood there before.
 pub(super) fn drop_overwritten_description(document: &mut Document<'_>, span: Id) {
-    if let Some(all) = document.find(span, "attributes").filter(|&all| document.find(all, "db.query.text").is_some()) {
+    if let Some(all) = document
+        .find(span, "attributes")
+        .filter(|&all| document.find(all, "db.query.text").is_some())
+    {
         document.take(all, "sentry.description");
     }
 }
@@ -105,7 +127,8 @@ impl SenderFacts {
         let sender = run.context.sender;
         let browser = sender.user_agent.as_deref().and_then(Browser::detect);
         Self {
-            has_known_agent: browser.is_some() || sender.user_agent.as_deref().is_some_and(names_a_crawler),
+            has_known_agent: browser.is_some()
+                || sender.user_agent.as_deref().is_some_and(names_a_crawler),
             address: sender.client_address(),
             usable_address: run.usable_address(),
             browser,
@@ -121,11 +144,16 @@ impl SenderFacts {
     pub fn add_to(&self, document: &mut Document<'_>, entry: Id, is_managed: bool) {
         let all = document.container(entry, "attributes", New::Object);
         let value = |name| document.value(all).at(&[name, "value"]);
-        let unknown_address =
-            value("client.address").filter(|address| address.as_str().as_deref() == Some("{{auto}}")).map(Value::id);
-        let lacks_browser =
-            is_managed && value("sentry.browser.name").is_none() && value("sentry.browser.version").is_none();
-        let browser = match value("user_agent.original").filter(|_| lacks_browser).and_then(Value::as_str) {
+        let unknown_address = value("client.address")
+            .filter(|address| address.as_str().as_deref() == Some("{{auto}}"))
+            .map(Value::id);
+        let lacks_browser = is_managed
+            && value("sentry.browser.name").is_none()
+            && value("sentry.browser.version").is_none();
+        let browser = match value("user_agent.original")
+            .filter(|_| lacks_browser)
+            .and_then(Value::as_str)
+        {
             Some(agent) => Browser::detect(&agent),
             None => self.browser.clone().filter(|_| lacks_browser),
         };
@@ -136,8 +164,18 @@ impl SenderFacts {
             set_attribute(document, all, "sentry.browser.name", "string", family);
             set_attribute(document, all, "sentry.browser.version", "string", &*version);
         }
-        if is_managed && document.find(all, "sentry.observed_timestamp_nanos").is_none() {
-            set_attribute(document, all, "sentry.observed_timestamp_nanos", "string", &self.received_nanos);
+        if is_managed
+            && document
+                .find(all, "sentry.observed_timestamp_nanos")
+                .is_none()
+        {
+            set_attribute(
+                document,
+                all,
+                "sentry.observed_timestamp_nanos",
+                "string",
+                &self.received_nanos,
+            );
         }
     }
 }

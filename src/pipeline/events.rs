@@ -10,7 +10,8 @@ use super::{Detail, Part, Run, attachments, canonical, crash, judge, metrics, ta
 use crate::json::{Document, Id, New, Value};
 use crate::protocol::schema::{conform, tables};
 use crate::protocol::{
-    Annotated, Category, Item, ItemKind, Outcome, Summary, TraceContext, convert, parse_uuid, random_uuid,
+    Annotated, Category, Item, ItemKind, Outcome, Summary, TraceContext, convert, parse_uuid,
+    random_uuid,
 };
 use crate::rules::builtin::Traits;
 use crate::rules::subjects::EventFields;
@@ -20,13 +21,16 @@ const MAX_TITLE_BYTES: usize = 200;
 /// Sets a transaction's `span_count` header, from which its quantities are taken.
 pub(super) fn count_spans(item: &mut Item) {
     if item.kind() == ItemKind::Transaction && item.number("span_count").is_none() {
-        let count = Document::parse(item.payload()).map_or(0, |document| child_spans(document.root()));
+        let count =
+            Document::parse(item.payload()).map_or(0, |document| child_spans(document.root()));
         item.set_header("span_count", New::Unsigned(count));
     }
 }
 
 fn child_spans(event: Value<'_>) -> u64 {
-    event.get("spans").map_or(0, |spans| spans.elements().count() as u64)
+    event
+        .get("spans")
+        .map_or(0, |spans| spans.elements().count() as u64)
 }
 
 pub(super) fn process_security_report(run: &mut Run<'_>, mut report: Item) {
@@ -38,7 +42,12 @@ pub(super) fn process_security_report(run: &mut Run<'_>, mut report: Item) {
     report.set_header("content_type", crate::protocol::content_type::JSON);
     report.set_payload(event.to_string());
     let is_first = run.verdict.parts.is_empty() && run.verdict.dropped.is_empty();
-    let event_id = run.verdict.header.event_id().filter(|_| is_first).unwrap_or_else(random_uuid);
+    let event_id = run
+        .verdict
+        .header
+        .event_id()
+        .filter(|_| is_first)
+        .unwrap_or_else(random_uuid);
     judge_event(run, vec![report], event_id);
 }
 
@@ -66,13 +75,18 @@ pub(super) fn process(run: &mut Run<'_>, mut items: Vec<Item>) {
 /// The event is the first of `items`.
 fn judge_event(run: &mut Run<'_>, mut items: Vec<Item>, event_id: Uuid) {
     let (kind, bytes) = (items[0].kind(), judge::as_utf8(items[0].payload()));
-    let Some(mut payload) = run.read(&bytes) else { return run.drop_unreadable(items, "invalid_json") };
+    let Some(mut payload) = run.read(&bytes) else {
+        return run.drop_unreadable(items, "invalid_json");
+    };
     let is_transaction = kind == ItemKind::Transaction;
     payload.load_notes(Id::ROOT);
     conform(&mut payload, Id::ROOT, &tables::EVENT);
     let has_built_trace = is_transaction && build_trace_header(run, payload.document.root());
     if is_transaction {
-        items[0].set_header("span_count", New::Unsigned(child_spans(payload.document.root())));
+        items[0].set_header(
+            "span_count",
+            New::Unsigned(child_spans(payload.document.root())),
+        );
     }
     items[0].remove_header("fully_normalized");
     let copies = match normalize::event(run, &mut payload, kind, event_id) {
@@ -84,8 +98,11 @@ fn judge_event(run: &mut Run<'_>, mut items: Vec<Item>, event_id: Uuid) {
     let fields = event_fields(context, &payload, is_transaction);
     let mut traits = Traits::of_event(fields.event, context.sender.client_address());
     traits.transaction_name = fields.event.str("transaction").filter(|_| is_transaction);
-    let release =
-        traits.release.as_deref().filter(|_| context.detail > Detail::None).map(|release| shortened(release.into()));
+    let release = traits
+        .release
+        .as_deref()
+        .filter(|_| context.detail > Detail::None)
+        .map(|release| shortened(release.into()));
     let mirrors = judge::mirrors_for(context.config, &fields);
     let dropping = |run: &mut Run<'_>, items, outcome| {
         run.verdict.drop_event(items, outcome, &mirrors);
@@ -102,14 +119,23 @@ fn judge_event(run: &mut Run<'_>, mut items: Vec<Item>, event_id: Uuid) {
         ItemKind::Event => Some(Subject::Error(&fields, event_id)),
         _ => None,
     };
-    let local = subject.map(|subject| run.sample_locally(subject)).unwrap_or_default();
+    let local = subject
+        .map(|subject| run.sample_locally(subject))
+        .unwrap_or_default();
     let upstream = subject
         .filter(|_| local.dropped().is_none())
         .map(|subject| run.sample_for_upstream(subject))
         .unwrap_or_default();
-    let category = items[0].quantities().iter().next().map_or(Category::Error, |(category, _)| category);
+    let category = items[0]
+        .quantities()
+        .iter()
+        .next()
+        .map_or(Category::Error, |(category, _)| category);
     let throttles = run.throttle(category, &fields, fields.event, &traits);
-    let limit = run.limits.longest([Category::TransactionIndexed]).filter(|_| is_transaction);
+    let limit = run
+        .limits
+        .longest([Category::TransactionIndexed])
+        .filter(|_| is_transaction);
     let unstored = upstream
         .dropped()
         .map(|outcome| (outcome, "drop"))
@@ -118,7 +144,13 @@ fn judge_event(run: &mut Run<'_>, mut items: Vec<Item>, event_id: Uuid) {
     // Metrics by rule copy fields of the event, so they too must see it scrubbed.
     let is_dropped = local.dropped().is_some() || unstored.is_some();
     if !is_dropped || is_transaction && metrics::has_rules(context.policy) {
-        scrub_event(run, &items[0].type_name(), &mut payload, &copies, has_built_trace);
+        scrub_event(
+            run,
+            &items[0].type_name(),
+            &mut payload,
+            &copies,
+            has_built_trace,
+        );
     }
     let fields = event_fields(context, &payload, is_transaction);
     let is_countable = is_transaction && !items[0].flag("metrics_extracted");
@@ -129,15 +161,32 @@ fn judge_event(run: &mut Run<'_>, mut items: Vec<Item>, event_id: Uuid) {
         return dropping(run, items, outcome);
     }
     if let Some((outcome, decision)) = unstored {
-        let buckets = if is_countable { metrics::of_dropped_transaction(run, fields, decision) } else { Vec::new() };
+        let buckets = if is_countable {
+            metrics::of_dropped_transaction(run, fields, decision)
+        } else {
+            Vec::new()
+        };
         run.verdict.buckets.extend(buckets);
         return dropping(run, items, outcome);
     }
 
     let local_rate = local.rate.filter(|_| is_transaction);
-    let usage = || if is_countable { metrics::of_dropped_transaction(run, fields, "drop") } else { Vec::new() };
-    let claims = local.into_claim(Vec::new).into_iter().chain(throttles).chain(upstream.into_claim(usage)).collect();
-    let title = (context.detail > Detail::None).then(|| title(fields.event)).flatten();
+    let usage = || {
+        if is_countable {
+            metrics::of_dropped_transaction(run, fields, "drop")
+        } else {
+            Vec::new()
+        }
+    };
+    let claims = local
+        .into_claim(Vec::new)
+        .into_iter()
+        .chain(throttles)
+        .chain(upstream.into_claim(usage))
+        .collect();
+    let title = (context.detail > Detail::None)
+        .then(|| title(fields.event))
+        .flatten();
     if run.is_managed() {
         canonical::complete_event(run, &mut payload.document, kind);
         if is_transaction && !run.limits.is_empty() {
@@ -150,11 +199,26 @@ fn judge_event(run: &mut Run<'_>, mut items: Vec<Item>, event_id: Uuid) {
     }
     attachments::scrub(run, &mut items);
     let event_id = Some(event_id).filter(|&id| run.verdict.header.event_id() != Some(id));
-    run.verdict.parts.push(Part { items, claims, event_id, local_rate, mirrors, summary: Summary { title, release } });
+    run.verdict.parts.push(Part {
+        items,
+        claims,
+        event_id,
+        local_rate,
+        mirrors,
+        summary: Summary { title, release },
+    });
 }
 
-fn event_fields<'a>(context: super::Context<'a>, payload: &'a Annotated<'_>, is_transaction: bool) -> EventFields<'a> {
-    let derivations = context.policy.project.as_ref().map(|project| &*project.derivations);
+fn event_fields<'a>(
+    context: super::Context<'a>,
+    payload: &'a Annotated<'_>,
+    is_transaction: bool,
+) -> EventFields<'a> {
+    let derivations = context
+        .policy
+        .project
+        .as_ref()
+        .map(|project| &*project.derivations);
     EventFields {
         event: payload.document.root(),
         is_transaction,
@@ -175,7 +239,12 @@ fn scrub_event(
         run.scrub(item_type, payload, Id::ROOT, &tables::EVENT);
     }
     if let Some(trace) = run.trace.as_mut().filter(|_| has_built_trace) {
-        trace.user_id = payload.document.root().get("user").and_then(|user| user.str("id")).map(String::from);
+        trace.user_id = payload
+            .document
+            .root()
+            .get("user")
+            .and_then(|user| user.str("id"))
+            .map(String::from);
         trace.write(&mut run.verdict.header);
     }
 }
@@ -183,10 +252,18 @@ fn scrub_event(
 /// Gives a transaction whose trace has no known root a header of its own. Returns whether it did.
 fn build_trace_header(run: &mut Run<'_>, event: Value<'_>) -> bool {
     let policy = run.context.policy;
-    let is_needed = if run.is_managed() { run.trace.is_none() || policy.root.is_none() } else { run.trace.is_none() };
-    let trace_id =
-        event.at(&["contexts", "trace", "trace_id"]).filter(|_| is_needed).and_then(|id| parse_uuid(&id.as_str()?));
-    let Some(trace_id) = trace_id else { return false };
+    let is_needed = if run.is_managed() {
+        run.trace.is_none() || policy.root.is_none()
+    } else {
+        run.trace.is_none()
+    };
+    let trace_id = event
+        .at(&["contexts", "trace", "trace_id"])
+        .filter(|_| is_needed)
+        .and_then(|id| parse_uuid(&id.as_str()?));
+    let Some(trace_id) = trace_id else {
+        return false;
+    };
     let text = |path: &[&str]| event.at(path).and_then(Value::as_str).map(String::from);
     run.trace = Some(TraceContext {
         trace_id,
@@ -203,10 +280,23 @@ fn build_trace_header(run: &mut Run<'_>, event: Value<'_>) -> bool {
 }
 
 fn title(event: Value<'_>) -> Option<String> {
-    let exception = event.at(&["exception", "values"]).and_then(|values| values.elements().last());
-    let thrown = exception
-        .and_then(|last| Some(format!("{}: {}", last.str("type")?, last.str("value").unwrap_or_default()).into()));
-    thrown.or_else(|| event.get("logentry")?.str("formatted")).or_else(|| event.str("transaction")).map(shortened)
+    let exception = event
+        .at(&["exception", "values"])
+        .and_then(|values| values.elements().last());
+    let thrown = exception.and_then(|last| {
+        Some(
+            format!(
+                "{}: {}",
+                last.str("type")?,
+                last.str("value").unwrap_or_default()
+            )
+            .into(),
+        )
+    });
+    thrown
+        .or_else(|| event.get("logentry")?.str("formatted"))
+        .or_else(|| event.str("transaction"))
+        .map(shortened)
 }
 
 fn shortened(text: Cow<'_, str>) -> String {

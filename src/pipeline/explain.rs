@@ -30,35 +30,62 @@ pub(crate) fn explain(
     now: Instant,
 ) -> Result<Explanation, String> {
     let mut envelope = read_sample(sample.bytes, config.limits.max_envelope_size.0)?;
-    let dsn = envelope.headers.root().str("dsn").and_then(|dsn| dsn.parse::<Dsn>().ok());
+    let dsn = envelope
+        .headers
+        .root()
+        .str("dsn")
+        .and_then(|dsn| dsn.parse::<Dsn>().ok());
     let project_id = sample.project_id.or(dsn.as_ref().map(|dsn| dsn.project_id));
     let held = policies.all_held(now);
-    let mut candidates =
-        held.iter().filter(|(_, project, _)| project_id.is_none_or(|id| project.scoping.project_id == Some(id)));
-    let only = candidates
-        .next()
-        .filter(|first| candidates.all(|other| other.1.scoping.project_id == first.1.scoping.project_id));
-    let key = sample.key.or(dsn.map(|dsn| dsn.key)).or(only.map(|held| held.0)).or(TraceContext::root_key(&envelope));
+    let mut candidates = held.iter().filter(|(_, project, _)| {
+        project_id.is_none_or(|id| project.scoping.project_id == Some(id))
+    });
+    let only = candidates.next().filter(|first| {
+        candidates.all(|other| other.1.scoping.project_id == first.1.scoping.project_id)
+    });
+    let key = sample
+        .key
+        .or(dsn.map(|dsn| dsn.key))
+        .or(only.map(|held| held.0))
+        .or(TraceContext::root_key(&envelope));
     let key = key.unwrap_or(ProjectKey::NONE);
 
     let root = TraceContext::root_key(&envelope).filter(|root| policies.held(*root).is_some());
-    let known =
-        (!policies.has_projects() || policies.held(key).is_some()).then(|| policies.lookup(key, project_id, root, now));
+    let known = (!policies.has_projects() || policies.held(key).is_some())
+        .then(|| policies.lookup(key, project_id, root, now));
     let (policy, note) = match known {
         Some(Lookup::Ready(policy)) => (policy, None),
         _ => {
-            let policy = Policy { local: policies.local().for_project(key, project_id), ..Policy::default() };
-            (policy, Some("No config is known for this project, so only local rules were applied."))
+            let policy = Policy {
+                local: policies.local().for_project(key, project_id),
+                ..Policy::default()
+            };
+            (
+                policy,
+                Some("No config is known for this project, so only local rules were applied."),
+            )
         }
     };
     // A sample is judged as if it had just been sent, however long ago it was saved.
     envelope.headers.take(Id::ROOT, "sent_at");
-    let happened = envelope
-        .items
-        .iter()
-        .find_map(|item| time::read(Document::parse(item.payload()).ok()?.root().get("timestamp")?));
-    let project_id = policy.project.as_ref().and_then(|project| project.scoping.project_id).or(project_id);
-    let mut sender = Sender::anonymous(key, project_id, happened.map_or(sample.at, time::from_seconds));
+    let happened = envelope.items.iter().find_map(|item| {
+        time::read(
+            Document::parse(item.payload())
+                .ok()?
+                .root()
+                .get("timestamp")?,
+        )
+    });
+    let project_id = policy
+        .project
+        .as_ref()
+        .and_then(|project| project.scoping.project_id)
+        .or(project_id);
+    let mut sender = Sender::anonymous(
+        key,
+        project_id,
+        happened.map_or(sample.at, time::from_seconds),
+    );
     sender.absorb(&envelope, true);
     let learned = &Default::default();
     let context = Context {
@@ -74,19 +101,31 @@ pub(crate) fn explain(
         Ok(()) => super::run(envelope, context),
         Err(rejection) => Verdict::dropping(envelope, rejection.outcome()),
     };
-    Ok(Explanation { note, ..verdict.into() })
+    Ok(Explanation {
+        note,
+        ..verdict.into()
+    })
 }
 
 fn read_sample(bytes: Bytes, limit: usize) -> Result<Envelope, String> {
     let bytes = match *bytes {
-        [0x1f, 0x8b, ..] => Encoding::Gzip.decode(bytes, limit).map_err(|error| error.to_string())?,
-        [0xff, 0xfe, ..] | [0xfe, 0xff, ..] | [0xef, 0xbb, 0xbf, ..] => crate::config::text::decode(&bytes)?.into(),
+        [0x1f, 0x8b, ..] => Encoding::Gzip
+            .decode(bytes, limit)
+            .map_err(|error| error.to_string())?,
+        [0xff, 0xfe, ..] | [0xfe, 0xff, ..] | [0xef, 0xbb, 0xbf, ..] => {
+            crate::config::text::decode(&bytes)?.into()
+        }
         _ => bytes,
     };
     let Ok(event) = Document::parse(&bytes) else {
-        return Envelope::parse(bytes).map_err(|error| format!("neither a JSON event nor an envelope: {error}"));
+        return Envelope::parse(bytes)
+            .map_err(|error| format!("neither a JSON event nor an envelope: {error}"));
     };
-    let item_type = if event.root().str("type").as_deref() == Some("transaction") { "transaction" } else { "event" };
+    let item_type = if event.root().str("type").as_deref() == Some("transaction") {
+        "transaction"
+    } else {
+        "event"
+    };
     let mut envelope = Envelope::of(vec![Item::new(item_type, event.to_json())]);
     event
         .root()
@@ -132,7 +171,8 @@ pub(crate) struct Finding {
 }
 
 pub(super) fn changes(item_type: &str, before: &str, after: &str) -> Vec<Change> {
-    let [before, after] = [before, after].map(|text| serde_json::from_str(text).unwrap_or_default());
+    let [before, after] =
+        [before, after].map(|text| serde_json::from_str(text).unwrap_or_default());
     let mut changes = Vec::new();
     compare(&before, &after, "", &mut |path, before, after| {
         changes.push(Change {
@@ -145,12 +185,25 @@ pub(super) fn changes(item_type: &str, before: &str, after: &str) -> Vec<Change>
     changes
 }
 
-fn compare(before: &Value, after: &Value, path: &str, differs: &mut dyn FnMut(&str, &Value, &Value)) {
-    let below = |name: &str| if path.is_empty() { name.to_owned() } else { format!("{path}.{name}") };
+fn compare(
+    before: &Value,
+    after: &Value,
+    path: &str,
+    differs: &mut dyn FnMut(&str, &Value, &Value),
+) {
+    let below = |name: &str| {
+        if path.is_empty() {
+            name.to_owned()
+        } else {
+            format!("{path}.{name}")
+        }
+    };
     match (before, after) {
         _ if before == after => {}
         (Value::Object(old), Value::Object(new)) => {
-            let names = old.keys().chain(new.keys().filter(|name| !old.contains_key(*name)));
+            let names = old
+                .keys()
+                .chain(new.keys().filter(|name| !old.contains_key(*name)));
             names.for_each(|name| compare(&before[name], &after[name], &below(name), differs));
         }
         (Value::Array(old), Value::Array(new)) if old.len() == new.len() => {
@@ -170,7 +223,11 @@ fn compare(before: &Value, after: &Value, path: &str, differs: &mut dyn FnMut(&s
 impl From<Verdict> for Explanation {
     fn from(mut verdict: Verdict) -> Self {
         let finding = |item_type: String, outcome: &Outcome| {
-            let (file, rule) = outcome.rule.as_deref().and_then(|name| name.split_once('#')).unzip();
+            let (file, rule) = outcome
+                .rule
+                .as_deref()
+                .and_then(|name| name.split_once('#'))
+                .unzip();
             Finding {
                 sample_rate: verdict
                     .sample_rate
@@ -186,19 +243,40 @@ impl From<Verdict> for Explanation {
             }
         };
         let mut items = Vec::new();
-        for (part, item) in verdict.parts.iter().flat_map(|part| part.items.iter().map(move |item| (part, item))) {
-            let rules =
-                part.claims.iter().filter_map(|claim| claim.otherwise.as_ref()?.rule.as_deref().map(String::from));
+        for (part, item) in verdict
+            .parts
+            .iter()
+            .flat_map(|part| part.items.iter().map(move |item| (part, item)))
+        {
+            let rules = part
+                .claims
+                .iter()
+                .filter_map(|claim| claim.otherwise.as_ref()?.rule.as_deref().map(String::from));
             items.push(Finding {
-                counted_by: rules.collect::<indexmap::IndexSet<_>>().into_iter().collect(),
-                scrubbed: verdict.changes.extract_if(.., |change| change.item_type == item.type_name()).collect(),
+                counted_by: rules
+                    .collect::<indexmap::IndexSet<_>>()
+                    .into_iter()
+                    .collect(),
+                scrubbed: verdict
+                    .changes
+                    .extract_if(.., |change| change.item_type == item.type_name())
+                    .collect(),
                 payload: serde_json::from_slice(item.payload()).ok(),
                 ..finding(item.type_name().into(), &Fate::Delivered.because(""))
             });
         }
         for dropped in &verdict.dropped {
-            items.extend(dropped.item_types.iter().map(|item_type| finding(item_type.clone(), &dropped.outcome)));
+            items.extend(
+                dropped
+                    .item_types
+                    .iter()
+                    .map(|item_type| finding(item_type.clone(), &dropped.outcome)),
+            );
         }
-        Self { items, note: None, matched: verdict.hits.iter().map(ToString::to_string).collect() }
+        Self {
+            items,
+            note: None,
+            matched: verdict.hits.iter().map(ToString::to_string).collect(),
+        }
     }
 }

@@ -17,7 +17,12 @@ pub(super) fn mirrors_for(config: &Config, item: &dyn Fields) -> Vec<bool> {
     config
         .destinations
         .iter()
-        .map(|mirror| mirror.condition.as_ref().is_none_or(|condition| condition.matches(item)))
+        .map(|mirror| {
+            mirror
+                .condition
+                .as_ref()
+                .is_none_or(|condition| condition.matches(item))
+        })
         .collect()
 }
 
@@ -34,34 +39,61 @@ impl Run<'_> {
     pub(super) fn read<'p>(&mut self, payload: &'p [u8]) -> Option<Annotated<'p>> {
         let document = Document::parse(payload).and_then(|document| match document.root().kind() {
             Kind::Object => Ok(document),
-            _ => Err(json::Error { problem: Problem::Expected("an object"), offset: 0 }),
+            _ => Err(json::Error {
+                problem: Problem::Expected("an object"),
+                offset: 0,
+            }),
         });
-        self.verdict.excess = self.verdict.excess.or(document.as_ref().err().copied().filter(super::admit::is_excess));
+        self.verdict.excess = self.verdict.excess.or(document
+            .as_ref()
+            .err()
+            .copied()
+            .filter(super::admit::is_excess));
         document.ok().map(Annotated::new)
     }
 
     /// The first filter that drops the item: local ones, then generic ones, then built-in ones.
     pub(super) fn filter(&mut self, fields: &dyn Fields, traits: &Traits<'_>) -> Option<Outcome> {
         let policy = self.context.policy;
-        let generic = policy.local.filters.candidates(fields).filter(|named| named.rule.condition.matches(fields));
+        let generic = policy
+            .local
+            .filters
+            .candidates(fields)
+            .filter(|named| named.rule.condition.matches(fields));
         let generic = generic.map(|named| (&named.name, named.is_dry_run, named.rule.id.as_str()));
         let switches = policy.local.switches.iter();
-        let switches =
-            switches.filter_map(|named| Some((&named.name, named.is_dry_run, named.rule.first_match(traits)?)));
+        let switches = switches.filter_map(|named| {
+            Some((
+                &named.name,
+                named.is_dry_run,
+                named.rule.first_match(traits)?,
+            ))
+        });
         for (name, is_dry_run, reason) in generic.chain(switches) {
             if !is_dry_run {
-                return Some(Fate::Filtered.because(reason.to_owned()).by_rule(name.clone()));
+                return Some(
+                    Fate::Filtered
+                        .because(reason.to_owned())
+                        .by_rule(name.clone()),
+                );
             }
             self.verdict.hits.push(name.clone());
         }
 
-        let (none, settings) = (GenericFilters::default(), policy.project.as_ref().map(|project| &project.filters));
+        let (none, settings) = (
+            GenericFilters::default(),
+            policy.project.as_ref().map(|project| &project.filters),
+        );
         let reason = settings
             .map_or(&none, |settings| &settings.generic)
             .first_match(&policy.global.filters, fields)
             .map(String::from);
         let reason = reason.or_else(|| settings?.first_match(traits).map(String::from))?;
-        Some(Fate::Filtered.because(reason.clone()).by_rule(format!("upstream#{reason}")))
+        Some(
+            Fate::Filtered
+                .because(reason.clone())
+                .by_rule(format!("upstream#{reason}")),
+        )
     }
 
     /// A claim for each throttle that applies to the item.
@@ -82,21 +114,42 @@ impl Run<'_> {
             project_id: sender.project_id,
             address: traits.sender_address,
         };
-        let claims = self.context.policy.local.throttles.candidates(fields).filter_map(|named| {
-            Some(Claim {
-                counters: vec![named.rule.counter(&item)?],
-                entry: None,
-                otherwise: (!named.is_dry_run)
-                    .then(|| Fate::Throttled.because(named.rule.id.clone()).by_rule(named.name.clone())),
-                buckets: Vec::new(),
-                dry_run: named.is_dry_run.then(|| named.name.clone()),
-            })
-        });
+        let claims = self
+            .context
+            .policy
+            .local
+            .throttles
+            .candidates(fields)
+            .filter_map(|named| {
+                Some(Claim {
+                    counters: vec![named.rule.counter(&item)?],
+                    entry: None,
+                    otherwise: (!named.is_dry_run).then(|| {
+                        Fate::Throttled
+                            .because(named.rule.id.clone())
+                            .by_rule(named.name.clone())
+                    }),
+                    buckets: Vec::new(),
+                    dry_run: named.is_dry_run.then(|| named.name.clone()),
+                })
+            });
         claims.collect()
     }
 
-    pub(super) fn scrub(&mut self, item_type: &str, payload: &mut Annotated<'_>, root: Id, record: &'static Record) {
-        self.scrub_with(self.context.policy.scrubbers(), item_type, payload, root, record);
+    pub(super) fn scrub(
+        &mut self,
+        item_type: &str,
+        payload: &mut Annotated<'_>,
+        root: Id,
+        record: &'static Record,
+    ) {
+        self.scrub_with(
+            self.context.policy.scrubbers(),
+            item_type,
+            payload,
+            root,
+            record,
+        );
     }
 
     pub(super) fn scrub_with<'s>(
@@ -107,17 +160,29 @@ impl Run<'_> {
         root: Id,
         record: &'static Record,
     ) {
-        let before =
-            (self.context.detail == Detail::Explanation).then(|| payload.document.value(root).to_json().into_owned());
+        let before = (self.context.detail == Detail::Explanation)
+            .then(|| payload.document.value(root).to_json().into_owned());
         scrubbers.for_each(|scrubber| scrubber.scrub(payload, root, record));
         if let Some(before) = before {
-            self.verdict.changes.extend(explain::changes(item_type, &before, &payload.document.value(root).to_json()));
+            self.verdict.changes.extend(explain::changes(
+                item_type,
+                &before,
+                &payload.document.value(root).to_json(),
+            ));
         }
     }
 
     /// The client's address, unless it must not be written into payloads.
     pub(super) fn usable_address(&self) -> Option<String> {
-        let is_allowed = !self.context.policy.scrubbers().any(|scrubber| scrubber.scrubs_addresses);
-        self.context.sender.client_address().filter(|_| is_allowed).map(|address| address.to_string())
+        let is_allowed = !self
+            .context
+            .policy
+            .scrubbers()
+            .any(|scrubber| scrubber.scrubs_addresses);
+        self.context
+            .sender
+            .client_address()
+            .filter(|_| is_allowed)
+            .map(|address| address.to_string())
     }
 }

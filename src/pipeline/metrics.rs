@@ -7,7 +7,9 @@ use crate::buckets::{Bucket, BucketMetadata, BucketValue, MetricName};
 use crate::json::{Document, Value};
 use crate::ledger::Report;
 use crate::policy::{Feature, Policy};
-use crate::protocol::{Category, Envelope, Fate, Item, ItemKind, Outcome, OutcomeKind, Quantities, time};
+use crate::protocol::{
+    Category, Envelope, Fate, Item, ItemKind, Outcome, OutcomeKind, Quantities, time,
+};
 use crate::rules::extraction::{Extractor, GlobalExtraction};
 use crate::rules::subjects::{EventFields, SpanFields};
 
@@ -24,16 +26,20 @@ pub(super) fn process(run: &mut Run<'_>, items: Vec<Item>) {
     for item in items {
         let read: Vec<Option<Bucket>> = match (item.kind(), Document::parse(item.payload())) {
             (ItemKind::Statsd, _) => {
-                let lines =
-                    item.payload().split(|&byte| byte == b'\n').map(|line| line.strip_suffix(b"\r").unwrap_or(line));
+                let lines = item
+                    .payload()
+                    .split(|&byte| byte == b'\n')
+                    .map(|line| line.strip_suffix(b"\r").unwrap_or(line));
                 lines
                     .filter(|line| !line.is_empty())
                     .map(|line| Bucket::parse_statsd(str::from_utf8(line).ok()?, now).ok())
                     .collect()
             }
-            (_, Ok(list)) => {
-                list.root().elements().map(|bucket| serde_json::from_str(&bucket.to_json()).ok()).collect()
-            }
+            (_, Ok(list)) => list
+                .root()
+                .elements()
+                .map(|bucket| serde_json::from_str(&bucket.to_json()).ok())
+                .collect(),
             (_, Err(_)) => vec![None],
         };
         let malformed = read.iter().filter(|bucket| bucket.is_none()).count();
@@ -65,7 +71,8 @@ pub(crate) fn accept_buckets(buckets: Vec<Bucket>, context: Context<'_>) -> Verd
         verdict: Verdict::new(Envelope::default()),
     };
     if let Some(project) = &context.policy.project {
-        run.limits.add_quotas(&project.quotas, project.scoping, context.now);
+        run.limits
+            .add_quotas(&project.quotas, project.scoping, context.now);
     }
     add_buckets(&mut run, buckets);
     run.verdict
@@ -75,7 +82,8 @@ pub(crate) fn accept_buckets(buckets: Vec<Bucket>, context: Context<'_>) -> Verd
 pub(super) fn add_buckets(run: &mut Run<'_>, buckets: Vec<Bucket>) {
     let (limits, sender) = (&run.context.config.aggregator, run.context.sender);
     let now = time::whole_seconds(sender.received_at);
-    let window = now.saturating_sub(limits.max_secs_in_past.0.into())..=now + u64::from(limits.max_secs_in_future.0);
+    let window = now.saturating_sub(limits.max_secs_in_past.0.into())
+        ..=now + u64::from(limits.max_secs_in_future.0);
     let mut dropped = indexmap::IndexMap::<Outcome, usize>::new();
     for mut bucket in buckets {
         let outcome = match bucket.name.namespace() {
@@ -86,39 +94,76 @@ pub(super) fn add_buckets(run: &mut Run<'_>, buckets: Vec<Bucket>) {
             _ if bucket.name.as_str().len() > limits.max_name_length || bucket.value.is_empty() => {
                 Some(Outcome::invalid("invalid_metric"))
             }
-            namespace => run.limits.on_namespace(namespace).map(|limit| limit.outcome()),
+            namespace => run
+                .limits
+                .on_namespace(namespace)
+                .map(|limit| limit.outcome()),
         };
         if let Some(outcome) = outcome {
             *dropped.entry(outcome).or_default() += 1;
             continue;
         }
         bucket.tags.retain(|key, value| {
-            key.len() <= limits.max_tag_key_length && value.chars().count() <= limits.max_tag_value_length
+            key.len() <= limits.max_tag_key_length
+                && value.chars().count() <= limits.max_tag_value_length
         });
         if !sender.is_internal || bucket.metadata.received_at.is_none() {
             bucket.metadata = BucketMetadata::received(now);
         }
-        run.verdict.buckets.push(OwnedBucket { key: sender.key, project_id: sender.project_id, bucket });
+        run.verdict.buckets.push(OwnedBucket {
+            key: sender.key,
+            project_id: sender.project_id,
+            bucket,
+        });
     }
     for (outcome, count) in dropped {
-        run.drop_entry("metric_buckets", Quantities::of(Category::MetricBucket, count), outcome);
+        run.drop_entry(
+            "metric_buckets",
+            Quantities::of(Category::MetricBucket, count),
+            outcome,
+        );
     }
 }
 
 /// Whether any configured rule takes metrics from transactions.
 pub(super) fn has_rules(policy: &Policy) -> bool {
-    let upstream = || Some(policy.project.as_ref()?.extraction.with_groups(policy.global.extraction.as_ref()?));
-    !policy.local.extractions.is_empty() || upstream().is_some_and(|extractor| !extractor.is_empty())
+    let upstream = || {
+        Some(
+            policy
+                .project
+                .as_ref()?
+                .extraction
+                .with_groups(policy.global.extraction.as_ref()?),
+        )
+    };
+    !policy.local.extractions.is_empty()
+        || upstream().is_some_and(|extractor| !extractor.is_empty())
 }
 
 /// Runs `each` on the transaction as a span and on each of its children, with the time of its end.
 fn for_each_span(transaction: EventFields<'_>, mut each: impl FnMut(&SpanFields<'_>, u64)) {
     let (children, event) = (OnceCell::new(), transaction.event);
     let end = |span: Value<'_>| {
-        span.get("timestamp").or_else(|| event.get("timestamp")).and_then(time::read).unwrap_or(0.0) as u64
+        span.get("timestamp")
+            .or_else(|| event.get("timestamp"))
+            .and_then(time::read)
+            .unwrap_or(0.0) as u64
     };
-    for span in [None].into_iter().chain(event.get("spans").into_iter().flat_map(Value::elements).map(Some)) {
-        each(&SpanFields { transaction, span, children: &children }, end(span.unwrap_or(event)));
+    for span in [None].into_iter().chain(
+        event
+            .get("spans")
+            .into_iter()
+            .flat_map(Value::elements)
+            .map(Some),
+    ) {
+        each(
+            &SpanFields {
+                transaction,
+                span,
+                children: &children,
+            },
+            end(span.unwrap_or(event)),
+        );
     }
 }
 
@@ -138,20 +183,40 @@ fn extract(extractor: &Extractor<'_>, transaction: EventFields<'_>) -> Vec<Bucke
 /// No later hop knows the local rules, so they run on every transaction, kept or not.
 pub(super) fn extract_by_local_rules(run: &mut Run<'_>, transaction: EventFields<'_>) {
     for rules in &run.context.policy.local.extractions {
-        add_buckets(run, extract(&rules.with_groups(&GlobalExtraction::default()), transaction));
+        add_buckets(
+            run,
+            extract(
+                &rules.with_groups(&GlobalExtraction::default()),
+                transaction,
+            ),
+        );
     }
 }
 
 fn counter(name: &'static str, count: usize, timestamp: u64, is_segment: bool) -> Bucket {
-    let bucket = Bucket::new(MetricName::built_in(name), BucketValue::Counter(count as f64), timestamp);
+    let bucket = Bucket::new(
+        MetricName::built_in(name),
+        BucketValue::Counter(count as f64),
+        timestamp,
+    );
     bucket.with_tag("is_segment", if is_segment { "true" } else { "false" })
 }
 
 /// The metrics that stand for a transaction which the upstream will never see.
-pub(super) fn of_dropped_transaction(run: &Run<'_>, transaction: EventFields<'_>, decision: &str) -> Vec<OwnedBucket> {
+pub(super) fn of_dropped_transaction(
+    run: &Run<'_>,
+    transaction: EventFields<'_>,
+    decision: &str,
+) -> Vec<OwnedBucket> {
     let policy = run.context.policy;
-    let rules = policy.project.as_ref().map(|project| &project.extraction).filter(|rules| rules.is_supported());
-    let Some((rules, groups)) = rules.zip(policy.global.extraction.as_ref()) else { return Vec::new() };
+    let rules = policy
+        .project
+        .as_ref()
+        .map(|project| &project.extraction)
+        .filter(|rules| rules.is_supported());
+    let Some((rules, groups)) = rules.zip(policy.global.extraction.as_ref()) else {
+        return Vec::new();
+    };
     let extractor = rules.with_groups(groups);
     let (mut buckets, mut ends) = (extract(&extractor, transaction), Vec::new());
     let mut usage = indexmap::IndexMap::<_, usize>::new();
@@ -160,20 +225,35 @@ pub(super) fn of_dropped_transaction(run: &Run<'_>, transaction: EventFields<'_>
         if !rules.span_metrics_extended {
             let bucket = counter(USAGE, 1, end, span.span.is_none())
                 .with_tag("was_transaction", span.span.is_none().then_some("true"));
-            *usage.entry((end, extractor.map_tags(bucket, span).tags)).or_default() += 1;
+            *usage
+                .entry((end, extractor.map_tags(bucket, span).tags))
+                .or_default() += 1;
         }
     });
-    buckets.extend(usage.into_iter().map(|((end, tags), count)| Bucket { tags, ..counter(USAGE, count, end, false) }));
+    buckets.extend(usage.into_iter().map(|((end, tags), count)| Bucket {
+        tags,
+        ..counter(USAGE, count, end, false)
+    }));
     with_root_counts(run, buckets, [1, ends.len() - 1], ends[0], decision)
 }
 
-pub(super) fn of_dropped_spans(run: &Run<'_>, segments: usize, others: usize, decision: &str) -> Vec<OwnedBucket> {
+pub(super) fn of_dropped_spans(
+    run: &Run<'_>,
+    segments: usize,
+    others: usize,
+    decision: &str,
+) -> Vec<OwnedBucket> {
     let now = time::whole_seconds(run.context.now);
-    let usage =
-        [counter(USAGE, segments, now, true).with_tag("was_transaction", "false"), counter(USAGE, others, now, false)];
+    let usage = [
+        counter(USAGE, segments, now, true).with_tag("was_transaction", "false"),
+        counter(USAGE, others, now, false),
+    ];
     with_root_counts(
         run,
-        usage.into_iter().filter(|bucket| bucket.value != BucketValue::Counter(0.0)).collect(),
+        usage
+            .into_iter()
+            .filter(|bucket| bucket.value != BucketValue::Counter(0.0))
+            .collect(),
         [segments, others],
         now,
         decision,
@@ -188,9 +268,15 @@ fn with_root_counts(
     timestamp: u64,
     decision: &str,
 ) -> Vec<OwnedBucket> {
-    let (sender, metadata) =
-        (run.context.sender, BucketMetadata::received(time::whole_seconds(run.context.sender.received_at)));
-    let owned = |(key, project_id), bucket| OwnedBucket { key, project_id, bucket: Bucket { metadata, ..bucket } };
+    let (sender, metadata) = (
+        run.context.sender,
+        BucketMetadata::received(time::whole_seconds(run.context.sender.received_at)),
+    );
+    let owned = |(key, project_id), bucket| OwnedBucket {
+        key,
+        project_id,
+        bucket: Bucket { metadata, ..bucket },
+    };
     let root = run
         .context
         .policy
@@ -198,47 +284,78 @@ fn with_root_counts(
         .as_ref()
         .zip(run.trace.as_ref())
         .map(|(root, trace)| (trace.public_key, root.scoping.project_id));
-    let counts =
-        [(segments, true), (others, false)].into_iter().filter(|(count, _)| *count > 0).map(|(count, is_segment)| {
+    let counts = [(segments, true), (others, false)]
+        .into_iter()
+        .filter(|(count, _)| *count > 0)
+        .map(|(count, is_segment)| {
             let bucket = counter(PER_ROOT, count, timestamp, is_segment)
                 .with_tag("decision", decision)
-                .with_tag("target_project_id", sender.project_id.map(|id| id.to_string()).as_deref())
-                .with_tag("transaction", run.trace.as_ref().and_then(|trace| trace.transaction.as_deref()));
+                .with_tag(
+                    "target_project_id",
+                    sender.project_id.map(|id| id.to_string()).as_deref(),
+                )
+                .with_tag(
+                    "transaction",
+                    run.trace
+                        .as_ref()
+                        .and_then(|trace| trace.transaction.as_deref()),
+                );
             owned(root.unwrap_or((sender.key, sender.project_id)), bucket)
         });
-    own.into_iter().map(|bucket| owned((sender.key, sender.project_id), bucket)).chain(counts).collect()
+    own.into_iter()
+        .map(|bucket| owned((sender.key, sender.project_id), bucket))
+        .chain(counts)
+        .collect()
 }
 
 /// Turns client reports into sums, for a relay that sends outcomes in their place.
 pub(super) fn absorb_client_reports(run: &mut Run<'_>, items: Vec<Item>) {
-    let (sender, now) = (run.context.sender, time::seconds(run.context.sender.received_at));
+    let (sender, now) = (
+        run.context.sender,
+        time::seconds(run.context.sender.received_at),
+    );
     let lists = [
         ("discarded_events", OutcomeKind::ClientDiscard),
         ("rate_limited_events", OutcomeKind::RateLimited),
         ("filtered_events", OutcomeKind::Filtered),
         ("filtered_sampling_events", OutcomeKind::Filtered),
     ];
-    for document in items.iter().filter_map(|item| Document::parse(item.payload()).ok()) {
-        let at = document.root().get("timestamp").and_then(time::read).map_or(now, |at| at + run.drift.unwrap_or(0.0));
+    for document in items
+        .iter()
+        .filter_map(|item| Document::parse(item.payload()).ok())
+    {
+        let at = document
+            .root()
+            .get("timestamp")
+            .and_then(time::read)
+            .map_or(now, |at| at + run.drift.unwrap_or(0.0));
         if !super::normalize::clock::accepted_times(run).contains(&at) {
             continue;
         }
         for (list, kind) in lists {
-            run.verdict.reports.extend(document.root().get(list).into_iter().flat_map(Value::elements).filter_map(
-                |row| {
-                    let reason = row.str("reason").filter(|reason| reason.len() <= MAX_REASON_BYTES)?.into_owned();
-                    let category = Category::from_name(&row.str("category")?)?;
-                    let report = Report {
-                        key: sender.key,
-                        project_id: sender.project_id,
-                        timestamp: at as u64,
-                        kind,
-                        reason,
-                        category,
-                    };
-                    Some((report, row.get("quantity")?.as_u64()?))
-                },
-            ));
+            run.verdict.reports.extend(
+                document
+                    .root()
+                    .get(list)
+                    .into_iter()
+                    .flat_map(Value::elements)
+                    .filter_map(|row| {
+                        let reason = row
+                            .str("reason")
+                            .filter(|reason| reason.len() <= MAX_REASON_BYTES)?
+                            .into_owned();
+                        let category = Category::from_name(&row.str("category")?)?;
+                        let report = Report {
+                            key: sender.key,
+                            project_id: sender.project_id,
+                            timestamp: at as u64,
+                            kind,
+                            reason,
+                            category,
+                        };
+                        Some((report, row.get("quantity")?.as_u64()?))
+                    }),
+            );
         }
     }
     run.drop(items, Fate::Aggregated.because(""));

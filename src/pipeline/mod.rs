@@ -77,8 +77,18 @@ struct Run<'a> {
 }
 
 pub(crate) fn run(mut envelope: Envelope, context: Context<'_>) -> Verdict {
-    let (mut items, Context { policy, sender, now, .. }) = (std::mem::take(&mut envelope.items), context);
-    let drift = envelope.sent_at().map(|sent_at| time::seconds(sender.received_at) - time::seconds(sent_at));
+    let (
+        mut items,
+        Context {
+            policy,
+            sender,
+            now,
+            ..
+        },
+    ) = (std::mem::take(&mut envelope.items), context);
+    let drift = envelope
+        .sent_at()
+        .map(|sent_at| time::seconds(sender.received_at) - time::seconds(sent_at));
     // Time in the queue must not look like clock drift, so it is corrected here and not told on.
     envelope.headers.take(crate::json::Id::ROOT, "sent_at");
     let mut run = Run {
@@ -86,23 +96,50 @@ pub(crate) fn run(mut envelope: Envelope, context: Context<'_>) -> Verdict {
         limits: context.learned.clone(),
         trace: None,
         drift: drift.filter(|drift| drift.abs() >= MIN_CLOCK_DRIFT),
-        retention_days: policy.project.as_ref().and_then(|project| project.retention_days),
+        retention_days: policy
+            .project
+            .as_ref()
+            .and_then(|project| project.retention_days),
         verdict: Verdict::new(envelope),
     };
 
-    let scoping = policy.project.as_ref().map(|project| project.scoping).unwrap_or_default();
-    run.limits.add_quotas(policy.project.as_ref().map_or(&[], |project| &project.quotas), scoping, now);
+    let scoping = policy
+        .project
+        .as_ref()
+        .map(|project| project.scoping)
+        .unwrap_or_default();
+    run.limits.add_quotas(
+        policy
+            .project
+            .as_ref()
+            .map_or(&[], |project| &project.quotas),
+        scoping,
+        now,
+    );
     run.verdict.limits = run.enforce_limits(&mut items);
     if !policy.global.quotas.is_empty() {
         run.limits.add_quotas(&policy.global.quotas, scoping, now);
         run.enforce_limits(&mut items);
     }
     if !context.config.routing.accept_unknown_items {
-        run.drop(items.extract_if(.., |item| item.kind().is_unknown()).collect(), Outcome::invalid("unknown_item"));
+        run.drop(
+            items
+                .extract_if(.., |item| item.kind().is_unknown())
+                .collect(),
+            Outcome::invalid("unknown_item"),
+        );
     }
 
-    let has_rules = policy.project.is_some() || !policy.local.is_empty() || !policy.global.filters.is_empty();
-    if has_rules || run.drift.is_some() || context.config.destinations.iter().any(|mirror| mirror.condition.is_some()) {
+    let has_rules =
+        policy.project.is_some() || !policy.local.is_empty() || !policy.global.filters.is_empty();
+    if has_rules
+        || run.drift.is_some()
+        || context
+            .config
+            .destinations
+            .iter()
+            .any(|mirror| mirror.condition.is_some())
+    {
         run.process(items);
     } else {
         // Some backends stop reading at the first item that they do not know.
@@ -128,19 +165,38 @@ impl Run<'_> {
                 None => items.push(item),
             }
         }
-        let span_attachments = items.extract_if(.., |item| attachments::is_of_span(item)).collect();
-        containers::process_spans(self, take(&mut items, |kind| kind == K::Spans), span_attachments);
+        let span_attachments = items
+            .extract_if(.., |item| attachments::is_of_span(item))
+            .collect();
+        containers::process_spans(
+            self,
+            take(&mut items, |kind| kind == K::Spans),
+            span_attachments,
+        );
         replays::process(
             self,
-            take(&mut items, |kind| matches!(kind, K::ReplayEvent | K::ReplayRecording | K::ReplayVideo)),
+            take(&mut items, |kind| {
+                matches!(kind, K::ReplayEvent | K::ReplayRecording | K::ReplayVideo)
+            }),
         );
-        sessions::process(self, take(&mut items, |kind| matches!(kind, K::Session | K::Sessions)));
+        sessions::process(
+            self,
+            take(&mut items, |kind| matches!(kind, K::Session | K::Sessions)),
+        );
         containers::process_logs(self, take(&mut items, |kind| kind == K::Logs));
         containers::process_network_errors(self, take(&mut items, |kind| kind == K::Nel));
         containers::process_trace_metrics(self, take(&mut items, |kind| kind == K::TraceMetrics));
-        attachments::process_trace_attachments(self, take(&mut items, |kind| kind == K::TraceAttachment));
+        attachments::process_trace_attachments(
+            self,
+            take(&mut items, |kind| kind == K::TraceAttachment),
+        );
         standalone_spans::process(self, take(&mut items, |kind| kind == K::Span));
-        metrics::process(self, take(&mut items, |kind| matches!(kind, K::Statsd | K::MetricBuckets)));
+        metrics::process(
+            self,
+            take(&mut items, |kind| {
+                matches!(kind, K::Statsd | K::MetricBuckets)
+            }),
+        );
         take(&mut items, |kind| kind == K::RawSecurity)
             .into_iter()
             .for_each(|report| events::process_security_report(self, report));
@@ -151,7 +207,10 @@ impl Run<'_> {
         let mut loose = take(&mut items, |kind| matches!(kind, K::Attachment(_)));
         attachments::scrub(self, &mut loose);
         self.keep(loose);
-        self.drop(take(&mut items, |kind| kind == K::FormData), Outcome::invalid("no_event_payload"));
+        self.drop(
+            take(&mut items, |kind| kind == K::FormData),
+            Outcome::invalid("no_event_payload"),
+        );
         let reports = take(&mut items, |kind| kind == K::ClientReport);
         if self.is_managed() && self.context.config.outcomes.emit_outcomes == EmitOutcomes::True {
             metrics::absorb_client_reports(self, reports);
@@ -169,18 +228,23 @@ impl Run<'_> {
     fn read_header(&mut self) {
         let (policy, header) = (self.context.policy, &mut self.verdict.header);
         self.trace = TraceContext::of(header);
-        if let (Some(root), Some(name)) =
-            (&policy.root, self.trace.as_mut().and_then(|trace| trace.transaction.as_mut()))
-            && name.contains('/')
-            && let Some(sanitized) = crate::rules::transaction_name::sanitize(name, &root.name_rules, self.context.now)
+        if let (Some(root), Some(name)) = (
+            &policy.root,
+            self.trace
+                .as_mut()
+                .and_then(|trace| trace.transaction.as_mut()),
+        ) && name.contains('/')
+            && let Some(sanitized) =
+                crate::rules::transaction_name::sanitize(name, &root.name_rules, self.context.now)
         {
             TraceContext::amend(header, "transaction", &sanitized);
             *name = sanitized;
         }
         if let Some(project) = &policy.project {
-            for (name, days) in
-                [("retention", project.retention_days), ("downsampled_retention", project.downsampled_retention_days)]
-            {
+            for (name, days) in [
+                ("retention", project.retention_days),
+                ("downsampled_retention", project.downsampled_retention_days),
+            ] {
                 if let Some(days) = days {
                     header.set_header(name, New::Unsigned(days.into()));
                 }
@@ -213,7 +277,11 @@ impl Run<'_> {
             return None;
         }
         let mirrors = judge::mirrors_for(self.context.config, &crate::rules::subjects::Opaque);
-        self.verdict.parts.push(Part { items, mirrors, ..Part::default() });
+        self.verdict.parts.push(Part {
+            items,
+            mirrors,
+            ..Part::default()
+        });
         self.verdict.parts.last_mut()
     }
 
@@ -243,7 +311,9 @@ impl Run<'_> {
 
 fn required_feature(item: &Item) -> Option<Feature> {
     Some(match item.kind() {
-        ItemKind::ReplayEvent | ItemKind::ReplayRecording | ItemKind::ReplayVideo => Feature::Replays,
+        ItemKind::ReplayEvent | ItemKind::ReplayRecording | ItemKind::ReplayVideo => {
+            Feature::Replays
+        }
         ItemKind::Profile => Feature::Profiling,
         ItemKind::ProfileChunk => Feature::ContinuousProfiling,
         ItemKind::Logs | ItemKind::Nel => Feature::Logs,

@@ -16,7 +16,10 @@ pub(super) fn process(run: &mut Run<'_>, mut items: Vec<Item>) {
     if items.is_empty() {
         return;
     }
-    let mut part = Part { mirrors: judge::mirrors_for(run.context.config, &Opaque), ..Part::default() };
+    let mut part = Part {
+        mirrors: judge::mirrors_for(run.context.config, &Opaque),
+        ..Part::default()
+    };
     items.sort_by_key(|item| item.kind() != ItemKind::ReplayEvent);
     let judged = items.iter_mut().try_for_each(|item| {
         let payload = match item.kind() {
@@ -38,19 +41,30 @@ fn judge_event(run: &mut Run<'_>, bytes: &Bytes, part: &mut Part) -> Result<Byte
     let mut payload = run.read(&bytes).ok_or_else(invalid)?;
     payload.load_notes(Id::ROOT);
     conform(&mut payload, Id::ROOT, &tables::REPLAY);
-    let segment = payload.document.root().get("segment_id").and_then(|id| u16::try_from(id.as_u64()?).ok());
-    if run.is_managed() && (segment.is_none() || payload.document.root().str("replay_id").is_none()) {
+    let segment = payload
+        .document
+        .root()
+        .get("segment_id")
+        .and_then(|id| u16::try_from(id.as_u64()?).ok());
+    if run.is_managed() && (segment.is_none() || payload.document.root().str("replay_id").is_none())
+    {
         return Err(invalid());
     }
     normalize::replay(run, &mut payload);
 
     let (event, sender) = (payload.document.root(), run.context.sender);
-    let fields = EventFields { event, is_transaction: false, client: sender.client.as_deref(), derivations: None };
+    let fields = EventFields {
+        event,
+        is_transaction: false,
+        client: sender.client.as_deref(),
+        derivations: None,
+    };
     let traits = Traits::of_event(event, sender.client_address());
     if let Some(outcome) = run.filter(&fields, &traits) {
         return Err(outcome);
     }
-    part.claims.extend(run.throttle(Category::Replay, &fields, event, &traits));
+    part.claims
+        .extend(run.throttle(Category::Replay, &fields, event, &traits));
     part.mirrors = judge::mirrors_for(run.context.config, &fields);
     run.scrub("replay_event", &mut payload, Id::ROOT, &tables::REPLAY);
     payload.store_notes(Id::ROOT);
@@ -58,11 +72,21 @@ fn judge_event(run: &mut Run<'_>, bytes: &Bytes, part: &mut Part) -> Result<Byte
 }
 
 fn scrub_recording(run: &Run<'_>, recording: &Bytes) -> Result<Bytes, Outcome> {
-    let (policy, limit) = (run.context.policy, run.context.config.limits.max_replay_uncompressed_size.0);
-    let count = if policy.allows(Feature::ReplayScrubbing) { usize::MAX } else { policy.local.scrubbers.len() };
-    let scrubbed = policy.scrubbers().take(count).try_fold(recording.clone(), |recording, scrubber| {
-        scrubber.scrub_recording(&recording, limit).map(Bytes::from)
-    });
+    let (policy, limit) = (
+        run.context.policy,
+        run.context.config.limits.max_replay_uncompressed_size.0,
+    );
+    let count = if policy.allows(Feature::ReplayScrubbing) {
+        usize::MAX
+    } else {
+        policy.local.scrubbers.len()
+    };
+    let scrubbed = policy
+        .scrubbers()
+        .take(count)
+        .try_fold(recording.clone(), |recording, scrubber| {
+            scrubber.scrub_recording(&recording, limit).map(Bytes::from)
+        });
     scrubbed.map_err(|error| {
         crate::ledger::log_sparingly!(debug, "dropped a replay: {error}");
         Outcome::invalid("invalid_replay_recording")
@@ -71,15 +95,27 @@ fn scrub_recording(run: &Run<'_>, recording: &Bytes) -> Result<Bytes, Outcome> {
 
 /// The item is a MessagePack map that holds event, recording and video.
 fn judge_video(run: &mut Run<'_>, packed: &Bytes, part: &mut Part) -> Result<Bytes, Outcome> {
-    if run.context.policy.project.as_ref().is_some_and(|project| project.has(Feature::ReplayVideoDisabled)) {
+    if run
+        .context
+        .policy
+        .project
+        .as_ref()
+        .is_some_and(|project| project.has(Feature::ReplayVideoDisabled))
+    {
         return Err(Outcome::invalid("feature_disabled"));
     }
     let invalid = || Outcome::invalid("invalid_replay_video");
-    let mut pieces: BTreeMap<String, Bytes> = rmp_serde::from_slice(packed).map_err(|_| invalid())?;
-    pieces.get("replay_video").filter(|video| !video.is_empty()).ok_or_else(invalid)?;
+    let mut pieces: BTreeMap<String, Bytes> =
+        rmp_serde::from_slice(packed).map_err(|_| invalid())?;
+    pieces
+        .get("replay_video")
+        .filter(|video| !video.is_empty())
+        .ok_or_else(invalid)?;
     let event = pieces.get_mut("replay_event").ok_or_else(invalid)?;
     *event = judge_event(run, event, part)?;
     let recording = pieces.get_mut("replay_recording").ok_or_else(invalid)?;
     *recording = scrub_recording(run, recording)?;
-    rmp_serde::to_vec(&pieces).map(Bytes::from).map_err(|_| invalid())
+    rmp_serde::to_vec(&pieces)
+        .map(Bytes::from)
+        .map_err(|_| invalid())
 }

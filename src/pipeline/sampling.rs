@@ -56,11 +56,19 @@ impl Run<'_> {
     ) -> Walk {
         let mut walk = Walk::new(self.context.now);
         match (subject, own) {
-            (Subject::Error(event, id), Some(own)) => walk.pass(own, RuleType::Error, event, seed(id)),
-            (Subject::Transaction(event, id), Some(own)) => walk.pass(own, RuleType::Transaction, event, seed(id)),
+            (Subject::Error(event, id), Some(own)) => {
+                walk.pass(own, RuleType::Error, event, seed(id))
+            }
+            (Subject::Transaction(event, id), Some(own)) => {
+                walk.pass(own, RuleType::Transaction, event, seed(id))
+            }
             _ => {}
         }
-        if let Some(trace) = self.trace.as_ref().filter(|_| !matches!(subject, Subject::Error(..))) {
+        if let Some(trace) = self
+            .trace
+            .as_ref()
+            .filter(|_| !matches!(subject, Subject::Error(..)))
+        {
             if let Some(own) = own {
                 walk.pass(own, RuleType::Project, trace, seed(trace.trace_id));
             }
@@ -82,10 +90,19 @@ impl Run<'_> {
         outcome: impl Fn() -> Outcome,
     ) -> Ruling {
         let counter = |&(id, limit): &(u32, u64)| {
-            Counter::new([origin, self.context.sender.key.as_str(), &id.to_string()], limit, u32::MAX)
+            Counter::new(
+                [origin, self.context.sender.key.as_str(), &id.to_string()],
+                limit,
+                u32::MAX,
+            )
         };
         let reservoirs = walk.reservoirs.iter().map(counter).collect();
-        let Some(decision) = walk.decision else { return Ruling { reservoirs, ..Ruling::default() } };
+        let Some(decision) = walk.decision else {
+            return Ruling {
+                reservoirs,
+                ..Ruling::default()
+            };
+        };
         self.verdict.sample_rate = Some(self.verdict.sample_rate.unwrap_or(1.0) * decision.rate);
         if decision.is_kept && self.context.detail > super::Detail::None {
             self.verdict.hits.push(name(decision.rule_id));
@@ -106,23 +123,42 @@ impl Run<'_> {
         }
         let hops = local_hops(&self.verdict.header);
         let salted = |id: Uuid| {
-            let digest = Sha1::new().chain_update(hops.to_le_bytes()).chain_update(id).finalize();
-            digest.first_chunk().map_or(id, |&bytes| Uuid::from_bytes(bytes))
+            let digest = Sha1::new()
+                .chain_update(hops.to_le_bytes())
+                .chain_update(id)
+                .finalize();
+            digest
+                .first_chunk()
+                .map_or(id, |&bytes| Uuid::from_bytes(bytes))
         };
-        let walk = self.walk(subject, Some(&local.sampling), Some(&local.sampling), &salted);
-        let trial = local
-            .trial_sampling
-            .as_ref()
-            .and_then(|trial| self.walk(subject, Some(trial), Some(trial), &salted).decision);
-        if let Some(trial) = trial.filter(|trial| !trial.is_kept && walk.decision.is_none_or(|real| real.is_kept)) {
+        let walk = self.walk(
+            subject,
+            Some(&local.sampling),
+            Some(&local.sampling),
+            &salted,
+        );
+        let trial = local.trial_sampling.as_ref().and_then(|trial| {
+            self.walk(subject, Some(trial), Some(trial), &salted)
+                .decision
+        });
+        if let Some(trial) =
+            trial.filter(|trial| !trial.is_kept && walk.decision.is_none_or(|real| real.is_kept))
+        {
             self.verdict.hits.push(local.sampling_name(trial.rule_id));
         }
-        self.ruling(&walk, "local reservoir", |id| local.sampling_name(id), || Fate::Sampled.because("sample_rate"))
+        self.ruling(
+            &walk,
+            "local reservoir",
+            |id| local.sampling_name(id),
+            || Fate::Sampled.because("sample_rate"),
+        )
     }
 
     pub(super) fn sample_for_upstream(&mut self, subject: Subject<'_>) -> Ruling {
         let policy = self.context.policy;
-        let Some(project) = &policy.project else { return Ruling::default() };
+        let Some(project) = &policy.project else {
+            return Ruling::default();
+        };
         // A later hop may know filters that this one does not, and what they drop must not be counted.
         let has_all_filters = project.filters.generic.is_supported()
             && policy.global.filters.is_supported()
@@ -131,7 +167,12 @@ impl Run<'_> {
             return Ruling::default();
         }
         let root = policy.root.as_ref().unwrap_or(project);
-        let walk = self.walk(subject, project.sampling.as_deref(), root.sampling.as_deref(), &|id| id);
+        let walk = self.walk(
+            subject,
+            project.sampling.as_deref(),
+            root.sampling.as_deref(),
+            &|id| id,
+        );
         self.ruling(
             &walk,
             "reservoir",
@@ -142,13 +183,26 @@ impl Run<'_> {
 }
 
 fn local_hops(envelope: &Envelope) -> u32 {
-    envelope.headers.root().get("trace").and_then(|trace| trace.str(LOCAL_HOPS)?.parse().ok()).unwrap_or(0)
+    envelope
+        .headers
+        .root()
+        .get("trace")
+        .and_then(|trace| trace.str(LOCAL_HOPS)?.parse().ok())
+        .unwrap_or(0)
 }
 
 /// Multiplies the header's sample rate, from which the backend works out how much there was.
 pub(super) fn declare_local_rate(envelope: &mut Envelope, rate: f64) {
     if let Some(trace) = TraceContext::of(envelope).filter(|_| rate < 1.0) {
-        TraceContext::amend(envelope, "sample_rate", &format!("{:?}", trace.sample_rate.unwrap_or(1.0) * rate));
-        TraceContext::amend(envelope, LOCAL_HOPS, &local_hops(envelope).saturating_add(1).to_string());
+        TraceContext::amend(
+            envelope,
+            "sample_rate",
+            &format!("{:?}", trace.sample_rate.unwrap_or(1.0) * rate),
+        );
+        TraceContext::amend(
+            envelope,
+            LOCAL_HOPS,
+            &local_hops(envelope).saturating_add(1).to_string(),
+        );
     }
 }

@@ -12,7 +12,12 @@ use crate::rules::subjects::Opaque;
 const FAILURES: [&str; 3] = ["abnormal", "unhandled", "crashed"];
 
 pub(super) fn process(run: &mut Run<'_>, items: Vec<Item>) {
-    let version = run.context.policy.project.as_ref().and_then(|project| project.session_metrics);
+    let version = run
+        .context
+        .policy
+        .project
+        .as_ref()
+        .and_then(|project| project.session_metrics);
     let mut kept = Vec::new();
     for item in items {
         match judge_item(run, &item, version) {
@@ -33,7 +38,10 @@ fn judge_item(run: &mut Run<'_>, item: &Item, metrics_version: Option<u16>) -> R
         return metrics_version.map_or(Ok(()), |_| Err(Outcome::invalid("invalid_json")));
     };
     let (root, sender) = (payload.document.root(), run.context.sender);
-    let attribute = |name| root.get("attrs").and_then(|attributes| attributes.str(name));
+    let attribute = |name| {
+        root.get("attrs")
+            .and_then(|attributes| attributes.str(name))
+    };
     let traits = Traits {
         sender_address: sender.client_address(),
         release: attribute("release"),
@@ -42,24 +50,44 @@ fn judge_item(run: &mut Run<'_>, item: &Item, metrics_version: Option<u16>) -> R
         ..Traits::default()
     };
     run.filter(&Opaque, &traits).map_or(Ok(()), Err)?;
-    let Some(version) = metrics_version else { return Ok(()) };
+    let Some(version) = metrics_version else {
+        return Ok(());
+    };
 
     let release = traits
         .release
         .as_deref()
         .filter(|release| normalize::is_valid_release(release))
         .ok_or(Outcome::invalid("release"))?;
-    let environment = attribute("environment").filter(|environment| normalize::is_valid_environment(environment));
+    let environment =
+        attribute("environment").filter(|environment| normalize::is_valid_environment(environment));
     let sessions: Vec<_> = match item.kind() {
         ItemKind::Session => vec![Counts::of_update(root, version)],
-        _ => root.get("aggregates").into_iter().flat_map(Value::elements).map(Counts::of_aggregate).collect(),
+        _ => root
+            .get("aggregates")
+            .into_iter()
+            .flat_map(Value::elements)
+            .map(Counts::of_aggregate)
+            .collect(),
     };
-    let (limits, now) = (&run.context.config.processing, time::seconds(sender.received_at));
-    let window = now - f64::from(limits.max_session_secs_in_past.0)..=now + f64::from(limits.max_secs_in_future.0);
+    let (limits, now) = (
+        &run.context.config.processing,
+        time::seconds(sender.received_at),
+    );
+    let window = now - f64::from(limits.max_session_secs_in_past.0)
+        ..=now + f64::from(limits.max_secs_in_future.0);
     let mut buckets = Vec::new();
     for session in sessions {
-        let read = |key| session.source.get(key).and_then(time::read).map(|at| at + run.drift.unwrap_or(0.0));
-        let Some(started) = read("started").filter(|started| window.contains(started)) else { continue };
+        let read = |key| {
+            session
+                .source
+                .get(key)
+                .and_then(time::read)
+                .map(|at| at + run.drift.unwrap_or(0.0))
+        };
+        let Some(started) = read("started").filter(|started| window.contains(started)) else {
+            continue;
+        };
         if read("timestamp").is_none_or(|updated| window.contains(&updated.max(started))) {
             buckets.extend(session.buckets(started as u64).into_iter().map(|bucket| {
                 bucket
@@ -69,7 +97,10 @@ fn judge_item(run: &mut Run<'_>, item: &Item, metrics_version: Option<u16>) -> R
             }));
         }
     }
-    let outcome = if buckets.is_empty() && item.kind() == ItemKind::Session && root.get("started").is_none() {
+    let outcome = if buckets.is_empty()
+        && item.kind() == ItemKind::Session
+        && root.get("started").is_none()
+    {
         Outcome::invalid("invalid_json")
     } else {
         Fate::Aggregated.because("")
@@ -94,7 +125,10 @@ struct Counts<'a> {
 impl<'a> Counts<'a> {
     fn of_update(update: Value<'a>, version: u16) -> Self {
         let status = update.str("status").unwrap_or("ok".into());
-        let is_errored = update.get("errors").and_then(Value::as_u64).is_some_and(|count| count > 0)
+        let is_errored = update
+            .get("errors")
+            .and_then(Value::as_u64)
+            .is_some_and(|count| count > 0)
             || !matches!(&*status, "ok" | "exited");
         Self {
             source: update,
@@ -109,14 +143,20 @@ impl<'a> Counts<'a> {
                     .unwrap_or_else(crate::protocol::random_uuid)
                     .to_string()
             }),
-            abnormal_mechanism: update
-                .str("abnormal_mechanism")
-                .filter(|name| version >= 2 && matches!(&**name, "anr_foreground" | "anr_background")),
+            abnormal_mechanism: update.str("abnormal_mechanism").filter(|name| {
+                version >= 2 && matches!(&**name, "anr_foreground" | "anr_background")
+            }),
         }
     }
 
     fn of_aggregate(entry: Value<'a>) -> Self {
-        let count = |key| entry.get(key).and_then(Value::as_u64).unwrap_or(0).min(u32::MAX.into());
+        let count = |key| {
+            entry
+                .get(key)
+                .and_then(Value::as_u64)
+                .unwrap_or(0)
+                .min(u32::MAX.into())
+        };
         let failures = FAILURES.map(count);
         let errored = count("errored") + failures.iter().sum::<u64>();
         let begun = count("exited") + errored;
@@ -133,26 +173,52 @@ impl<'a> Counts<'a> {
 
     fn buckets(&self, started: u64) -> Vec<Bucket> {
         let bucket = |name, value, status: Option<&str>| {
-            Bucket::new(MetricName::built_in(name), value, started).with_tag("session.status", status)
+            Bucket::new(MetricName::built_in(name), value, started)
+                .with_tag("session.status", status)
         };
         let set = |member: &str| BucketValue::Set([hash_set_member(member)].into());
-        let counts = [("init", self.begun), ("errored_preaggr", self.errored_together)]
-            .into_iter()
-            .chain(FAILURES.into_iter().zip(self.failures));
+        let counts = [
+            ("init", self.begun),
+            ("errored_preaggr", self.errored_together),
+        ]
+        .into_iter()
+        .chain(FAILURES.into_iter().zip(self.failures));
         let counters = counts.filter(|(_, count)| *count > 0);
         let mut buckets: Vec<_> = counters
-            .map(|(status, n)| bucket("c:sessions/session@none", BucketValue::Counter(n as f64), Some(status)))
+            .map(|(status, n)| {
+                bucket(
+                    "c:sessions/session@none",
+                    BucketValue::Counter(n as f64),
+                    Some(status),
+                )
+            })
             .collect();
-        buckets.extend(self.session_id.as_deref().map(|id| bucket("s:sessions/error@none", set(id), None)));
+        buckets.extend(
+            self.session_id
+                .as_deref()
+                .map(|id| bucket("s:sessions/error@none", set(id), None)),
+        );
 
-        if let Some(user) = self.source.str("did").filter(|id| parse_uuid(id).is_none_or(|id| !id.is_nil())) {
+        if let Some(user) = self
+            .source
+            .str("did")
+            .filter(|id| parse_uuid(id).is_none_or(|id| !id.is_nil()))
+        {
             let users = |status| bucket("s:sessions/user@none", set(&user), status);
             buckets.push(users(self.is_errored.then_some("errored")));
-            for (failure, _) in FAILURES.into_iter().zip(self.failures).filter(|(_, count)| *count > 0) {
-                buckets.push(users(Some(failure)).with_tag(
-                    "abnormal_mechanism",
-                    self.abnormal_mechanism.as_deref().filter(|_| failure == "abnormal"),
-                ));
+            for (failure, _) in FAILURES
+                .into_iter()
+                .zip(self.failures)
+                .filter(|(_, count)| *count > 0)
+            {
+                buckets.push(
+                    users(Some(failure)).with_tag(
+                        "abnormal_mechanism",
+                        self.abnormal_mechanism
+                            .as_deref()
+                            .filter(|_| failure == "abnormal"),
+                    ),
+                );
             }
         }
         buckets

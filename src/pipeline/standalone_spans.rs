@@ -8,7 +8,12 @@ use crate::protocol::Item;
 use crate::protocol::schema::{conform, tables};
 
 pub(super) fn process(run: &mut Run<'_>, spans: Vec<Item>) {
-    let is_sampled = run.context.policy.project.as_ref().is_some_and(|project| project.has(Feature::OlderSpanSampling));
+    let is_sampled = run
+        .context
+        .policy
+        .project
+        .as_ref()
+        .is_some_and(|project| project.has(Feature::OlderSpanSampling));
     if is_sampled
         && !spans.is_empty()
         && let Some(outcome) = run.sample_for_upstream(Subject::TraceData).dropped()
@@ -38,14 +43,25 @@ fn scrub(run: &mut Run<'_>, item: &mut Item) -> Option<()> {
     let bytes = judge::as_utf8(item.payload());
     let mut span = run.read(&bytes)?;
     span.load_notes(Id::ROOT);
-    let data = span.document.root().get("data").into_iter().flat_map(Value::children);
-    let names: Vec<_> = data.map(|member| (member.id(), member.key().to_owned())).collect();
+    let data = span
+        .document
+        .root()
+        .get("data")
+        .into_iter()
+        .flat_map(Value::children);
+    let names: Vec<_> = data
+        .map(|member| (member.id(), member.key().to_owned()))
+        .collect();
     conform(&mut span, Id::ROOT, &tables::SPAN);
     run.scrub("span", &mut span, Id::ROOT, &tables::SPAN);
     // Rules match the current names, but the backend reads these spans by the names that were sent.
     for (id, name) in names {
         let member = span.document.value(id);
-        if member.key() != name && member.parent().is_some_and(|data| data.member(&name).is_none()) {
+        if member.key() != name
+            && member
+                .parent()
+                .is_some_and(|data| data.member(&name).is_none())
+        {
             span.document.rename(id, &name);
         }
     }

@@ -14,16 +14,39 @@ const TRACE: &str = "4c79f60c11214eb38604f4ae0781bfb2";
 /// `project` is null for proxy mode.
 fn judge(project: Value, local: Value, header: Value, items: Vec<Item>) -> Verdict {
     let (key, now) = (ProjectKey::NONE, time::from_seconds(NOW));
-    let project = (!project.is_null())
-        .then(|| Arc::new(Project::compile(&json!({"projectId": 42, "config": project}).to_string()).unwrap()));
-    let local = LocalRules::new(vec![RuleFile::compile("a.yml", &local).unwrap()]).for_project(key, Some(42));
-    let policy = Policy { root: project.clone(), project, local, ..Policy::default() };
-    let sender = Sender { forwarded_for: "203.0.113.7".into(), ..Sender::anonymous(key, Some(42), now) };
+    let project = (!project.is_null()).then(|| {
+        Arc::new(
+            Project::compile(&json!({"projectId": 42, "config": project}).to_string()).unwrap(),
+        )
+    });
+    let local = LocalRules::new(vec![RuleFile::compile("a.yml", &local).unwrap()])
+        .for_project(key, Some(42));
+    let policy = Policy {
+        root: project.clone(),
+        project,
+        local,
+        ..Policy::default()
+    };
+    let sender = Sender {
+        forwarded_for: "203.0.113.7".into(),
+        ..Sender::anonymous(key, Some(42), now)
+    };
     let (config, learned) = (&Config::default(), &RateLimits::default());
-    let envelope = Envelope { items, ..Envelope::parse(header.to_string()).unwrap() };
+    let envelope = Envelope {
+        items,
+        ..Envelope::parse(header.to_string()).unwrap()
+    };
     run(
         envelope,
-        Context { config, sender: &sender, policy: &policy, learned, public_key: None, now, detail: Detail::None },
+        Context {
+            config,
+            sender: &sender,
+            policy: &policy,
+            learned,
+            public_key: None,
+            now,
+            detail: Detail::None,
+        },
     )
 }
 
@@ -32,8 +55,7 @@ fn item(item_type: &str, payload: Value) -> Item {
 }
 
 fn transaction() -> Item {
-    let span =
-        json!({"trace_id": TRACE, "span_id": "aaaabbbbccccdddd", "start_timestamp": NOW - 1.0, "timestamp": NOW});
+    let span = json!({"trace_id": TRACE, "span_id": "aaaabbbbccccdddd", "start_timestamp": NOW - 1.0, "timestamp": NOW});
     item(
         "transaction",
         json!({"start_timestamp": NOW - 1.0, "timestamp": NOW, "contexts": {"trace": span}, "spans": [span, span]}),
@@ -41,7 +63,9 @@ fn transaction() -> Item {
 }
 
 fn logs(bodies: &[&str]) -> Item {
-    let entries = bodies.iter().map(|body| json!({"timestamp": NOW, "trace_id": TRACE, "level": "info", "body": body}));
+    let entries = bodies
+        .iter()
+        .map(|body| json!({"timestamp": NOW, "trace_id": TRACE, "level": "info", "body": body}));
     crate::protocol::convert::container(
         "log",
         crate::protocol::content_type::LOGS,
@@ -58,17 +82,27 @@ fn kept(verdict: &Verdict) -> Value {
 }
 
 fn dropped(verdict: &Verdict) -> Vec<(Fate, &str)> {
-    verdict.dropped.iter().map(|dropped| (dropped.outcome.fate, &*dropped.outcome.reason)).collect()
+    verdict
+        .dropped
+        .iter()
+        .map(|dropped| (dropped.outcome.fate, &*dropped.outcome.reason))
+        .collect()
 }
 
 #[test]
 fn a_wrong_clock_is_corrected_in_every_mode_and_not_told_on() {
     for project in [json!({}), Value::Null] {
         let header = json!({"sent_at": time::format(time::from_seconds(NOW - 7200.0))});
-        let event = item("event", json!({"timestamp": NOW - 7201.0, "breadcrumbs": [{"timestamp": NOW - 7260.0}]}));
+        let event = item(
+            "event",
+            json!({"timestamp": NOW - 7201.0, "breadcrumbs": [{"timestamp": NOW - 7260.0}]}),
+        );
         let verdict = judge(project, Value::Null, header, vec![event]);
         assert_eq!(
-            [&kept(&verdict)["timestamp"], &kept(&verdict)["breadcrumbs"]["values"][0]["timestamp"]],
+            [
+                &kept(&verdict)["timestamp"],
+                &kept(&verdict)["breadcrumbs"]["values"][0]["timestamp"]
+            ],
             [NOW - 1.0, NOW - 60.0]
         );
         assert_eq!(verdict.header.header("sent_at"), None);
@@ -82,16 +116,32 @@ fn a_sampled_out_transaction_leaves_its_profile_and_its_counts() {
         project,
         Value::Null,
         json!({}),
-        vec![transaction(), item("profile", json!({})), Item::new("attachment", "abc")],
+        vec![
+            transaction(),
+            item("profile", json!({})),
+            Item::new("attachment", "abc"),
+        ],
     );
     assert_eq!(dropped(&verdict), [(Fate::Sampled, "Sampled:1000")]);
     assert_eq!(
-        [Category::Span, Category::Attachment].map(|category| verdict.dropped[0].quantities.get(category)),
+        [Category::Span, Category::Attachment]
+            .map(|category| verdict.dropped[0].quantities.get(category)),
         [3, 3]
     );
-    assert_eq!(verdict.parts[0].items[0].header("sampled").as_deref(), Some("false"));
-    let usage = verdict.buckets.iter().filter(|owned| owned.bucket.name.as_str() == "c:spans/usage@none");
-    assert_eq!(usage.map(|owned| json!(owned.bucket)["value"].as_f64().unwrap()).sum::<f64>(), 3.0);
+    assert_eq!(
+        verdict.parts[0].items[0].header("sampled").as_deref(),
+        Some("false")
+    );
+    let usage = verdict
+        .buckets
+        .iter()
+        .filter(|owned| owned.bucket.name.as_str() == "c:spans/usage@none");
+    assert_eq!(
+        usage
+            .map(|owned| json!(owned.bucket)["value"].as_f64().unwrap())
+            .sum::<f64>(),
+        3.0
+    );
 }
 
 #[test]
@@ -100,12 +150,24 @@ fn a_reservoir_keeps_until_its_claim_is_denied() {
         sampling("trace", json!({"type": "reservoir", "limit": 1})),
         sampling("trace", json!({"type": "sampleRate", "value": 0})),
     ];
-    for (grant, is_kept) in [(Grant::Granted { held_back: 0 }, true), (Grant::Denied, false)] {
-        let mut verdict = judge(json!({"sampling": {"rules": rules}}), Value::Null, json!({}), vec![transaction()]);
+    for (grant, is_kept) in [
+        (Grant::Granted { held_back: 0 }, true),
+        (Grant::Denied, false),
+    ] {
+        let mut verdict = judge(
+            json!({"sampling": {"rules": rules}}),
+            Value::Null,
+            json!({}),
+            vec![transaction()],
+        );
         let claim = verdict.parts[0].claims.remove(0);
         verdict.resolve(0, vec![(claim, grant)]);
         assert_eq!(
-            [!verdict.parts[0].items.is_empty(), verdict.buckets.is_empty(), verdict.dropped.is_empty()],
+            [
+                !verdict.parts[0].items.is_empty(),
+                verdict.buckets.is_empty(),
+                verdict.dropped.is_empty()
+            ],
             [is_kept; 3]
         );
     }
@@ -121,35 +183,80 @@ fn entries_of_a_container_are_filtered_and_throttled_one_by_one() {
     let mut verdict = judge(Value::Null, local, json!({}), vec![sent]);
     let claims = std::mem::take(&mut verdict.parts[0].claims);
     assert_eq!(claims[0].counters, claims[1].counters);
-    verdict.resolve(0, claims.into_iter().zip([Grant::Granted { held_back: 5 }, Grant::Denied]).collect());
+    verdict.resolve(
+        0,
+        claims
+            .into_iter()
+            .zip([Grant::Granted { held_back: 5 }, Grant::Denied])
+            .collect(),
+    );
 
-    assert_eq!(dropped(&verdict), [(Fate::Filtered, "tick"), (Fate::Throttled, "many")]);
-    assert_eq!(kept(&verdict)["items"][0]["attributes"]["baton.held_back"]["value"], 5);
-    let shares =
-        verdict.dropped.iter().map(|dropped| dropped.quantities.clone()).chain([Item::total(&verdict.parts[0].items)]);
-    assert_eq!(shares.flat_map(|share| share.iter().collect::<Vec<_>>()).collect::<Quantities>(), total);
+    assert_eq!(
+        dropped(&verdict),
+        [(Fate::Filtered, "tick"), (Fate::Throttled, "many")]
+    );
+    assert_eq!(
+        kept(&verdict)["items"][0]["attributes"]["baton.held_back"]["value"],
+        5
+    );
+    let shares = verdict
+        .dropped
+        .iter()
+        .map(|dropped| dropped.quantities.clone())
+        .chain([Item::total(&verdict.parts[0].items)]);
+    assert_eq!(
+        shares
+            .flat_map(|share| share.iter().collect::<Vec<_>>())
+            .collect::<Quantities>(),
+        total
+    );
 }
 
 #[test]
 fn what_cannot_be_read_passes_only_where_nothing_must_be_scrubbed() {
     let scrubbing = json!({"datascrubbingSettings": {"scrubData": true, "scrubDefaults": true}});
-    for (local, is_kept) in [(json!({"filterSettings": {"localhost": {}}}), true), (scrubbing, false)] {
-        let verdict = judge(Value::Null, local, json!({}), vec![Item::new("event", "{\"password\":")]);
-        assert_eq!([verdict.parts.len(), verdict.dropped.len()], [is_kept.into(), usize::from(!is_kept)]);
+    for (local, is_kept) in [
+        (json!({"filterSettings": {"localhost": {}}}), true),
+        (scrubbing, false),
+    ] {
+        let verdict = judge(
+            Value::Null,
+            local,
+            json!({}),
+            vec![Item::new("event", "{\"password\":")],
+        );
+        assert_eq!(
+            [verdict.parts.len(), verdict.dropped.len()],
+            [is_kept.into(), usize::from(!is_kept)]
+        );
     }
 }
 
 #[test]
 fn the_address_is_inferred_as_the_sdk_asks() {
     for (event, want) in [
-        (json!({"user": {"ip_address": "{{auto}}"}}), json!("203.0.113.7")),
+        (
+            json!({"user": {"ip_address": "{{auto}}"}}),
+            json!("203.0.113.7"),
+        ),
         (json!({"platform": "javascript"}), json!("203.0.113.7")),
         (json!({"platform": "python"}), Value::Null),
-        (json!({"request": {"env": {"REMOTE_ADDR": "192.0.2.1"}}}), json!("192.0.2.1")),
-        (json!({"user": {"ip_address": "{{auto}}"}, "sdk": {"settings": {"infer_ip": "never"}}}), Value::Null),
+        (
+            json!({"request": {"env": {"REMOTE_ADDR": "192.0.2.1"}}}),
+            json!("192.0.2.1"),
+        ),
+        (
+            json!({"user": {"ip_address": "{{auto}}"}, "sdk": {"settings": {"infer_ip": "never"}}}),
+            Value::Null,
+        ),
     ] {
         assert_eq!(
-            kept(&judge(json!({}), Value::Null, json!({}), vec![item("event", event.clone())]))["user"]["ip_address"],
+            kept(&judge(
+                json!({}),
+                Value::Null,
+                json!({}),
+                vec![item("event", event.clone())]
+            ))["user"]["ip_address"],
             want,
             "{event}"
         );
@@ -158,20 +265,33 @@ fn the_address_is_inferred_as_the_sdk_asks() {
 
 #[test]
 fn a_crashed_session_becomes_counters_and_sets() {
-    let session =
-        json!({"sid": TRACE, "did": "7", "init": true, "status": "crashed", "started": NOW, "attrs": {"release": "1"}});
-    let verdict =
-        judge(json!({"sessionMetrics": {"version": 1}}), Value::Null, json!({}), vec![item("session", session)]);
+    let session = json!({"sid": TRACE, "did": "7", "init": true, "status": "crashed", "started": NOW, "attrs": {"release": "1"}});
+    let verdict = judge(
+        json!({"sessionMetrics": {"version": 1}}),
+        Value::Null,
+        json!({}),
+        vec![item("session", session)],
+    );
     let describe = |owned: &OwnedBucket| {
         format!(
             "{} {}",
             &owned.bucket.name.as_str()[11..15],
-            owned.bucket.tags.get("session.status").map_or("-", |status| status)
+            owned
+                .bucket
+                .tags
+                .get("session.status")
+                .map_or("-", |status| status)
         )
     };
     assert_eq!(
         verdict.buckets.iter().map(describe).collect::<Vec<_>>(),
-        ["sess init", "sess crashed", "erro -", "user errored", "user crashed"]
+        [
+            "sess init",
+            "sess crashed",
+            "erro -",
+            "user errored",
+            "user crashed"
+        ]
     );
     assert_eq!(dropped(&verdict), [(Fate::Aggregated, "")]);
 }
@@ -179,13 +299,22 @@ fn a_crashed_session_becomes_counters_and_sets() {
 #[test]
 fn a_replay_keeps_unknown_user_fields_where_rules_name_them() {
     let project = json!({"features": ["organizations:session-replay"], "piiConfig": {"applications": {"user.pin": ["@anything"]}}});
-    let replay = item("replay_event", json!({"replay_id": TRACE, "segment_id": 0, "user": {"pin": "1234"}}));
-    assert_eq!(kept(&judge(project, json!({}), json!({}), vec![replay]))["user"], json!({"pin": "[Filtered]"}));
+    let replay = item(
+        "replay_event",
+        json!({"replay_id": TRACE, "segment_id": 0, "user": {"pin": "1234"}}),
+    );
+    assert_eq!(
+        kept(&judge(project, json!({}), json!({}), vec![replay]))["user"],
+        json!({"pin": "[Filtered]"})
+    );
 }
 
 #[test]
 fn tags_without_a_valid_name_are_repeats_of_each_other() {
-    let event = item("event", json!({"tags": [["é", "first"], [null, "second"], ["a", "third"]]}));
+    let event = item(
+        "event",
+        json!({"tags": [["é", "first"], [null, "second"], ["a", "third"]]}),
+    );
     assert_eq!(
         kept(&judge(json!({}), json!({}), json!({}), vec![event]))["tags"],
         json!([["é", "first"], ["a", "third"]])
@@ -201,8 +330,15 @@ fn a_trace_metric_keeps_the_old_names_of_its_attributes() {
         crate::protocol::content_type::TRACE_METRICS,
         &[metric.to_string()],
     );
-    let verdict =
-        judge(json!({"features": ["organizations:tracemetrics-ingestion"]}), json!({}), json!({}), vec![metrics]);
+    let verdict = judge(
+        json!({"features": ["organizations:tracemetrics-ingestion"]}),
+        json!({}),
+        json!({}),
+        vec![metrics],
+    );
     let sent = &kept(&verdict)["items"][0]["attributes"];
-    assert_eq!((&sent["db.statement"], &sent["db.query.text"]), (&attributes["db.statement"], &Value::Null));
+    assert_eq!(
+        (&sent["db.statement"], &sent["db.query.text"]),
+        (&attributes["db.statement"], &Value::Null)
+    );
 }

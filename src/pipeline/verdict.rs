@@ -84,7 +84,18 @@ pub(crate) struct Claim {
 impl Verdict {
     pub(super) fn new(header: Envelope) -> Self {
         let (parts, dropped, buckets, reports, limits, hits, changes) = Default::default();
-        Self { header, parts, dropped, buckets, reports, limits, hits, changes, excess: None, sample_rate: None }
+        Self {
+            header,
+            parts,
+            dropped,
+            buckets,
+            reports,
+            limits,
+            hits,
+            changes,
+            excess: None,
+            sample_rate: None,
+        }
     }
 
     /// A verdict that drops the whole envelope.
@@ -98,18 +109,35 @@ impl Verdict {
 
     pub(super) fn drop(&mut self, items: &[Item], outcome: Outcome) {
         if !items.is_empty() {
-            let item_types = items.iter().map(|item| item.type_name().into_owned()).collect();
-            self.dropped.push(Dropped { item_types, quantities: Item::total(items), outcome, release: None });
+            let item_types = items
+                .iter()
+                .map(|item| item.type_name().into_owned())
+                .collect();
+            self.dropped.push(Dropped {
+                item_types,
+                quantities: Item::total(items),
+                outcome,
+                release: None,
+            });
         }
     }
 
     /// Drops an event and what depends on it. A profile outlives its sampled-out transaction.
     pub(super) fn drop_event(&mut self, mut items: Vec<Item>, outcome: Outcome, mirrors: &[bool]) {
-        let profiles = super::take(&mut items, |kind| kind == ItemKind::Profile && outcome.is_indexed_only);
+        let profiles = super::take(&mut items, |kind| {
+            kind == ItemKind::Profile && outcome.is_indexed_only
+        });
         self.drop(&items, outcome);
         if !profiles.is_empty() {
-            let items = profiles.into_iter().map(|profile| profile.with_header("sampled", New::Bool(false))).collect();
-            self.parts.push(Part { items, mirrors: mirrors.to_vec(), ..Part::default() });
+            let items = profiles
+                .into_iter()
+                .map(|profile| profile.with_header("sampled", New::Bool(false)))
+                .collect();
+            self.parts.push(Part {
+                items,
+                mirrors: mirrors.to_vec(),
+                ..Part::default()
+            });
         }
     }
 
@@ -126,12 +154,16 @@ impl Verdict {
                     self.buckets.extend(claim.buckets);
                     return self.drop_event(items, outcome, &mirrors);
                 }
-                (Grant::Granted { held_back: held @ 1.. }, Some(outcome), entry) if outcome.fate == Fate::Throttled => {
-                    match entry {
-                        Some(entry) => entries.push((entry, Ok(held))),
-                        None => note_held_back(part, held),
-                    }
-                }
+                (
+                    Grant::Granted {
+                        held_back: held @ 1..,
+                    },
+                    Some(outcome),
+                    entry,
+                ) if outcome.fate == Fate::Throttled => match entry {
+                    Some(entry) => entries.push((entry, Ok(held))),
+                    None => note_held_back(part, held),
+                },
                 // A local reservoir has kept it for certain, whatever the rate of the rule after it.
                 (Grant::Granted { .. }, Some(outcome), None)
                     if outcome.fate == Fate::Sampled && !outcome.is_indexed_only =>
@@ -148,12 +180,20 @@ impl Verdict {
 
     fn resolve_entries(&mut self, index: usize, answers: Vec<(usize, Result<u32, Outcome>)>) {
         let items = &mut self.parts[index].items;
-        let Some(container) = items.first_mut() else { return };
+        let Some(container) = items.first_mut() else {
+            return;
+        };
         let payload = container.payload().clone();
-        let Ok(mut document) = Document::parse(&payload) else { return };
-        let entries = document.find(Id::ROOT, "items").map(|list| document.child_ids(list)).unwrap_or_default();
-        for (entry, answer) in
-            answers.into_iter().filter_map(|(position, answer)| Some((*entries.get(position)?, answer)))
+        let Ok(mut document) = Document::parse(&payload) else {
+            return;
+        };
+        let entries = document
+            .find(Id::ROOT, "items")
+            .map(|list| document.child_ids(list))
+            .unwrap_or_default();
+        for (entry, answer) in answers
+            .into_iter()
+            .filter_map(|(position, answer)| Some((*entries.get(position)?, answer)))
         {
             match answer {
                 Ok(held) => {
@@ -168,7 +208,8 @@ impl Verdict {
                 }
                 Err(outcome) => {
                     let value = document.value(entry);
-                    let size = super::entry::noted_size(value).unwrap_or_else(|| super::entry::counted_size(value));
+                    let size = super::entry::noted_size(value)
+                        .unwrap_or_else(|| super::entry::counted_size(value));
                     let quantities = super::containers::take_share(container, size);
                     document.remove(entry);
                     self.dropped.push(Dropped {
@@ -188,7 +229,10 @@ impl Verdict {
 
     /// The envelope in which a part travels.
     pub fn envelope_of(&self, part: &mut Part) -> Envelope {
-        let mut envelope = Envelope { headers: self.header.headers.clone(), items: std::mem::take(&mut part.items) };
+        let mut envelope = Envelope {
+            headers: self.header.headers.clone(),
+            items: std::mem::take(&mut part.items),
+        };
         if let Some(id) = part.event_id {
             envelope.set_event_id(id);
         }
@@ -200,7 +244,9 @@ impl Verdict {
 }
 
 fn note_held_back(part: &mut Part, count: u32) {
-    let Some(event) = part.items.iter_mut().find(|item| item.kind().is_event()) else { return };
+    let Some(event) = part.items.iter_mut().find(|item| item.kind().is_event()) else {
+        return;
+    };
     let payload = event.payload().clone();
     if let Ok(mut document) = Document::parse(&payload) {
         let extra = document.container(Id::ROOT, "extra", New::Object);

@@ -45,11 +45,18 @@ impl Global {
 
     /// The share of Unreal archives that the edge is to unpack.
     pub fn unreal_expansion_rate(&self) -> f64 {
-        self.source["options"]["relay.unreal-report-expansion.rollout-rate"].as_f64().unwrap_or(0.0)
+        self.source["options"]["relay.unreal-report-expansion.rollout-rate"]
+            .as_f64()
+            .unwrap_or(0.0)
     }
 }
 
-fn section<'de, T: Deserialize<'de> + Default>(source: &'de Value, name: &str, faults: &mut Vec<String>) -> Option<T> {
+fn section<'de, T: Deserialize<'de> + Default>(
+    source: &'de Value,
+    name: &str,
+    faults: &mut Vec<String>,
+) -> Option<T> {
     let read = source.get(name).map_or(Ok(T::default()), T::deserialize);
-    read.map_err(|error| faults.push(format!("{name}: {error}"))).ok()
+    read.map_err(|error| faults.push(format!("{name}: {error}")))
+        .ok()
 }

@@ -13,7 +13,11 @@ impl<T> Interner<T> {
         Self(Mutex::new(BTreeMap::new()))
     }
 
-    pub fn get<E>(&self, source: &str, compile: impl FnOnce() -> Result<T, E>) -> Result<Arc<T>, E> {
+    pub fn get<E>(
+        &self,
+        source: &str,
+        compile: impl FnOnce() -> Result<T, E>,
+    ) -> Result<Arc<T>, E> {
         if let Some(form) = self.0.lock().get(source).and_then(Weak::upgrade) {
             return Ok(form);
         }

@@ -40,6 +40,8 @@ impl Policy {
 
     /// Without a project config nothing is gated.
     pub fn allows(&self, feature: Feature) -> bool {
-        self.project.as_ref().is_none_or(|project| project.has(feature))
+        self.project
+            .as_ref()
+            .is_none_or(|project| project.has(feature))
     }
 }

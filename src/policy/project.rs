@@ -24,8 +24,16 @@ use crate::scrub::{ScrubConfig, Scrubber};
 const SHARED_SECTIONS: &str = "allowedDomains trustedRelays piiConfig datascrubbingSettings filterSettings features
     sampling dynamicSampling sessionMetrics metricExtraction metricConditionalTagging txNameRules txNameReady
     spanDescriptionRules measurements breakdownsV2 performanceScore trimming";
-const SHARED_KEYS: [&str; 8] =
-    ["disabled", "projectId", "organizationId", "slug", "rev", "lastChange", "publicKeys", "config"];
+const SHARED_KEYS: [&str; 8] = [
+    "disabled",
+    "projectId",
+    "organizationId",
+    "slug",
+    "rev",
+    "lastChange",
+    "publicKeys",
+    "config",
+];
 
 macro_rules! features {
     ($($variant:ident = $name:literal,)*) => {
@@ -154,35 +162,68 @@ fn parse<T: DeserializeOwned>(section: &str, text: &str) -> Result<T, String> {
 
 /// An object of the sections that are present.
 fn joined(sections: [(&str, &Option<Box<RawValue>>); 2]) -> String {
-    let members = sections.into_iter().filter_map(|(name, text)| Some(format!("\"{name}\":{}", text.as_ref()?)));
+    let members = sections
+        .into_iter()
+        .filter_map(|(name, text)| Some(format!("\"{name}\":{}", text.as_ref()?)));
     format!("{{{}}}", members.collect::<Vec<_>>().join(","))
 }
 
 impl Project {
     /// Fails if filters or scrubbing cannot be read. Broken sampling or extraction costs only itself.
     pub fn compile(source: &str) -> Result<Self, String> {
-        let Wire { disabled, project_id, organization_id, rev, public_keys, config } = parse("project config", source)?;
-        let text = config.filter_settings.as_ref().map_or("{}", |text| text.get());
+        let Wire {
+            disabled,
+            project_id,
+            organization_id,
+            rev,
+            public_keys,
+            config,
+        } = parse("project config", source)?;
+        let text = config
+            .filter_settings
+            .as_ref()
+            .map_or("{}", |text| text.get());
         let filters = FILTERS.get(text, || parse("filterSettings", text))?;
-        let text =
-            joined([("piiConfig", &config.pii_config), ("datascrubbingSettings", &config.datascrubbing_settings)]);
-        let scrubber = SCRUBBERS.get(&text, || Scrubber::compile(&parse::<ScrubConfig>("scrubbing", &text)?))?;
+        let text = joined([
+            ("piiConfig", &config.pii_config),
+            ("datascrubbingSettings", &config.datascrubbing_settings),
+        ]);
+        let scrubber = SCRUBBERS.get(&text, || {
+            Scrubber::compile(&parse::<ScrubConfig>("scrubbing", &text)?)
+        })?;
 
         let mut faults = [filters.faults(), scrubber.faults.clone()].concat();
-        let sampling = config.sampling.map(|text| SAMPLING.get(text.get(), || parse("sampling", text.get())));
+        let sampling = config
+            .sampling
+            .map(|text| SAMPLING.get(text.get(), || parse("sampling", text.get())));
         let sampling = sampling.and_then(|read| read.map_err(|fault| faults.push(fault)).ok());
-        let text = joined([("breakdownsV2", &config.breakdowns_v2), ("performanceScore", &config.performance_score)]);
-        let derivations =
-            DERIVATIONS.get(&text, || parse("derived metrics", &text)).map_err(|fault| faults.push(fault));
-        let extraction = config.metric_extraction.map(|text| parse::<Extraction>("metricExtraction", text.get()));
-        let mut extraction =
-            extraction.and_then(|read| read.map_err(|fault| faults.push(fault)).ok()).unwrap_or_default();
+        let text = joined([
+            ("breakdownsV2", &config.breakdowns_v2),
+            ("performanceScore", &config.performance_score),
+        ]);
+        let derivations = DERIVATIONS
+            .get(&text, || parse("derived metrics", &text))
+            .map_err(|fault| faults.push(fault));
+        let extraction = config
+            .metric_extraction
+            .map(|text| parse::<Extraction>("metricExtraction", text.get()));
+        let mut extraction = extraction
+            .and_then(|read| read.map_err(|fault| faults.push(fault)).ok())
+            .unwrap_or_default();
         if !extraction.conditional_tags_extended {
-            extraction.tags.extend(config.metric_conditional_tagging.into_iter().map(Into::into));
+            extraction.tags.extend(
+                config
+                    .metric_conditional_tagging
+                    .into_iter()
+                    .map(Into::into),
+            );
         }
         faults.extend(extraction.faults());
 
-        let features = config.features.iter().filter_map(|name| Feature::from_name(name));
+        let features = config
+            .features
+            .iter()
+            .filter_map(|name| Feature::from_name(name));
         Ok(Self {
             is_disabled: disabled,
             scoping: Scoping {
@@ -192,17 +233,35 @@ impl Project {
             },
             revision: rev,
             keys: public_keys.iter().map(|key| key.public_key).collect(),
-            allowed_origins: config.allowed_domains.unwrap_or_else(|| vec![Origin::new("*")]),
-            trusted_relays: config.trusted_relays.iter().filter_map(|key| key.parse().ok()).collect(),
+            allowed_origins: config
+                .allowed_domains
+                .unwrap_or_else(|| vec![Origin::new("*")]),
+            trusted_relays: config
+                .trusted_relays
+                .iter()
+                .filter_map(|key| key.parse().ok())
+                .collect(),
             requires_signature: config.trusted_relay_settings["verifySignature"] == "enabled",
             features: features.fold(0, |bits, feature| bits | 1 << feature as u32),
             quotas: config.quotas,
             retention_days: config.event_retention,
             downsampled_retention_days: config.downsampled_event_retention,
-            retentions: [("log", Category::LogItem), ("span", Category::Span), ("traceMetric", Category::TraceMetric)]
-                .into_iter()
-                .filter_map(|(name, kind)| Some((kind, config.retentions[name]["standard"].as_u64()?.try_into().ok()?)))
-                .collect(),
+            retentions: [
+                ("log", Category::LogItem),
+                ("span", Category::Span),
+                ("traceMetric", Category::TraceMetric),
+            ]
+            .into_iter()
+            .filter_map(|(name, kind)| {
+                Some((
+                    kind,
+                    config.retentions[name]["standard"]
+                        .as_u64()?
+                        .try_into()
+                        .ok()?,
+                ))
+            })
+            .collect(),
             grouping_config: config.grouping_config,
             filters,
             sampling,
@@ -227,17 +286,35 @@ impl Project {
     }
 
     pub fn retention_of(&self, category: Category) -> Option<u16> {
-        self.retentions.iter().find(|(kind, _)| *kind == category).map(|(_, days)| *days)
+        self.retentions
+            .iter()
+            .find(|(kind, _)| *kind == category)
+            .map(|(_, days)| *days)
     }
 
     /// The config for a downstream relay: as it came, less what the caller may not see.
     pub fn for_downstream(&self, is_full: bool) -> Value {
-        let source = zstd::decode_all(&*self.source).ok().and_then(|text| serde_json::from_slice(&text).ok());
-        let Some(Value::Object(mut project)) = source else { return json!({"disabled": true}) };
-        project.retain(|name, _| name != "upstream" && (is_full || SHARED_KEYS.contains(&name.as_str())));
+        let source = zstd::decode_all(&*self.source)
+            .ok()
+            .and_then(|text| serde_json::from_slice(&text).ok());
+        let Some(Value::Object(mut project)) = source else {
+            return json!({"disabled": true});
+        };
+        project.retain(|name, _| {
+            name != "upstream" && (is_full || SHARED_KEYS.contains(&name.as_str()))
+        });
         if let Some(Value::Object(config)) = project.get_mut("config") {
-            config.retain(|name, _| is_full || SHARED_SECTIONS.split_whitespace().any(|shared| shared == name));
-            drop_duplicate_filters(config.get_mut("filterSettings").and_then(|filters| filters.get_mut("generic")));
+            config.retain(|name, _| {
+                is_full
+                    || SHARED_SECTIONS
+                        .split_whitespace()
+                        .any(|shared| shared == name)
+            });
+            drop_duplicate_filters(
+                config
+                    .get_mut("filterSettings")
+                    .and_then(|filters| filters.get_mut("generic")),
+            );
         }
         project.into()
     }
@@ -247,7 +324,11 @@ impl Project {
 pub(super) fn drop_duplicate_filters(generic: Option<&mut Value>) {
     let mut seen = HashSet::new();
     if let Some(Value::Array(filters)) = generic.and_then(|generic| generic.get_mut("filters")) {
-        filters.retain(|filter| filter["id"].as_str().is_none_or(|id| seen.insert(id.to_owned())));
+        filters.retain(|filter| {
+            filter["id"]
+                .as_str()
+                .is_none_or(|id| seen.insert(id.to_owned()))
+        });
     }
 }
 
@@ -267,12 +348,21 @@ mod tests {
             "{:?}",
             project.faults
         );
-        assert!(compile(json!({"piiConfig": {"applications": {"$nope": ["@ip"]}}})).unwrap_err().contains("$nope"));
+        assert!(
+            compile(json!({"piiConfig": {"applications": {"$nope": ["@ip"]}}}))
+                .unwrap_err()
+                .contains("$nope")
+        );
     }
 
     #[test]
     fn equal_settings_share_one_scrubber() {
-        let scrubber = || compile(json!({"datascrubbingSettings": {"scrubData": true}})).unwrap().scrubber.unwrap();
+        let scrubber = || {
+            compile(json!({"datascrubbingSettings": {"scrubData": true}}))
+                .unwrap()
+                .scrubber
+                .unwrap()
+        };
         assert!(Arc::ptr_eq(&scrubber(), &scrubber()));
     }
 
@@ -280,7 +370,9 @@ mod tests {
     fn a_downstream_relay_gets_unknown_operators_but_no_quotas() {
         let filter = json!({"id": "a", "isEnabled": true, "condition": {"op": "future", "x": 1}});
         let generic = |filters: Value| json!({"generic": {"version": 1, "filters": filters}});
-        let project = compile(json!({"quotas": [], "filterSettings": generic(json!([filter, filter]))})).unwrap();
+        let project =
+            compile(json!({"quotas": [], "filterSettings": generic(json!([filter, filter]))}))
+                .unwrap();
         assert_eq!(
             project.for_downstream(false),
             json!({"projectId": 1, "config": {"filterSettings": generic(json!([filter]))}})

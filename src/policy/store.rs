@@ -114,8 +114,12 @@ impl Policies {
     ) -> Lookup {
         let (mut project, mut root) = (None, None);
         if self.has_projects {
-            let (own, roots) =
-                (self.standing(key, now), root_key.filter(|root| *root != key).map(|root| self.standing(root, now)));
+            let (own, roots) = (
+                self.standing(key, now),
+                root_key
+                    .filter(|root| *root != key)
+                    .map(|root| self.standing(root, now)),
+            );
             let own = match own {
                 Standing::Enabled(own) => own,
                 Standing::Disabled => return Lookup::Disabled,
@@ -123,26 +127,43 @@ impl Policies {
             };
             root = match roots {
                 None => root_key.map(|_| own.clone()),
-                Some(Standing::Enabled(root)) => {
-                    Some(root).filter(|root| root.scoping.organization_id == own.scoping.organization_id)
-                }
+                Some(Standing::Enabled(root)) => Some(root)
+                    .filter(|root| root.scoping.organization_id == own.scoping.organization_id),
                 Some(Standing::Disabled) => None,
                 Some(Standing::Pending) => return Lookup::Pending,
             };
             project = Some(own);
         }
-        let Some(global) = self.global() else { return Lookup::Pending };
-        let project_id = project.as_ref().and_then(|project| project.scoping.project_id).or(project_id);
-        Lookup::Ready(Policy { local: self.local.load().for_project(key, project_id), project, root, global })
+        let Some(global) = self.global() else {
+            return Lookup::Pending;
+        };
+        let project_id = project
+            .as_ref()
+            .and_then(|project| project.scoping.project_id)
+            .or(project_id);
+        Lookup::Ready(Policy {
+            local: self.local.load().for_project(key, project_id),
+            project,
+            root,
+            global,
+        })
     }
 
     /// Also asks for the config if it is missing or stale.
     pub fn standing(&self, key: ProjectKey, now: Instant) -> Standing {
         let projects = self.projects.read();
         let entry = projects.get(&key);
-        let known = || entry.and_then(|entry| entry.project.clone()).map_or(Standing::Disabled, Standing::Enabled);
-        let Some(expiry) = self.expiry else { return known() };
-        let freshness = entry.map_or(Freshness::Expired, |entry| self.freshness(entry, expiry, now));
+        let known = || {
+            entry
+                .and_then(|entry| entry.project.clone())
+                .map_or(Standing::Disabled, Standing::Enabled)
+        };
+        let Some(expiry) = self.expiry else {
+            return known();
+        };
+        let freshness = entry.map_or(Freshness::Expired, |entry| {
+            self.freshness(entry, expiry, now)
+        });
         if freshness != Freshness::Fresh
             && self.want(key)
             && freshness == Freshness::Stale
@@ -150,16 +171,25 @@ impl Policies {
         {
             entry.is_wanted.store(true, Relaxed);
         }
-        if freshness == Freshness::Expired { Standing::Pending } else { known() }
+        if freshness == Freshness::Expired {
+            Standing::Pending
+        } else {
+            known()
+        }
     }
 
     fn freshness(&self, entry: &Entry, expiry: Expiry, now: Instant) -> Freshness {
-        let by_age =
-            entry.fetched_at.map_or(Freshness::Stale, |at| expiry.freshness(now.saturating_duration_since(at)));
+        let by_age = entry.fetched_at.map_or(Freshness::Stale, |at| {
+            expiry.freshness(now.saturating_duration_since(at))
+        });
         // A config that has only just come must be usable, however short its life is set to be.
-        let is_new = entry.fetched_at.is_some_and(|at| now < at + Duration::from_millis(500));
+        let is_new = entry
+            .fetched_at
+            .is_some_and(|at| now < at + Duration::from_millis(500));
         match by_age {
-            Freshness::Expired if is_new || entry.is_wanted.load(Relaxed) || self.is_cut_off.load(Relaxed) => {
+            Freshness::Expired
+                if is_new || entry.is_wanted.load(Relaxed) || self.is_cut_off.load(Relaxed) =>
+            {
                 Freshness::Stale
             }
             other => other,
@@ -179,7 +209,11 @@ impl Policies {
     pub fn wanted(&self) -> Vec<(ProjectKey, Option<String>)> {
         let projects = self.projects.read();
         let revision = |key| projects.get(key)?.project.as_ref()?.revision.clone();
-        self.wanted.lock().iter().map(|key| (*key, revision(key))).collect()
+        self.wanted
+            .lock()
+            .iter()
+            .map(|key| (*key, revision(key)))
+            .collect()
     }
 
     /// The config that is held for a key, however old; asks for nothing.
@@ -190,19 +224,35 @@ impl Policies {
     /// Each enabled project that is held, with the age of its config.
     pub fn all_held(&self, now: Instant) -> Vec<(ProjectKey, Arc<Project>, Option<Duration>)> {
         let describe = |(key, entry): (&ProjectKey, &Entry)| {
-            Some((*key, entry.project.clone()?, entry.fetched_at.map(|at| now.saturating_duration_since(at))))
+            Some((
+                *key,
+                entry.project.clone()?,
+                entry.fetched_at.map(|at| now.saturating_duration_since(at)),
+            ))
         };
         self.projects.read().iter().filter_map(describe).collect()
     }
 
     /// `fetched_at` is `None` for a config from an earlier run.
-    pub fn set_project(&self, key: ProjectKey, project: Option<Arc<Project>>, fetched_at: Option<Instant>) {
+    pub fn set_project(
+        &self,
+        key: ProjectKey,
+        project: Option<Arc<Project>>,
+        fetched_at: Option<Instant>,
+    ) {
         let mut projects = self.projects.write();
         if project.is_none() && projects.len() % MAX_DISABLED == MAX_DISABLED - 1 {
             projects.retain(|_, entry| entry.project.is_some());
         }
         let project = project.filter(|project| !project.is_disabled);
-        projects.insert(key, Entry { project, fetched_at, is_wanted: AtomicBool::new(false) });
+        projects.insert(
+            key,
+            Entry {
+                project,
+                fetched_at,
+                is_wanted: AtomicBool::new(false),
+            },
+        );
         self.wanted.lock().swap_remove(&key);
         self.changed.notify_waiters();
     }
@@ -215,20 +265,24 @@ impl Policies {
             fetched_at: Some(now),
             is_wanted: false.into(),
         };
-        *self.projects.write() =
-            enabled.flat_map(|project| project.keys.iter().map(move |key| (*key, entry(project)))).collect();
+        *self.projects.write() = enabled
+            .flat_map(|project| project.keys.iter().map(move |key| (*key, entry(project))))
+            .collect();
     }
 
     /// Forgets expired configs and returns their keys. Asks again for those older than `refresh_at`.
     pub fn expire(&self, refresh_at: Option<Duration>, now: Instant) -> Vec<ProjectKey> {
-        let Some(expiry) = self.expiry else { return Vec::new() };
+        let Some(expiry) = self.expiry else {
+            return Vec::new();
+        };
         let mut projects = self.projects.write();
-        let expired = projects.extract_if(|_, entry| self.freshness(entry, expiry, now) == Freshness::Expired);
+        let expired = projects
+            .extract_if(|_, entry| self.freshness(entry, expiry, now) == Freshness::Expired);
         let expired = expired.map(|(key, _)| key).collect();
         for (&key, entry) in projects.iter() {
-            let is_due = entry
-                .fetched_at
-                .is_none_or(|at| entry.project.is_some() && refresh_at.is_some_and(|age| now >= at + age));
+            let is_due = entry.fetched_at.is_none_or(|at| {
+                entry.project.is_some() && refresh_at.is_some_and(|age| now >= at + age)
+            });
             if is_due && self.want(key) {
                 entry.is_wanted.store(true, Relaxed);
             }
@@ -260,21 +314,46 @@ mod tests {
 
     #[test]
     fn a_config_in_use_outlives_its_grace_and_an_idle_one_does_not() {
-        let (start, secs, key) = (Instant::now(), Duration::from_secs, "a".repeat(32).parse().unwrap());
+        let (start, secs, key) = (
+            Instant::now(),
+            Duration::from_secs,
+            "a".repeat(32).parse().unwrap(),
+        );
         for (case, uses, want) in [
             ("last fresh second", &[299][..], (true, 0)),
             ("stale", &[300], (true, 1)),
             ("grace used up", &[420], (false, 1)),
-            ("asked for in time, and never answered", &[419, 9999], (true, 1)),
+            (
+                "asked for in time, and never answered",
+                &[419, 9999],
+                (true, 1),
+            ),
             ("asked for too late", &[420, 421], (false, 1)),
         ] {
-            let policies = Policies::new(true, Some(Expiry { fresh_for: secs(300), grace: secs(120) }));
-            policies.set_project(key, Some(Arc::new(Project::compile("{}").unwrap())), Some(start));
+            let policies = Policies::new(
+                true,
+                Some(Expiry {
+                    fresh_for: secs(300),
+                    grace: secs(120),
+                }),
+            );
+            policies.set_project(
+                key,
+                Some(Arc::new(Project::compile("{}").unwrap())),
+                Some(start),
+            );
             let last = uses
                 .iter()
                 .map(|&at| policies.standing(key, start + secs(at)))
                 .fold(None, |_, standing| Some(standing));
-            assert_eq!((matches!(last, Some(Standing::Enabled(_))), policies.wanted().len()), want, "{case}");
+            assert_eq!(
+                (
+                    matches!(last, Some(Standing::Enabled(_))),
+                    policies.wanted().len()
+                ),
+                want,
+                "{case}"
+            );
         }
     }
 }

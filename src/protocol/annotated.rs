@@ -43,20 +43,34 @@ pub(crate) struct Remark {
 
 impl Remark {
     pub fn removed(rule: &str) -> Self {
-        Self { rule: rule.to_owned(), kind: 'x', range: None }
+        Self {
+            rule: rule.to_owned(),
+            kind: 'x',
+            range: None,
+        }
     }
 
     fn read(value: Value<'_>) -> Option<Self> {
         let mut parts = value.elements();
-        let (rule, kind) = (parts.next()?.as_str()?.into_owned(), parts.next()?.as_str()?.chars().next()?);
+        let (rule, kind) = (
+            parts.next()?.as_str()?.into_owned(),
+            parts.next()?.as_str()?.chars().next()?,
+        );
         let mut offset = || parts.next()?.as_u64()?.try_into().ok();
-        kind.is_ascii_lowercase().then(|| Self { rule, kind, range: offset().zip(offset()) })
+        kind.is_ascii_lowercase().then(|| Self {
+            rule,
+            kind,
+            range: offset().zip(offset()),
+        })
     }
 }
 
 impl<'a> Annotated<'a> {
     pub fn new(document: Document<'a>) -> Self {
-        Self { document, notes: HashMap::default() }
+        Self {
+            document,
+            notes: HashMap::default(),
+        }
     }
 
     pub fn note(&mut self, id: Id) -> &mut Note {
@@ -68,30 +82,44 @@ impl<'a> Annotated<'a> {
 
     /// Whether the value carries a remark that it was removed on purpose.
     pub fn was_removed(&self, id: Id) -> bool {
-        self.notes.get(&id).is_some_and(|note| note.remarks.iter().any(|remark| remark.kind == 'x'))
+        self.notes
+            .get(&id)
+            .is_some_and(|note| note.remarks.iter().any(|remark| remark.kind == 'x'))
     }
 
     /// Nulls a value that is not what its field takes, and notes it.
     pub fn reject(&mut self, id: Id, expected: &str) {
-        let original = Some(self.document.value(id).to_json()).filter(|json| json.len() < MAX_ORIGINAL_BYTES);
-        let original = original.map(String::from).and_then(|json| self.document.add_json(&json).ok());
+        let original =
+            Some(self.document.value(id).to_json()).filter(|json| json.len() < MAX_ORIGINAL_BYTES);
+        let original = original
+            .map(String::from)
+            .and_then(|json| self.document.add_json(&json).ok());
         self.document.replace(id, New::Null);
         let note = self.note(id);
-        note.errors.push(format!(r#"["invalid_data",{{"reason":"expected {expected}"}}]"#));
+        note.errors.push(format!(
+            r#"["invalid_data",{{"reason":"expected {expected}"}}]"#
+        ));
         note.original = original;
     }
 
     /// Nulls a value that Sentry would discard, and notes the `error`, which is JSON, but not the value.
     pub fn discard(&mut self, id: Id, error: &str) {
         self.document.replace(id, New::Null);
-        *self.note(id) = Note { errors: vec![error.to_owned()], ..Note::default() };
+        *self.note(id) = Note {
+            errors: vec![error.to_owned()],
+            ..Note::default()
+        };
     }
 
     /// Takes `_meta` out of the object `root`, and hangs its notes on their values.
     pub fn load_notes(&mut self, root: Id) {
         self.notes.clear();
         if let Some(meta) = self.document.take(root, "_meta") {
-            attach(self.document.value(meta), self.document.value(root), &mut self.notes);
+            attach(
+                self.document.value(meta),
+                self.document.value(root),
+                &mut self.notes,
+            );
         }
     }
 
@@ -100,8 +128,13 @@ impl<'a> Annotated<'a> {
         if self.notes.is_empty() {
             return;
         }
-        let mut marked = HashSet::with_capacity_and_hasher(self.notes.len() * 8, Default::default());
-        for (&id, _) in self.notes.iter().filter(|(_, note)| **note != Note::default()) {
+        let mut marked =
+            HashSet::with_capacity_and_hasher(self.notes.len() * 8, Default::default());
+        for (&id, _) in self
+            .notes
+            .iter()
+            .filter(|(_, note)| **note != Note::default())
+        {
             let mut value = Some(self.document.value(id));
             while let Some(step) = value.filter(|step| marked.insert(step.id())) {
                 value = step.parent();
@@ -110,7 +143,10 @@ impl<'a> Annotated<'a> {
         if marked.contains(&root) {
             let mut meta = String::with_capacity(marked.len() * 48);
             let depth = self.mirror(self.document.value(root), &marked, &mut meta);
-            let quotes_json = self.notes.values().any(|note| !note.errors.is_empty() || note.original.is_some());
+            let quotes_json = self
+                .notes
+                .values()
+                .any(|note| !note.errors.is_empty() || note.original.is_some());
             if depth < json::MAX_DEPTH / 2 && !quotes_json {
                 self.document.set_sealed(root, "_meta", &meta);
             } else {
@@ -125,14 +161,21 @@ impl<'a> Annotated<'a> {
     fn mirror(&self, value: Value<'_>, marked: &HashSet<Id>, out: &mut String) -> usize {
         let mut below = 0;
         out.push('{');
-        let own = self.notes.get(&value.id()).filter(|note| **note != Note::default());
+        let own = self
+            .notes
+            .get(&value.id())
+            .filter(|note| **note != Note::default());
         if let Some(note) = own {
             out.push_str(r#""":{"#);
             self.write_note(note, value, out);
             close(out, '}');
             out.push(',');
         }
-        for (index, child) in value.children().enumerate().filter(|(_, child)| marked.contains(&child.id())) {
+        for (index, child) in value
+            .children()
+            .enumerate()
+            .filter(|(_, child)| marked.contains(&child.id()))
+        {
             match value.kind() {
                 Kind::Array => out.extend(["\"", itoa::Buffer::new().format(index), "\""]),
                 _ if child.key_len() == 0 => continue,
@@ -169,7 +212,10 @@ impl<'a> Annotated<'a> {
         if let Some(length) = note.length {
             out.extend([r#""len":"#, itoa::Buffer::new().format(length), ","]);
         }
-        let original = value.of(Kind::Null).and(note.original).map(|id| self.document.value(id));
+        let original = value
+            .of(Kind::Null)
+            .and(note.original)
+            .map(|id| self.document.value(id));
         if let Some(original) = original.filter(|original| !original.is(Kind::Null)) {
             let _ = write!(out, r#""val":{},"#, original.to_json());
         }
@@ -188,25 +234,41 @@ fn attach(meta: Value<'_>, value: Value<'_>, notes: &mut HashMap<Id, Note>) {
     // Looking each name up in turn would take quadratic time on a wide mirror.
     let is_wide = meta.children().nth(8).is_some();
     let name = |(index, child): (usize, Value<'_>)| {
-        if value.is(Kind::Array) { index.to_string() } else { child.key().to_owned() }
+        if value.is(Kind::Array) {
+            index.to_string()
+        } else {
+            child.key().to_owned()
+        }
     };
-    let by_name: Option<HashMap<_, _>> =
-        is_wide.then(|| value.children().enumerate().map(|pair| (name(pair), pair.1)).collect());
-    for entry in meta.children().filter(|entry| meta.is(Kind::Object) && entry.is(Kind::Object)) {
+    let by_name: Option<HashMap<_, _>> = is_wide.then(|| {
+        value
+            .children()
+            .enumerate()
+            .map(|pair| (name(pair), pair.1))
+            .collect()
+    });
+    for entry in meta
+        .children()
+        .filter(|entry| meta.is(Kind::Object) && entry.is(Kind::Object))
+    {
         let list = |key| entry.get(key).into_iter().flat_map(Value::elements);
         let child = match (entry.key(), &by_name) {
             ("", _) => {
                 let note = Note {
                     remarks: list("rem").filter_map(Remark::read).collect(),
                     length: entry.get("len").and_then(Value::as_u64),
-                    errors: list("err").map(|error| error.to_json().into_owned()).collect(),
+                    errors: list("err")
+                        .map(|error| error.to_json().into_owned())
+                        .collect(),
                     original: value.of(Kind::Null).and(entry.get("val")).map(Value::id),
                 };
                 notes.insert(value.id(), note);
                 continue;
             }
             (key, Some(by_name)) => by_name.get(key).copied(),
-            (key, None) => value.member(key).or_else(|| value.elements().nth(key.parse().ok()?)),
+            (key, None) => value
+                .member(key)
+                .or_else(|| value.elements().nth(key.parse().ok()?)),
         };
         if let Some(child) = child {
             attach(entry, child, notes);

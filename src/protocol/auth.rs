@@ -49,15 +49,25 @@ impl Auth {
     /// Reads a key that may be followed by `.flag` parts.
     pub fn from_key(text: &str) -> Result<Self, AuthError> {
         let mut parts = text.split('.');
-        let key = parts.next().and_then(|key| key.parse().ok()).ok_or(AuthError::BadKey)?;
-        Ok(Self { key, version: LATEST_VERSION, client: None, no_cache: parts.any(|flag| flag == "no-cache") })
+        let key = parts
+            .next()
+            .and_then(|key| key.parse().ok())
+            .ok_or(AuthError::BadKey)?;
+        Ok(Self {
+            key,
+            version: LATEST_VERSION,
+            client: None,
+            no_cache: parts.any(|flag| flag == "no-cache"),
+        })
     }
 
     /// Several sources may name a key, as long as it is the same one.
     pub fn from_request(sources: AuthSources<'_>) -> Result<Self, AuthError> {
         let candidates = [
             sources.sentry_auth.and_then(Self::from_header),
-            sources.authorization.and_then(|value| Self::from_header(value).or_else(|| Self::from_basic(value))),
+            sources
+                .authorization
+                .and_then(|value| Self::from_header(value).or_else(|| Self::from_basic(value))),
             Self::from_pairs(form_urlencoded::parse(sources.query.as_bytes())),
             sources.path_key.map(Self::from_key),
         ];
@@ -71,36 +81,57 @@ impl Auth {
     }
 
     fn from_header(value: &str) -> Option<Result<Self, AuthError>> {
-        let pairs = strip_scheme(value, "sentry ")?.split(',').filter_map(|pair| pair.split_once('='));
-        let pairs = pairs.map(|(name, value)| (name.trim().into(), value.trim().trim_matches('"').into()));
+        let pairs = strip_scheme(value, "sentry ")?
+            .split(',')
+            .filter_map(|pair| pair.split_once('='));
+        let pairs =
+            pairs.map(|(name, value)| (name.trim().into(), value.trim().trim_matches('"').into()));
         Some(Self::from_pairs(pairs).unwrap_or(Err(AuthError::Malformed)))
     }
 
     /// A site's own login, passed along by a tunnel, is no key and no error.
     fn from_basic(value: &str) -> Option<Result<Self, AuthError>> {
-        let decoded = String::from_utf8(BASE64_STANDARD.decode(strip_scheme(value, "basic ")?.trim()).ok()?).ok()?;
+        let decoded = String::from_utf8(
+            BASE64_STANDARD
+                .decode(strip_scheme(value, "basic ")?.trim())
+                .ok()?,
+        )
+        .ok()?;
         Self::from_key(decoded.split(':').next()?).ok().map(Ok)
     }
 
-    fn from_pairs<'a>(pairs: impl Iterator<Item = (Cow<'a, str>, Cow<'a, str>)>) -> Option<Result<Self, AuthError>> {
+    fn from_pairs<'a>(
+        pairs: impl Iterator<Item = (Cow<'a, str>, Cow<'a, str>)>,
+    ) -> Option<Result<Self, AuthError>> {
         let (mut key, mut version, mut client) = (None, Some(LATEST_VERSION), None);
         for (name, value) in pairs {
             match &*name {
                 "sentry_key" => key = Some(value),
-                "sentry_version" => version = value.split('.').next().and_then(|major| major.parse().ok()),
+                "sentry_version" => {
+                    version = value.split('.').next().and_then(|major| major.parse().ok())
+                }
                 "sentry_client" => client = Some(value.into_owned()),
                 _ => {}
             }
         }
-        Some(Self::from_key(&key?).and_then(|auth| match version.ok_or(AuthError::Malformed)? {
-            version @ ..=LATEST_VERSION => Ok(Self { version, client, ..auth }),
-            version => Err(AuthError::UnsupportedVersion(version)),
-        }))
+        Some(
+            Self::from_key(&key?).and_then(|auth| match version.ok_or(AuthError::Malformed)? {
+                version @ ..=LATEST_VERSION => Ok(Self {
+                    version,
+                    client,
+                    ..auth
+                }),
+                version => Err(AuthError::UnsupportedVersion(version)),
+            }),
+        )
     }
 }
 
 fn strip_scheme<'a>(value: &'a str, scheme: &str) -> Option<&'a str> {
-    value.split_at_checked(scheme.len()).filter(|(head, _)| head.eq_ignore_ascii_case(scheme)).map(|(_, rest)| rest)
+    value
+        .split_at_checked(scheme.len())
+        .filter(|(head, _)| head.eq_ignore_ascii_case(scheme))
+        .map(|(_, rest)| rest)
 }
 
 /// `scheme://key@host[:port][/prefix]/project`.
@@ -121,13 +152,27 @@ impl FromStr for Dsn {
     type Err = BadDsn;
 
     fn from_str(text: &str) -> Result<Self, BadDsn> {
-        let url = Url::parse(text.trim()).ok().filter(|url| matches!(url.scheme(), "http" | "https"));
+        let url = Url::parse(text.trim())
+            .ok()
+            .filter(|url| matches!(url.scheme(), "http" | "https"));
         let url = url.ok_or(BadDsn("it is no http or https URL"))?;
-        let key = Auth::from_key(url.username()).map_err(|_| BadDsn("its key must have 32 characters"))?.key;
-        let (prefix, project) = url.path().trim_end_matches('/').rsplit_once('/').unwrap_or_default();
-        let project_id = project.parse().map_err(|_| BadDsn("it must end in a project number"))?;
+        let key = Auth::from_key(url.username())
+            .map_err(|_| BadDsn("its key must have 32 characters"))?
+            .key;
+        let (prefix, project) = url
+            .path()
+            .trim_end_matches('/')
+            .rsplit_once('/')
+            .unwrap_or_default();
+        let project_id = project
+            .parse()
+            .map_err(|_| BadDsn("it must end in a project number"))?;
         let server = format!("{}{prefix}/", url.origin().ascii_serialization()).parse();
-        Ok(Self { key, project_id, server: server.map_err(|_| BadDsn("its path is malformed"))? })
+        Ok(Self {
+            key,
+            project_id,
+            server: server.map_err(|_| BadDsn("its path is malformed"))?,
+        })
     }
 }
 
@@ -152,7 +197,11 @@ impl fmt::Display for Dsn {
 }
 
 pub(crate) fn dsn_text(server: &Url, key: ProjectKey, project_id: u64) -> String {
-    format!("{}://{key}:@{}{project_id}", server.scheme(), &server[url::Position::BeforeHost..url::Position::AfterPath])
+    format!(
+        "{}://{key}:@{}{project_id}",
+        server.scheme(),
+        &server[url::Position::BeforeHost..url::Position::AfterPath]
+    )
 }
 
 #[cfg(test)]
@@ -163,34 +212,127 @@ mod tests {
 
     #[test]
     fn every_form_gives_the_key() {
-        let header = format!("sentry sentry_timestamp=2019-12-13 12:02:58.94,sentry_key={KEY}, sentry_version=2.0");
+        let header = format!(
+            "sentry sentry_timestamp=2019-12-13 12:02:58.94,sentry_key={KEY}, sentry_version=2.0"
+        );
         let basic = format!("Basic {}", BASE64_STANDARD.encode(format!("{KEY}:secret")));
         let (query, flagged) = (format!("sentry_key={KEY}"), format!("{KEY}.no-cache"));
         let (none, sentry_auth) = (AuthSources::default(), Some(header.as_str()));
         for (case, sources) in [
-            ("header", AuthSources { sentry_auth, ..none }),
-            ("authorization", AuthSources { authorization: sentry_auth, ..none }),
-            ("basic", AuthSources { authorization: Some(&basic), ..none }),
-            ("path with a flag", AuthSources { path_key: Some(&flagged), ..none }),
-            ("the same key twice", AuthSources { sentry_auth, query: &query, ..none }),
-            ("a query without a key", AuthSources { sentry_auth, query: "sentry_release=1", ..none }),
-            ("a site's own login", AuthSources { authorization: Some("Basic YTpi"), query: &query, ..none }),
-            ("dashes", AuthSources { query: "sentry_key=31a5a894-b452-4f74-a9a8-d0e27e21ba91", ..none }),
+            (
+                "header",
+                AuthSources {
+                    sentry_auth,
+                    ..none
+                },
+            ),
+            (
+                "authorization",
+                AuthSources {
+                    authorization: sentry_auth,
+                    ..none
+                },
+            ),
+            (
+                "basic",
+                AuthSources {
+                    authorization: Some(&basic),
+                    ..none
+                },
+            ),
+            (
+                "path with a flag",
+                AuthSources {
+                    path_key: Some(&flagged),
+                    ..none
+                },
+            ),
+            (
+                "the same key twice",
+                AuthSources {
+                    sentry_auth,
+                    query: &query,
+                    ..none
+                },
+            ),
+            (
+                "a query without a key",
+                AuthSources {
+                    sentry_auth,
+                    query: "sentry_release=1",
+                    ..none
+                },
+            ),
+            (
+                "a site's own login",
+                AuthSources {
+                    authorization: Some("Basic YTpi"),
+                    query: &query,
+                    ..none
+                },
+            ),
+            (
+                "dashes",
+                AuthSources {
+                    query: "sentry_key=31a5a894-b452-4f74-a9a8-d0e27e21ba91",
+                    ..none
+                },
+            ),
         ] {
-            assert_eq!(Auth::from_request(sources).map(|auth| auth.key.to_string()).as_deref(), Ok(KEY), "{case}");
+            assert_eq!(
+                Auth::from_request(sources)
+                    .map(|auth| auth.key.to_string())
+                    .as_deref(),
+                Ok(KEY),
+                "{case}"
+            );
         }
     }
 
     #[test]
     fn bad_auth_is_named() {
         let (none, other) = (AuthSources::default(), "f".repeat(32));
-        let (query, future) = (format!("sentry_key={KEY}"), format!("sentry_key={KEY}&sentry_version=8"));
+        let (query, future) = (
+            format!("sentry_key={KEY}"),
+            format!("sentry_key={KEY}&sentry_version=8"),
+        );
         for (sources, want) in [
-            (AuthSources { sentry_auth: Some("Bearer x"), ..none }, AuthError::Missing),
-            (AuthSources { sentry_auth: Some("Sentry sentry_version=7"), ..none }, AuthError::Malformed),
-            (AuthSources { query: "sentry_key=short", ..none }, AuthError::BadKey),
-            (AuthSources { query: &future, ..none }, AuthError::UnsupportedVersion(8)),
-            (AuthSources { query: &query, path_key: Some(&other), ..none }, AuthError::Conflicting),
+            (
+                AuthSources {
+                    sentry_auth: Some("Bearer x"),
+                    ..none
+                },
+                AuthError::Missing,
+            ),
+            (
+                AuthSources {
+                    sentry_auth: Some("Sentry sentry_version=7"),
+                    ..none
+                },
+                AuthError::Malformed,
+            ),
+            (
+                AuthSources {
+                    query: "sentry_key=short",
+                    ..none
+                },
+                AuthError::BadKey,
+            ),
+            (
+                AuthSources {
+                    query: &future,
+                    ..none
+                },
+                AuthError::UnsupportedVersion(8),
+            ),
+            (
+                AuthSources {
+                    query: &query,
+                    path_key: Some(&other),
+                    ..none
+                },
+                AuthError::Conflicting,
+            ),
         ] {
             assert_eq!(Auth::from_request(sources), Err(want));
         }
@@ -198,8 +340,13 @@ mod tests {
 
     #[test]
     fn a_dsn_keeps_its_path_prefix() {
-        let dsn: Dsn = format!("https://{KEY}:secret@[::1]:9000/sentry/42").parse().unwrap();
+        let dsn: Dsn = format!("https://{KEY}:secret@[::1]:9000/sentry/42")
+            .parse()
+            .unwrap();
         assert_eq!(dsn.server.as_str(), "https://[::1]:9000/sentry/");
-        assert_eq!(dsn.to_string(), format!("https://{KEY}:@[::1]:9000/sentry/42"));
+        assert_eq!(
+            dsn.to_string(),
+            format!("https://{KEY}:@[::1]:9000/sentry/42")
+        );
     }
 }

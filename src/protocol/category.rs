@@ -97,16 +97,22 @@ impl Quantities {
     }
 
     pub fn merge(&mut self, other: &Self) {
-        other.iter().for_each(|(category, amount)| self.add(category, amount));
+        other
+            .iter()
+            .for_each(|(category, amount)| self.add(category, amount));
     }
 
     /// What is left of each amount after taking away `other`.
     pub fn minus(&self, other: &Self) -> Self {
-        self.iter().map(|(category, amount)| (category, amount.saturating_sub(other.get(category)))).collect()
+        self.iter()
+            .map(|(category, amount)| (category, amount.saturating_sub(other.get(category))))
+            .collect()
     }
 
     pub fn get(&self, category: Category) -> u32 {
-        self.iter().find(|&(known, _)| known == category).map_or(0, |(_, amount)| amount)
+        self.iter()
+            .find(|&(known, _)| known == category)
+            .map_or(0, |(_, amount)| amount)
     }
 
     pub fn has(&self, category: Category) -> bool {
@@ -125,7 +131,9 @@ impl Quantities {
 impl FromIterator<(Category, u32)> for Quantities {
     fn from_iter<I: IntoIterator<Item = (Category, u32)>>(amounts: I) -> Self {
         let mut sum = Self::default();
-        amounts.into_iter().for_each(|(category, amount)| sum.add(category, amount));
+        amounts
+            .into_iter()
+            .for_each(|(category, amount)| sum.add(category, amount));
         sum
     }
 }

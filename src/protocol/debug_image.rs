@@ -108,10 +108,16 @@ impl TryFrom<Map<String, Value>> for DebugImage {
             id_names = &["uuid", "debug_id", "id"];
         }
         // The first name that is present wins, and all are removed.
-        let mut take = |names: &[&str]| names.iter().fold(None, |first, name| first.or(other.shift_remove(*name)));
+        let mut take = |names: &[&str]| {
+            names
+                .iter()
+                .fold(None, |first, name| first.or(other.shift_remove(*name)))
+        };
         let mut text = |names: &[&str]| take(names)?.as_str().map(String::from);
 
-        let code_id = text(&["code_id"]).map(CodeId::new).filter(|id| !id.is_nil());
+        let code_id = text(&["code_id"])
+            .map(CodeId::new)
+            .filter(|id| !id.is_nil());
         let debug_id = text(id_names).and_then(|id| id.parse().ok());
         Ok(Self {
             kind,
@@ -138,12 +144,24 @@ fn number_in_text(text: &str) -> Option<u64> {
 
 fn address(value: Value) -> Option<Address> {
     let wrapped = || value.as_i64().map(i64::cast_unsigned);
-    value.as_u64().or_else(wrapped).or_else(|| number_in_text(value.as_str()?)).map(Address)
+    value
+        .as_u64()
+        .or_else(wrapped)
+        .or_else(|| number_in_text(value.as_str()?))
+        .map(Address)
 }
 
 fn size(value: Value) -> Option<u64> {
-    let truncated = || value.as_f64().filter(|size| *size >= 0.0).map(|size| size as u64);
-    value.as_u64().or_else(truncated).or_else(|| number_in_text(value.as_str()?))
+    let truncated = || {
+        value
+            .as_f64()
+            .filter(|size| *size >= 0.0)
+            .map(|size| size as u64)
+    };
+    value
+        .as_u64()
+        .or_else(truncated)
+        .or_else(|| number_in_text(value.as_str()?))
 }
 
 fn derive_debug_id(kind: ImageKind, code_id: &CodeId) -> Option<DebugId> {
@@ -182,7 +200,10 @@ mod tests {
                 json!({"type": "elf", "code_id": "0102030405", "debug_id": "04030201-0005-0000-0000-000000000000", "image_size": 7}),
             ),
         ] {
-            assert_eq!(json!(serde_json::from_value::<DebugImage>(sent).unwrap()), want);
+            assert_eq!(
+                json!(serde_json::from_value::<DebugImage>(sent).unwrap()),
+                want
+            );
         }
         assert!(serde_json::from_value::<DebugImage>(json!({"type": "proguard"})).is_err());
     }

@@ -38,7 +38,13 @@ thread_local! {
 }
 
 impl Encoding {
-    const ALL: [Self; 5] = [Self::Identity, Self::Gzip, Self::Deflate, Self::Br, Self::Zstd];
+    const ALL: [Self; 5] = [
+        Self::Identity,
+        Self::Gzip,
+        Self::Deflate,
+        Self::Br,
+        Self::Zstd,
+    ];
 
     pub fn name(self) -> &'static str {
         ["identity", "gzip", "deflate", "br", "zstd"][self as usize]
@@ -51,8 +57,20 @@ impl Encoding {
     /// Reads a `Content-Encoding` header. Some clients put a charset there, which encodes nothing.
     pub fn from_header(value: &str) -> Option<Self> {
         let is = |name: &str| value.trim().eq_ignore_ascii_case(name);
-        let alias = || [("", Self::Identity), ("utf-8", Self::Identity), ("x-gzip", Self::Gzip)].into_iter();
-        Self::ALL.map(|known| (known.name(), known)).into_iter().chain(alias()).find(|(name, _)| is(name)).map(|e| e.1)
+        let alias = || {
+            [
+                ("", Self::Identity),
+                ("utf-8", Self::Identity),
+                ("x-gzip", Self::Gzip),
+            ]
+            .into_iter()
+        };
+        Self::ALL
+            .map(|known| (known.name(), known))
+            .into_iter()
+            .chain(alias())
+            .find(|(name, _)| is(name))
+            .map(|e| e.1)
     }
 
     /// Decodes at most `limit` bytes, and allocates no more than about twice that.
@@ -74,13 +92,17 @@ impl Encoding {
 
     /// The decoded size, or some size over `limit`, found without keeping any of the output.
     pub fn measure(self, body: &[u8], limit: usize) -> Result<usize, DecodeError> {
-        let counted =
-            self.reader(body).and_then(|reader| io::copy(&mut reader.take(limit as u64 + 1), &mut io::sink()));
-        counted.map(|size| size as usize).map_err(|error| DecodeError::Corrupt(self.name(), error))
+        let counted = self
+            .reader(body)
+            .and_then(|reader| io::copy(&mut reader.take(limit as u64 + 1), &mut io::sink()));
+        counted
+            .map(|size| size as usize)
+            .map_err(|error| DecodeError::Corrupt(self.name(), error))
     }
 
     fn reader(self, body: &[u8]) -> io::Result<Box<dyn Read + '_>> {
-        let has_zlib_header = matches!(*body, [a, b, ..] if a & 0x0f == 8 && u16::from_be_bytes([a, b]) % 31 == 0);
+        let has_zlib_header =
+            matches!(*body, [a, b, ..] if a & 0x0f == 8 && u16::from_be_bytes([a, b]) % 31 == 0);
         Ok(match self {
             Self::Identity => Box::new(body),
             Self::Gzip => Box::new(bufread::MultiGzDecoder::new(body)),
@@ -118,12 +140,17 @@ impl Encoding {
                 };
                 // For a small body, a small table, long matches and long strides take up to a fifth less time and add
                 // up to a fourteenth to the size. 0 is the default.
-                let (table_bits, least_match, stride) = if plain.len() < 32 << 10 { (12, 7, 2) } else { (0, 0, 0) };
+                let (table_bits, least_match, stride) = if plain.len() < 32 << 10 {
+                    (12, 7, 2)
+                } else {
+                    (0, 0, 0)
+                };
                 compressor.set_parameter(CParameter::HashLog(table_bits))?;
                 compressor.set_parameter(CParameter::MinMatch(least_match))?;
                 compressor.set_parameter(CParameter::TargetLength(stride))?;
                 // A stride would otherwise switch this off, which costs up to a third more bytes.
-                compressor.set_parameter(CParameter::LiteralCompressionMode(ParamSwitch::Enable))?;
+                compressor
+                    .set_parameter(CParameter::LiteralCompressionMode(ParamSwitch::Enable))?;
                 compressor.compress(plain)
             }),
         }
@@ -139,7 +166,9 @@ pub(crate) fn read_capped(reader: io::Result<impl Read>, limit: usize) -> io::Re
 /// Decodes the gzip that SDKs send, one member with a bare header, in one call into one buffer.
 /// Anything else, faults included, is left to the streaming decoder.
 fn inflate_plain_gzip(body: &[u8], limit: usize) -> Option<Vec<u8>> {
-    let ([0x1f, 0x8b, 8, 0, ..], rest) = body.split_first_chunk::<10>()? else { return None };
+    let ([0x1f, 0x8b, 8, 0, ..], rest) = body.split_first_chunk::<10>()? else {
+        return None;
+    };
     let (rest, size) = rest.split_last_chunk::<4>()?;
     let (deflated, checksum) = rest.split_last_chunk::<4>()?;
     let size = u32::from_le_bytes(*size) as usize;
@@ -151,8 +180,11 @@ fn inflate_plain_gzip(body: &[u8], limit: usize) -> Option<Vec<u8>> {
         return None;
     }
     let mut decoded = vec![0; size];
-    let count = INFLATE.with_borrow_mut(|inflate| inflate.deflate_decompress(deflated, &mut decoded)).ok()?;
-    (count == size && libdeflater::crc32(&decoded) == u32::from_le_bytes(*checksum)).then_some(decoded)
+    let count = INFLATE
+        .with_borrow_mut(|inflate| inflate.deflate_decompress(deflated, &mut decoded))
+        .ok()?;
+    (count == size && libdeflater::crc32(&decoded) == u32::from_le_bytes(*checksum))
+        .then_some(decoded)
 }
 
 #[cfg(test)]
@@ -164,9 +196,19 @@ mod tests {
         let plain = b"0123456789".repeat(1000);
         for encoding in Encoding::ALL {
             let encoded = Bytes::from(encoding.encode(&plain).unwrap());
-            assert_eq!(encoding.decode(encoded.clone(), 10_000).unwrap(), plain, "{encoding:?}");
+            assert_eq!(
+                encoding.decode(encoded.clone(), 10_000).unwrap(),
+                plain,
+                "{encoding:?}"
+            );
             assert_eq!(encoding.measure(&encoded, 10_000).unwrap(), 10_000);
-            assert!(matches!(encoding.decode(encoded, 9_999), Err(DecodeError::TooLarge(9_999))), "{encoding:?}");
+            assert!(
+                matches!(
+                    encoding.decode(encoded, 9_999),
+                    Err(DecodeError::TooLarge(9_999))
+                ),
+                "{encoding:?}"
+            );
         }
     }
 
@@ -175,16 +217,32 @@ mod tests {
         for encoding in &Encoding::ALL[1..] {
             let mut encoded = encoding.encode(&b"0123456789".repeat(1000)).unwrap();
             encoded.truncate(encoded.len() - 6);
-            assert!(matches!(encoding.decode(encoded.into(), 1 << 20), Err(DecodeError::Corrupt(..))), "{encoding:?}");
+            assert!(
+                matches!(
+                    encoding.decode(encoded.into(), 1 << 20),
+                    Err(DecodeError::Corrupt(..))
+                ),
+                "{encoding:?}"
+            );
         }
     }
 
     #[test]
     fn odd_but_clear_encodings_are_read() {
-        assert_eq!([" GZIP", "x-gzip"].map(Encoding::from_header), [Some(Encoding::Gzip); 2]);
+        assert_eq!(
+            [" GZIP", "x-gzip"].map(Encoding::from_header),
+            [Some(Encoding::Gzip); 2]
+        );
         let zlib = Encoding::Deflate.encode(b"raw").unwrap();
-        assert_eq!(Encoding::Deflate.decode(zlib[2..zlib.len() - 4].to_vec().into(), 9).unwrap(), "raw");
-        let members = ["one", "two"].map(|text| Encoding::Gzip.encode(text.as_bytes()).unwrap()).concat();
+        assert_eq!(
+            Encoding::Deflate
+                .decode(zlib[2..zlib.len() - 4].to_vec().into(), 9)
+                .unwrap(),
+            "raw"
+        );
+        let members = ["one", "two"]
+            .map(|text| Encoding::Gzip.encode(text.as_bytes()).unwrap())
+            .concat();
         assert_eq!(Encoding::Gzip.decode(members.into(), 9).unwrap(), "onetwo");
         let twins = Encoding::Gzip.encode(b"one").unwrap().repeat(2);
         assert_eq!(Encoding::Gzip.decode(twins.into(), 9).unwrap(), "oneone");

@@ -58,7 +58,10 @@ pub enum EnvelopeError {
 
 impl Default for Envelope {
     fn default() -> Self {
-        Self { headers: Document::object(), items: Vec::new() }
+        Self {
+            headers: Document::object(),
+            items: Vec::new(),
+        }
     }
 }
 
@@ -66,13 +69,22 @@ impl Envelope {
     /// Splits `bytes` into items. Payloads are neither copied nor read.
     pub fn parse(bytes: impl Into<Bytes>) -> Result<Self, EnvelopeError> {
         let bytes = bytes.into();
-        let start = if bytes.starts_with("\u{feff}".as_bytes()) { 3 } else { 0 };
+        let start = if bytes.starts_with("\u{feff}".as_bytes()) {
+            3
+        } else {
+            0
+        };
         if bytes[start..].trim_ascii_start().is_empty() {
             return Err(EnvelopeError::MissingHeader);
         }
         let (headers, mut at) = header_line(&bytes, start, EnvelopeError::InvalidHeader)?;
-        let mut envelope = Self { headers, items: Vec::new() };
-        envelope.check_headers().map_err(|name| EnvelopeError::InvalidHeader(format!("`{name}` is malformed")))?;
+        let mut envelope = Self {
+            headers,
+            items: Vec::new(),
+        };
+        envelope
+            .check_headers()
+            .map_err(|name| EnvelopeError::InvalidHeader(format!("`{name}` is malformed")))?;
 
         while !bytes[at..].trim_ascii_start().is_empty() {
             if envelope.items.len() == MAX_ITEMS {
@@ -80,7 +92,10 @@ impl Envelope {
             }
             let invalid = |problem: &str| EnvelopeError::InvalidItemHeader(problem.to_owned());
             let (mut headers, start) = header_line(&bytes, at, EnvelopeError::InvalidItemHeader)?;
-            headers.root().str("type").ok_or_else(|| invalid("`type` must be a string"))?;
+            headers
+                .root()
+                .str("type")
+                .ok_or_else(|| invalid("`type` must be a string"))?;
             let end = match headers.root().get("length").map(Value::as_u64) {
                 Some(None) => return Err(invalid("`length` must be a whole number")),
                 Some(Some(length)) if length > (bytes.len() - start) as u64 => {
@@ -89,11 +104,14 @@ impl Envelope {
                 Some(Some(length)) => start + length as usize,
                 None => {
                     headers.take(Id::ROOT, "length");
-                    memchr::memchr(b'\n', &bytes[start..]).map_or(bytes.len(), |length| start + length)
+                    memchr::memchr(b'\n', &bytes[start..])
+                        .map_or(bytes.len(), |length| start + length)
                 }
             };
             at = after_line_break(&bytes, end)?;
-            envelope.items.push(Item::from_parts(headers, bytes.slice(start..end)));
+            envelope
+                .items
+                .push(Item::from_parts(headers, bytes.slice(start..end)));
         }
         Ok(envelope)
     }
@@ -103,7 +121,8 @@ impl Envelope {
         if let Some(value) = self.headers.root().get("event_id") {
             match value.as_str().ok_or("event_id")? {
                 text if text.is_empty() => _ = self.headers.take(Id::ROOT, "event_id"),
-                text if text.len() == 32 && text.bytes().all(|b| matches!(b, b'0'..=b'9' | b'a'..=b'f')) => {}
+                text if text.len() == 32
+                    && text.bytes().all(|b| matches!(b, b'0'..=b'9' | b'a'..=b'f')) => {}
                 text => self.set_event_id(parse_uuid(&text).ok_or("event_id")?),
             }
         }
@@ -115,10 +134,22 @@ impl Envelope {
                 self.headers.take(Id::ROOT, "sent_at");
             }
         }
-        let is_text = |name| self.headers.root().get(name).is_none_or(|value| value.is(Kind::String));
-        ["dsn", "client", "origin", "remote_addr", "forwarded_for", "user_agent"]
-            .into_iter()
-            .try_for_each(|name| if is_text(name) { Ok(()) } else { Err(name) })
+        let is_text = |name| {
+            self.headers
+                .root()
+                .get(name)
+                .is_none_or(|value| value.is(Kind::String))
+        };
+        [
+            "dsn",
+            "client",
+            "origin",
+            "remote_addr",
+            "forwarded_for",
+            "user_agent",
+        ]
+        .into_iter()
+        .try_for_each(|name| if is_text(name) { Ok(()) } else { Err(name) })
     }
 
     /// The id of the event that the items belong to.
@@ -128,7 +159,10 @@ impl Envelope {
 
     /// Sets the `event_id` header.
     pub fn set_event_id(&mut self, id: Uuid) {
-        self.set_header("event_id", &*id.simple().encode_lower(&mut Uuid::encode_buffer()));
+        self.set_header(
+            "event_id",
+            &*id.simple().encode_lower(&mut Uuid::encode_buffer()),
+        );
     }
 
     /// A header's value, as JSON text.
@@ -148,8 +182,13 @@ impl Envelope {
 
     /// The envelope as it goes on the wire.
     pub fn to_vec(&self) -> Vec<u8> {
-        let mut out =
-            Vec::with_capacity(self.items.iter().map(|item| item.payload().len() + 256).sum::<usize>() + 1024);
+        let mut out = Vec::with_capacity(
+            self.items
+                .iter()
+                .map(|item| item.payload().len() + 256)
+                .sum::<usize>()
+                + 1024,
+        );
         self.write(&mut out);
         out
     }
@@ -167,7 +206,10 @@ impl Envelope {
     }
 
     pub(crate) fn of(items: Vec<Item>) -> Self {
-        Self { items, ..Self::default() }
+        Self {
+            items,
+            ..Self::default()
+        }
     }
 
     pub(crate) fn set_header<'t>(&mut self, name: &str, value: impl Into<New<'t>>) {
@@ -182,7 +224,11 @@ impl Envelope {
 /// Line breaks inside a header are accepted, but not every backend reads them.
 fn one_line(header: Value<'_>) -> Cow<'_, str> {
     let text = header.to_json();
-    if text.contains('\n') { text.replace('\n', " ").into() } else { text }
+    if text.contains('\n') {
+        text.replace('\n', " ").into()
+    } else {
+        text
+    }
 }
 
 fn header_line(
@@ -192,7 +238,10 @@ fn header_line(
 ) -> Result<(Document<'static>, usize), EnvelopeError> {
     let window = &bytes[at..bytes.len().min(at + MAX_HEADER_BYTES)];
     let (header, length) = Document::parse_prefix(window).map_err(|error| match error {
-        json::Error { problem: Problem::End, .. } if window.len() == MAX_HEADER_BYTES => {
+        json::Error {
+            problem: Problem::End,
+            ..
+        } if window.len() == MAX_HEADER_BYTES => {
             invalid(format!("longer than {MAX_HEADER_BYTES} bytes"))
         }
         _ => invalid(error.to_string()),
@@ -204,7 +253,11 @@ fn header_line(
 }
 
 fn after_line_break(bytes: &[u8], at: usize) -> Result<usize, EnvelopeError> {
-    let end = at + bytes[at..].iter().take_while(|byte| matches!(byte, b' ' | b'\t' | b'\r')).count();
+    let end = at
+        + bytes[at..]
+            .iter()
+            .take_while(|byte| matches!(byte, b' ' | b'\t' | b'\r'))
+            .count();
     match bytes.get(end) {
         None => Ok(end),
         Some(b'\n') => Ok(end + 1),
@@ -232,12 +285,32 @@ mod tests {
         for (case, sent, want) in [
             ("header alone", "{}", "{}\n"),
             ("byte order mark", "\u{feff}{}", "{}\n"),
-            ("CRLF", "{}\r\n{\"type\":\"a\",\"length\":1}\r\nx\r\n", "{}\n{\"type\":\"a\",\"length\":1}\nx\n"),
-            ("blank lines", "\n{}\n\n{\"type\":\"a\"}\nx\n\n\n", "{}\n{\"type\":\"a\"}\nx\n"),
-            ("header over lines", "{\n}\n{\"type\":\"a\"}", "{ }\n{\"type\":\"a\"}\n\n"),
-            ("null length", "{}\n{\"type\":\"a\",\"length\":null}\nx", "{}\n{\"type\":\"a\"}\nx\n"),
+            (
+                "CRLF",
+                "{}\r\n{\"type\":\"a\",\"length\":1}\r\nx\r\n",
+                "{}\n{\"type\":\"a\",\"length\":1}\nx\n",
+            ),
+            (
+                "blank lines",
+                "\n{}\n\n{\"type\":\"a\"}\nx\n\n\n",
+                "{}\n{\"type\":\"a\"}\nx\n",
+            ),
+            (
+                "header over lines",
+                "{\n}\n{\"type\":\"a\"}",
+                "{ }\n{\"type\":\"a\"}\n\n",
+            ),
+            (
+                "null length",
+                "{}\n{\"type\":\"a\",\"length\":null}\nx",
+                "{}\n{\"type\":\"a\"}\nx\n",
+            ),
             ("empty event id", r#"{"event_id":""}"#, "{}\n"),
-            ("sent_at without a zone", r#"{"sent_at":"2026-01-01T00:00:00"}"#, "{}\n"),
+            (
+                "sent_at without a zone",
+                r#"{"sent_at":"2026-01-01T00:00:00"}"#,
+                "{}\n",
+            ),
             (
                 "sent_at twice",
                 r#"{"sent_at":"x","sent_at":"2026-01-01T00:00:00Z"}"#,
@@ -258,17 +331,35 @@ mod tests {
         for (sent, want) in [
             (" \n", "missing envelope header"),
             ("[]", "invalid envelope header: not a JSON object"),
-            (r#"{"event_id":"7"}"#, "invalid envelope header: `event_id` is malformed"),
+            (
+                r#"{"event_id":"7"}"#,
+                "invalid envelope header: `event_id` is malformed",
+            ),
             ("{}x", "missing newline after header or payload"),
-            ("{}\n{", "invalid item header: unexpected end of JSON at byte 1"),
+            (
+                "{}\n{",
+                "invalid item header: unexpected end of JSON at byte 1",
+            ),
             ("{}\n{}", "invalid item header: `type` must be a string"),
-            ("{}\n{\"type\":\"a\",\"length\":-1}", "invalid item header: `length` must be a whole number"),
-            ("{}\n{\"type\":\"a\",\"length\":9}\nx", "unexpected end of file"),
-            ("{}\n{\"type\":\"a\",\"length\":1}\nxy", "missing newline after header or payload"),
+            (
+                "{}\n{\"type\":\"a\",\"length\":-1}",
+                "invalid item header: `length` must be a whole number",
+            ),
+            (
+                "{}\n{\"type\":\"a\",\"length\":9}\nx",
+                "unexpected end of file",
+            ),
+            (
+                "{}\n{\"type\":\"a\",\"length\":1}\nxy",
+                "missing newline after header or payload",
+            ),
         ] {
             assert_eq!(rewritten(sent).unwrap_err(), want);
         }
         let many = "{}\n".to_owned() + &"{\"type\":\"a\"}\n\n".repeat(MAX_ITEMS + 1);
-        assert_eq!(Envelope::parse(many).unwrap_err(), EnvelopeError::TooManyItems);
+        assert_eq!(
+            Envelope::parse(many).unwrap_err(),
+            EnvelopeError::TooManyItems
+        );
     }
 }

@@ -33,7 +33,12 @@ impl Fate {
     }
 
     pub fn because(self, reason: impl Into<Cow<'static, str>>) -> Outcome {
-        Outcome { fate: self, reason: reason.into(), rule: None, is_indexed_only: false }
+        Outcome {
+            fate: self,
+            reason: reason.into(),
+            rule: None,
+            is_indexed_only: false,
+        }
     }
 }
 
@@ -56,12 +61,18 @@ impl Outcome {
 
     #[must_use]
     pub fn by_rule(self, rule: impl Into<std::sync::Arc<str>>) -> Self {
-        Self { rule: Some(rule.into()), ..self }
+        Self {
+            rule: Some(rule.into()),
+            ..self
+        }
     }
 
     #[must_use]
     pub fn indexed_only(self) -> Self {
-        Self { is_indexed_only: true, ..self }
+        Self {
+            is_indexed_only: true,
+            ..self
+        }
     }
 }
 

@@ -25,7 +25,12 @@ impl ProjectKey {
     pub fn from_bytes(bytes: &[u8]) -> Result<Self, BadKey> {
         // What passes here goes into headers, URLs and file names unquoted.
         let is_plain = |byte: &u8| byte.is_ascii_alphanumeric() || matches!(byte, b'-' | b'_');
-        bytes.try_into().ok().filter(|key: &[u8; 32]| key.iter().all(is_plain)).map(Self).ok_or(BadKey)
+        bytes
+            .try_into()
+            .ok()
+            .filter(|key: &[u8; 32]| key.iter().all(is_plain))
+            .map(Self)
+            .ok_or(BadKey)
     }
 }
 
@@ -61,7 +66,9 @@ impl Serialize for ProjectKey {
 
 impl<'de> Deserialize<'de> for ProjectKey {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        String::deserialize(deserializer)?.parse().map_err(de::Error::custom)
+        String::deserialize(deserializer)?
+            .parse()
+            .map_err(de::Error::custom)
     }
 }
 
@@ -77,5 +84,7 @@ pub(crate) fn random_uuid() -> Uuid {
 
 /// Reads 16 hex digits that are not all zero.
 pub(crate) fn parse_span_id(text: &str) -> Option<u64> {
-    u64::from_str_radix(text, 16).ok().filter(|&id| id != 0 && text.len() == 16 && !text.starts_with('+'))
+    u64::from_str_radix(text, 16)
+        .ok()
+        .filter(|&id| id != 0 && text.len() == 16 && !text.starts_with('+'))
 }

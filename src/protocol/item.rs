@@ -69,7 +69,11 @@ pub(crate) enum AttachmentKind {
 
 impl ItemKind {
     fn of(name: &str, headers: Value<'_>) -> Self {
-        let has_type = |wanted| headers.str("content_type").is_some_and(|found| found.eq_ignore_ascii_case(wanted));
+        let has_type = |wanted| {
+            headers
+                .str("content_type")
+                .is_some_and(|found| found.eq_ignore_ascii_case(wanted))
+        };
         match name {
             "event" => Self::Event,
             "transaction" => Self::Transaction,
@@ -80,14 +84,16 @@ impl ItemKind {
             "nel" => Self::Nel,
             "attachment" if has_type(content_type::TRACE_ATTACHMENT) => Self::TraceAttachment,
             "attachment" => Self::Attachment(match headers.str("attachment_type").as_deref() {
-                None | Some("event.attachment" | "unreal.context" | "unreal.logs") => AttachmentKind::Plain,
+                None | Some("event.attachment" | "unreal.context" | "unreal.logs") => {
+                    AttachmentKind::Plain
+                }
                 Some("event.view_hierarchy") => AttachmentKind::ViewHierarchy,
                 Some("event.minidump") => AttachmentKind::Minidump,
                 Some("event.payload") => AttachmentKind::EventPayload,
                 Some("event.breadcrumbs") => AttachmentKind::Breadcrumbs,
-                Some("event.applecrashreport" | "playstation.prosperodump" | "nswitch.dying_message") => {
-                    AttachmentKind::Crash
-                }
+                Some(
+                    "event.applecrashreport" | "playstation.prosperodump" | "nswitch.dying_message",
+                ) => AttachmentKind::Crash,
                 Some(_) => AttachmentKind::Unknown,
             }),
             "unreal_report" => Self::UnrealReport,
@@ -114,13 +120,19 @@ impl ItemKind {
 
     /// Whether the payload is an event, or becomes one.
     pub fn is_event(self) -> bool {
-        matches!(self, Self::Event | Self::Transaction | Self::Security | Self::RawSecurity | Self::Feedback)
+        matches!(
+            self,
+            Self::Event | Self::Transaction | Self::Security | Self::RawSecurity | Self::Feedback
+        )
     }
 
     /// Whether this is a file from which the last hop makes an error event.
     pub fn is_crash(self) -> bool {
         use AttachmentKind::{Breadcrumbs, Crash, EventPayload, Minidump};
-        matches!(self, Self::UnrealReport | Self::Attachment(Minidump | EventPayload | Breadcrumbs | Crash))
+        matches!(
+            self,
+            Self::UnrealReport | Self::Attachment(Minidump | EventPayload | Breadcrumbs | Crash)
+        )
     }
 
     pub fn creates_event(self) -> bool {
@@ -132,12 +144,19 @@ impl ItemKind {
         self.creates_event()
             || matches!(
                 self,
-                Self::FormData | Self::Attachment(_) | Self::UserReport | Self::Profile | Self::ReplayEvent
+                Self::FormData
+                    | Self::Attachment(_)
+                    | Self::UserReport
+                    | Self::Profile
+                    | Self::ReplayEvent
             )
     }
 
     pub fn is_unknown(self) -> bool {
-        matches!(self, Self::Unknown | Self::Attachment(AttachmentKind::Unknown))
+        matches!(
+            self,
+            Self::Unknown | Self::Attachment(AttachmentKind::Unknown)
+        )
     }
 }
 
@@ -161,8 +180,16 @@ impl Item {
     }
 
     pub(super) fn from_parts(headers: Document<'static>, payload: Bytes) -> Self {
-        let kind = ItemKind::of(&headers.root().str("type").unwrap_or_default(), headers.root());
-        Self { kind, headers, counted_size: payload.len(), payload }
+        let kind = ItemKind::of(
+            &headers.root().str("type").unwrap_or_default(),
+            headers.root(),
+        );
+        Self {
+            kind,
+            headers,
+            counted_size: payload.len(),
+            payload,
+        }
     }
 
     /// The `type` header.
@@ -183,7 +210,8 @@ impl Item {
     /// Replaces the payload, and with it the `length` header.
     pub fn set_payload(&mut self, payload: impl Into<Bytes>) {
         self.payload = payload.into();
-        self.headers.set(Id::ROOT, "length", New::Unsigned(self.payload.len() as u64));
+        self.headers
+            .set(Id::ROOT, "length", New::Unsigned(self.payload.len() as u64));
     }
 
     pub(crate) fn kind(&self) -> ItemKind {
@@ -220,12 +248,15 @@ impl Item {
     }
 
     pub(crate) fn has_content_type(&self, wanted: &str) -> bool {
-        self.headers().str("content_type").is_some_and(|found| found.eq_ignore_ascii_case(wanted))
+        self.headers()
+            .str("content_type")
+            .is_some_and(|found| found.eq_ignore_ascii_case(wanted))
     }
 
     /// How many entries the item says it holds; never more than it has bytes.
     pub(crate) fn count(&self) -> usize {
-        self.number("item_count").map_or(1, |count| count.clamp(1, self.payload.len().max(1)))
+        self.number("item_count")
+            .map_or(1, |count| count.clamp(1, self.payload.len().max(1)))
     }
 
     pub(crate) fn counted_size(&self) -> usize {
@@ -247,7 +278,9 @@ impl Item {
 
     fn attachment_size(&self) -> usize {
         let size = match self.kind {
-            ItemKind::TraceAttachment => self.counted_size.saturating_sub(self.number("meta_length").unwrap_or(0)),
+            ItemKind::TraceAttachment => self
+                .counted_size
+                .saturating_sub(self.number("meta_length").unwrap_or(0)),
             _ if self.has_content_type(content_type::ATTACHMENT_REFERENCE) => {
                 self.number("attachment_length").unwrap_or(0)
             }
@@ -263,9 +296,13 @@ impl Item {
         match self.kind {
             K::Event => of(C::Error, 1),
             K::Transaction if self.flag("spans_extracted") => of(C::Transaction, 1),
-            K::Transaction => {
-                of(C::Transaction, 1).and(C::Span, self.number("span_count").unwrap_or(0).min(self.payload.len()) + 1)
-            }
+            K::Transaction => of(C::Transaction, 1).and(
+                C::Span,
+                self.number("span_count")
+                    .unwrap_or(0)
+                    .min(self.payload.len())
+                    + 1,
+            ),
             K::Security | K::RawSecurity => of(C::Security, 1),
             K::Feedback | K::UserReport => of(C::Feedback, 1),
             K::Attachment(_) | K::TraceAttachment => {
@@ -274,17 +311,32 @@ impl Item {
             K::Session | K::Sessions => of(C::Session, self.count()),
             K::Profile => match self.is_ui_profile() {
                 None => of(C::Profile, 1),
-                Some(is_ui) => of(C::Profile, 1).and(if is_ui { C::ProfileUi } else { C::ProfileBackend }, 1),
+                Some(is_ui) => of(C::Profile, 1).and(
+                    if is_ui {
+                        C::ProfileUi
+                    } else {
+                        C::ProfileBackend
+                    },
+                    1,
+                ),
             },
-            K::ProfileChunk if self.is_ui_profile() == Some(true) => of(C::ProfileChunkUi, self.count()),
+            K::ProfileChunk if self.is_ui_profile() == Some(true) => {
+                of(C::ProfileChunkUi, self.count())
+            }
             K::ProfileChunk => of(C::ProfileChunk, self.count()),
             K::ReplayEvent | K::ReplayRecording | K::ReplayVideo => of(C::Replay, 1),
             K::CheckIn => of(C::Monitor, self.count()),
             K::Span | K::Spans => of(C::Span, self.count()),
-            K::Logs | K::Nel => of(C::LogItem, self.count()).and(C::LogByte, self.counted_size.max(1)),
-            K::TraceMetrics => of(C::TraceMetric, self.count()).and(C::TraceMetricByte, self.counted_size.max(1)),
+            K::Logs | K::Nel => {
+                of(C::LogItem, self.count()).and(C::LogByte, self.counted_size.max(1))
+            }
+            K::TraceMetrics => {
+                of(C::TraceMetric, self.count()).and(C::TraceMetricByte, self.counted_size.max(1))
+            }
             K::UnrealReport | K::FormData => Quantities::default(),
-            K::ClientReport | K::Statsd | K::MetricBuckets | K::Integration | K::Unknown => of(C::Other, 1),
+            K::ClientReport | K::Statsd | K::MetricBuckets | K::Integration | K::Unknown => {
+                of(C::Other, 1)
+            }
         }
     }
 
@@ -292,7 +344,9 @@ impl Item {
     pub(crate) fn total(items: &[Self]) -> Quantities {
         let mut sum = Quantities::default();
         items.iter().for_each(|item| sum.merge(&item.quantities()));
-        if items.iter().any(|item| item.kind.is_crash()) && !items.iter().any(|item| item.kind.is_event()) {
+        if items.iter().any(|item| item.kind.is_crash())
+            && !items.iter().any(|item| item.kind.is_event())
+        {
             sum.add(Category::Error, 1);
         }
         sum

@@ -61,7 +61,16 @@ impl Sender {
 
     /// A sender about which nothing is known but its project.
     pub fn anonymous(key: ProjectKey, project_id: Option<u64>, now: SystemTime) -> Self {
-        Self::new(Auth { key, version: super::auth::LATEST_VERSION, client: None, no_cache: false }, project_id, now)
+        Self::new(
+            Auth {
+                key,
+                version: super::auth::LATEST_VERSION,
+                client: None,
+                no_cache: false,
+            },
+            project_id,
+            now,
+        )
     }
 
     /// Baton itself, as the sender of reports and buckets.
@@ -81,7 +90,9 @@ impl Sender {
 
     /// Whether a relay says that it made the envelope. Anyone can say so.
     pub fn is_relay(&self) -> bool {
-        self.client.as_deref().is_some_and(|client| client.starts_with(RELAY_CLIENT))
+        self.client
+            .as_deref()
+            .is_some_and(|client| client.starts_with(RELAY_CLIENT))
     }
 
     pub fn client_address(&self) -> Option<IpAddr> {
@@ -94,22 +105,39 @@ impl Sender {
     /// Takes over what an earlier relay wrote into the header; its addresses only if it is trusted.
     pub fn absorb(&mut self, envelope: &Envelope, trusts_addresses: bool) {
         for header in envelope.headers.root().children() {
-            let text = || header.as_str().filter(|text| !text.is_empty()).map(String::from);
+            let text = || {
+                header
+                    .as_str()
+                    .filter(|text| !text.is_empty())
+                    .map(String::from)
+            };
             match header.key() {
                 "client" => self.client = text().or(self.client.take()),
                 "origin" => self.origin = self.origin.take().or_else(text),
                 "user_agent" => self.user_agent = text().or(self.user_agent.take()),
-                "version" => self.version = header.as_u64().and_then(|n| n.try_into().ok()).unwrap_or(self.version),
+                "version" => {
+                    self.version = header
+                        .as_u64()
+                        .and_then(|n| n.try_into().ok())
+                        .unwrap_or(self.version)
+                }
                 "no_cache" => self.no_cache |= header.as_bool() == Some(true),
                 "remote_addr" if trusts_addresses => {
-                    self.remote_addr = text().as_deref().and_then(parse_address).or(self.remote_addr);
+                    self.remote_addr = text()
+                        .as_deref()
+                        .and_then(parse_address)
+                        .or(self.remote_addr);
                 }
                 "forwarded_for" if trusts_addresses => {
                     self.forwarded_for = text().unwrap_or(std::mem::take(&mut self.forwarded_for));
                 }
                 "client_hints" => {
                     for (hint, (_, name)) in self.client_hints.iter_mut().zip(CLIENT_HINTS) {
-                        *hint = header.get(name).and_then(Value::as_str).map(String::from).or(hint.take());
+                        *hint = header
+                            .get(name)
+                            .and_then(Value::as_str)
+                            .map(String::from)
+                            .or(hint.take());
                     }
                 }
                 _ => {}
@@ -125,7 +153,10 @@ impl Sender {
             ("client", self.client.as_deref()),
             ("origin", self.origin.as_deref()),
             ("remote_addr", address.as_deref()),
-            ("forwarded_for", Some(self.forwarded_for.as_str()).filter(|chain| !chain.is_empty())),
+            (
+                "forwarded_for",
+                Some(self.forwarded_for.as_str()).filter(|chain| !chain.is_empty()),
+            ),
             ("user_agent", self.user_agent.as_deref()),
         ] {
             match value {
@@ -149,6 +180,9 @@ impl Sender {
 /// Reads one entry of a forwarding chain. Some load balancers add the port.
 pub(crate) fn parse_address(text: &str) -> Option<IpAddr> {
     let text = text.trim();
-    let address = text.trim_matches(['[', ']']).parse().or_else(|_| text.parse().map(|socket: SocketAddr| socket.ip()));
+    let address = text
+        .trim_matches(['[', ']'])
+        .parse()
+        .or_else(|_| text.parse().map(|socket: SocketAddr| socket.ip()));
     address.ok().map(|address: IpAddr| address.to_canonical())
 }

@@ -50,26 +50,47 @@ impl SecretKey {
     pub fn sign(&self, body: &[u8], now: SystemTime) -> String {
         let header = format!(r#"{{"t":"{}"}}"#, time::format(now));
         let signature = self.0.sign(&message(header.as_bytes(), body));
-        format!("{}.{}", BASE64.encode(signature.to_bytes()), BASE64.encode(header))
+        format!(
+            "{}.{}",
+            BASE64.encode(signature.to_bytes()),
+            BASE64.encode(header)
+        )
     }
 }
 
 impl PublicKey {
     /// Whether `signature` is this key's over `body`; with a `window`, also made within it.
-    pub fn verify(&self, body: &[u8], signature: &str, window: Option<(SystemTime, Duration)>) -> bool {
+    pub fn verify(
+        &self,
+        body: &[u8],
+        signature: &str,
+        window: Option<(SystemTime, Duration)>,
+    ) -> bool {
         let check = || {
             let (signature, header) = signature.split_once('.')?;
-            let (signature, header) =
-                (Signature::from_slice(&BASE64.decode(signature).ok()?).ok()?, BASE64.decode(header).ok()?);
-            let Header { t: made_at, a: algorithm } = serde_json::from_slice(&header).ok()?;
+            let (signature, header) = (
+                Signature::from_slice(&BASE64.decode(signature).ok()?).ok()?,
+                BASE64.decode(header).ok()?,
+            );
+            let Header {
+                t: made_at,
+                a: algorithm,
+            } = serde_json::from_slice(&header).ok()?;
             if let Some((now, max_age)) = window {
-                let age = (now + CLOCK_ALLOWANCE).duration_since(time::parse_zoned(&made_at?)?).ok()?;
+                let age = (now + CLOCK_ALLOWANCE)
+                    .duration_since(time::parse_zoned(&made_at?)?)
+                    .ok()?;
                 (age <= max_age + CLOCK_ALLOWANCE).then_some(())?;
             }
-            let (key, message) = (VerifyingKey::from_bytes(&self.0).ok()?, message(&header, body));
+            let (key, message) = (
+                VerifyingKey::from_bytes(&self.0).ok()?,
+                message(&header, body),
+            );
             match algorithm.as_deref() {
                 None | Some("v0") => key.verify_strict(&message, &signature).ok(),
-                Some("v1") => key.verify_prehashed_strict(Sha512::new().chain_update(&message), None, &signature).ok(),
+                Some("v1") => key
+                    .verify_prehashed_strict(Sha512::new().chain_update(&message), None, &signature)
+                    .ok(),
                 Some(_) => None,
             }
         };
@@ -94,7 +115,12 @@ impl FromStr for PublicKey {
     type Err = BadKey;
 
     fn from_str(text: &str) -> Result<Self, BadKey> {
-        BASE64.decode(text).ok().and_then(|bytes| bytes.try_into().ok()).map(Self).ok_or(BadKey)
+        BASE64
+            .decode(text)
+            .ok()
+            .and_then(|bytes| bytes.try_into().ok())
+            .map(Self)
+            .ok_or(BadKey)
     }
 }
 
@@ -137,18 +163,35 @@ mod tests {
 
     #[test]
     fn verifies_what_openssl_signed() {
-        let key = "AAECAwQFBgcICQoLDA0ODxAREhMUFRYXGBkaGxwdHh8".parse::<SecretKey>().unwrap().public_key();
+        let key = "AAECAwQFBgcICQoLDA0ODxAREhMUFRYXGBkaGxwdHh8"
+            .parse::<SecretKey>()
+            .unwrap()
+            .public_key();
         let signature = "PmfO9ZuUX37KNrf5vHhZM2takLRSMfzTaMvXTx_GtdKNiuECr1Z04AaglDTFxniTvM4se_O8JRSnHci3PAdLDA.\
                          eyJ0IjoiMjAyNi0xMi0yMVQwMzoyMDo0MC41MzY3MjM4MDZaIn0";
-        assert_eq!(key.to_string(), "A6EHv_POEL4dcN0Y50vAmWfk1jCbpQ1fHdyGZBJVMbg");
-        assert!(key.verify(br#"{"relay_ids":[]}"#, signature, None) && !key.verify(b"{}", signature, None));
+        assert_eq!(
+            key.to_string(),
+            "A6EHv_POEL4dcN0Y50vAmWfk1jCbpQ1fHdyGZBJVMbg"
+        );
+        assert!(
+            key.verify(br#"{"relay_ids":[]}"#, signature, None)
+                && !key.verify(b"{}", signature, None)
+        );
     }
 
     #[test]
     fn a_signature_is_good_within_its_window() {
-        let (key, at) = (SecretKey::generate().unwrap(), |seconds| time::from_seconds(1000.0 + seconds));
+        let (key, at) = (SecretKey::generate().unwrap(), |seconds| {
+            time::from_seconds(1000.0 + seconds)
+        });
         let signature = key.sign(b"", at(0.0));
-        let is_good = |now| key.public_key().verify(b"", &signature, Some((at(now), Duration::from_secs(300))));
-        assert_eq!([-16.0, -15.0, 300.0, 301.0].map(is_good), [false, true, true, false]);
+        let is_good = |now| {
+            key.public_key()
+                .verify(b"", &signature, Some((at(now), Duration::from_secs(300))))
+        };
+        assert_eq!(
+            [-16.0, -15.0, 300.0, 301.0].map(is_good),
+            [false, true, true, false]
+        );
     }
 }

@@ -10,15 +10,20 @@ use crate::json::Value;
 const LATEST: f64 = 253_402_300_799.0;
 
 pub(crate) fn seconds(time: SystemTime) -> f64 {
-    time.duration_since(UNIX_EPOCH).map_or_else(|before| -before.duration().as_secs_f64(), |since| since.as_secs_f64())
+    time.duration_since(UNIX_EPOCH).map_or_else(
+        |before| -before.duration().as_secs_f64(),
+        |since| since.as_secs_f64(),
+    )
 }
 
 pub(crate) fn whole_seconds(time: SystemTime) -> u64 {
-    time.duration_since(UNIX_EPOCH).map_or(0, |since| since.as_secs())
+    time.duration_since(UNIX_EPOCH)
+        .map_or(0, |since| since.as_secs())
 }
 
 pub(crate) fn millis(time: SystemTime) -> u64 {
-    time.duration_since(UNIX_EPOCH).map_or(0, |since| since.as_millis() as u64)
+    time.duration_since(UNIX_EPOCH)
+        .map_or(0, |since| since.as_millis() as u64)
 }
 
 pub(crate) fn from_millis(millis: u64) -> SystemTime {
@@ -32,18 +37,30 @@ pub(crate) fn from_seconds(seconds: f64) -> SystemTime {
 
 /// Reads RFC 3339 text, in which a space may stand for the `T`.
 pub(crate) fn parse_zoned(text: &str) -> Option<SystemTime> {
-    DateTime::parse_from_rfc3339(text).ok().map(SystemTime::from)
+    DateTime::parse_from_rfc3339(text)
+        .ok()
+        .map(SystemTime::from)
 }
 
 /// Like [`parse_zoned`], but text without a zone counts as UTC.
 pub(crate) fn parse(text: &str) -> Option<SystemTime> {
-    let naive = || text.replacen(' ', "T", 1).parse::<NaiveDateTime>().ok().map(|time| time.and_utc().into());
-    parse_zoned(text).or_else(|| text.parse::<DateTime<Utc>>().ok().map(SystemTime::from)).or_else(naive)
+    let naive = || {
+        text.replacen(' ', "T", 1)
+            .parse::<NaiveDateTime>()
+            .ok()
+            .map(|time| time.and_utc().into())
+    };
+    parse_zoned(text)
+        .or_else(|| text.parse::<DateTime<Utc>>().ok().map(SystemTime::from))
+        .or_else(naive)
 }
 
 /// Reads a timestamp field as seconds.
 pub(crate) fn read(value: Value<'_>) -> Option<f64> {
-    value.as_f64().or_else(|| parse(&value.as_str()?).map(seconds)).filter(|seconds| seconds.abs() <= LATEST)
+    value
+        .as_f64()
+        .or_else(|| parse(&value.as_str()?).map(seconds))
+        .filter(|seconds| seconds.abs() <= LATEST)
 }
 
 /// Writes a time of the years 1970 to 9999.

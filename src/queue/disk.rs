@@ -33,9 +33,15 @@ pub(super) struct Folder {
 
 impl Disk for Folder {
     fn list(&self) -> io::Result<Vec<(String, u64)>> {
-        let describe =
-            |entry: fs::DirEntry| Some((entry.file_name().into_string().ok()?, entry.metadata().ok()?.len()));
-        fs::read_dir(&self.path)?.filter_map(|entry| entry.map(describe).transpose()).collect()
+        let describe = |entry: fs::DirEntry| {
+            Some((
+                entry.file_name().into_string().ok()?,
+                entry.metadata().ok()?.len(),
+            ))
+        };
+        fs::read_dir(&self.path)?
+            .filter_map(|entry| entry.map(describe).transpose())
+            .collect()
     }
 
     fn create(&self, name: &str) -> io::Result<Box<dyn File>> {
@@ -51,7 +57,12 @@ impl Disk for Folder {
     }
 
     fn open(&self, name: &str) -> io::Result<Box<dyn File>> {
-        Ok(Box::new(OpenOptions::new().read(true).write(self.is_writable).open(self.path.join(name))?))
+        Ok(Box::new(
+            OpenOptions::new()
+                .read(true)
+                .write(self.is_writable)
+                .open(self.path.join(name))?,
+        ))
     }
 
     fn remove(&self, name: &str) -> io::Result<()> {
@@ -86,7 +97,12 @@ pub(super) struct MemoryFile(pub Arc<Mutex<Vec<u8>>>);
 
 impl Disk for Memory {
     fn list(&self) -> io::Result<Vec<(String, u64)>> {
-        Ok(self.0.lock().iter().map(|(name, file)| (name.clone(), file.0.lock().len() as u64)).collect())
+        Ok(self
+            .0
+            .lock()
+            .iter()
+            .map(|(name, file)| (name.clone(), file.0.lock().len() as u64))
+            .collect())
     }
 
     fn create(&self, name: &str) -> io::Result<Box<dyn File>> {
@@ -95,18 +111,31 @@ impl Disk for Memory {
     }
 
     fn open(&self, name: &str) -> io::Result<Box<dyn File>> {
-        Ok(Box::new(self.0.lock().get(name).cloned().ok_or(io::ErrorKind::NotFound)?))
+        Ok(Box::new(
+            self.0
+                .lock()
+                .get(name)
+                .cloned()
+                .ok_or(io::ErrorKind::NotFound)?,
+        ))
     }
 
     fn remove(&self, name: &str) -> io::Result<()> {
-        self.0.lock().remove(name).map(drop).ok_or(io::ErrorKind::NotFound.into())
+        self.0
+            .lock()
+            .remove(name)
+            .map(drop)
+            .ok_or(io::ErrorKind::NotFound.into())
     }
 }
 
 impl File for MemoryFile {
     fn read(&self, buffer: &mut [u8], at: u64) -> io::Result<()> {
         buffer.copy_from_slice(
-            self.0.lock().get(at as usize..at as usize + buffer.len()).ok_or(io::ErrorKind::UnexpectedEof)?,
+            self.0
+                .lock()
+                .get(at as usize..at as usize + buffer.len())
+                .ok_or(io::ErrorKind::UnexpectedEof)?,
         );
         Ok(())
     }

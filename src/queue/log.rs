@@ -62,12 +62,21 @@ impl Log {
     ) -> Result<Self, OpenLogError> {
         let (mut files, mut saved) = (BTreeMap::new(), BTreeMap::new());
         for (file, size) in disk.list()? {
-            match file.strip_prefix(name).and_then(|rest| rest.strip_prefix('-')?.rsplit_once('.')) {
+            match file
+                .strip_prefix(name)
+                .and_then(|rest| rest.strip_prefix('-')?.rsplit_once('.'))
+            {
                 Some((base, "log")) => {
-                    if let Some(found) = segment::format_of(&*disk.open(&file)?).filter(|&found| found > FORMAT) {
+                    if let Some(found) =
+                        segment::format_of(&*disk.open(&file)?).filter(|&found| found > FORMAT)
+                    {
                         return Err(OpenLogError::TooNew { file, found });
                     }
-                    files.extend(base.parse::<u64>().ok().map(|base| (base, size.saturating_sub(FILE_HEADER))));
+                    files.extend(
+                        base.parse::<u64>()
+                            .ok()
+                            .map(|base| (base, size.saturating_sub(FILE_HEADER))),
+                    );
                 }
                 Some((reader, "cursor")) => {
                     saved.extend(read_cursor(&*disk.open(&file)?).map(|at| (reader.to_owned(), at)))
@@ -76,15 +85,31 @@ impl Log {
             }
         }
         let limits = files.keys().skip(1).copied().chain([u64::MAX]);
-        let segments: VecDeque<_> =
-            files.iter().zip(limits).map(|((&base, size), limit)| base..limit.min(base + size)).collect();
-        let end = segments.back().map(|last| last.end).into_iter().chain(saved.values().copied()).max().unwrap_or(0);
-        let cursors = readers.iter().map(|reader| (reader.clone(), saved.get(reader).copied().unwrap_or(0))).collect();
+        let segments: VecDeque<_> = files
+            .iter()
+            .zip(limits)
+            .map(|((&base, size), limit)| base..limit.min(base + size))
+            .collect();
+        let end = segments
+            .back()
+            .map(|last| last.end)
+            .into_iter()
+            .chain(saved.values().copied())
+            .max()
+            .unwrap_or(0);
+        let cursors = readers
+            .iter()
+            .map(|reader| (reader.clone(), saved.get(reader).copied().unwrap_or(0)))
+            .collect();
         Ok(Self {
             disk,
             name,
             segment_size,
-            index: Mutex::new(Index { segments, end, cursors }),
+            index: Mutex::new(Index {
+                segments,
+                end,
+                cursors,
+            }),
             writer: Mutex::default(),
         })
     }
@@ -92,16 +117,24 @@ impl Log {
     /// Cuts off what a crash left half written, and returns how many bytes that was.
     pub fn cut_torn_tail(&self) -> io::Result<u64> {
         let mut index = self.index.lock();
-        let Some(last) = index.segments.back_mut() else { return Ok(0) };
+        let Some(last) = index.segments.back_mut() else {
+            return Ok(0);
+        };
         let name = self.segment_name(last.start);
-        let (mut reader, mut at, mut whole) =
-            (SegmentReader::new(self.disk.open(&name)?, last.start), last.start, last.start);
+        let (mut reader, mut at, mut whole) = (
+            SegmentReader::new(self.disk.open(&name)?, last.start),
+            last.start,
+            last.start,
+        );
         while at < last.end {
             let frame = reader.frame(at, last.end)?;
             at = frame.offsets.end;
             whole = if frame.payload.is_some() { at } else { whole };
         }
-        let (file, torn) = (self.disk.open(&name)?, std::mem::replace(&mut last.end, whole) - whole);
+        let (file, torn) = (
+            self.disk.open(&name)?,
+            std::mem::replace(&mut last.end, whole) - whole,
+        );
         if torn > 0 {
             file.truncate(FILE_HEADER + whole - last.start)?;
         }
@@ -123,7 +156,10 @@ impl Log {
         let writer = &mut *self.writer.lock();
         let (last, end) = {
             let index = self.index.lock();
-            (index.segments.back().cloned().unwrap_or_default(), index.end)
+            (
+                index.segments.back().cloned().unwrap_or_default(),
+                index.end,
+            )
         };
         if last.end - last.start >= self.segment_size {
             writer.retire()?;
@@ -167,31 +203,56 @@ impl Log {
     }
 
     /// The first frame at or after `offset`. `reader` keeps the open file between calls.
-    pub fn read(&self, offset: u64, reader: &mut Option<SegmentReader>) -> io::Result<Option<Frame>> {
+    pub fn read(
+        &self,
+        offset: u64,
+        reader: &mut Option<SegmentReader>,
+    ) -> io::Result<Option<Frame>> {
         let segment = {
             let index = self.index.lock();
-            let first = index.segments.partition_point(|segment| segment.end <= offset);
-            index.segments.range(first..).find(|segment| !segment.is_empty()).cloned()
+            let first = index
+                .segments
+                .partition_point(|segment| segment.end <= offset);
+            index
+                .segments
+                .range(first..)
+                .find(|segment| !segment.is_empty())
+                .cloned()
         };
-        let Some(segment) = segment else { return Ok(None) };
+        let Some(segment) = segment else {
+            return Ok(None);
+        };
         let offset = offset.max(segment.start);
-        let frame = (|| match reader.as_mut().filter(|reader| reader.base == segment.start) {
+        let frame = (|| match reader
+            .as_mut()
+            .filter(|reader| reader.base == segment.start)
+        {
             Some(reader) => reader.frame(offset, segment.end),
             None => {
                 let file = self.disk.open(&self.segment_name(segment.start))?;
-                reader.insert(SegmentReader::new(file, segment.start)).frame(offset, segment.end)
+                reader
+                    .insert(SegmentReader::new(file, segment.start))
+                    .frame(offset, segment.end)
             }
         })();
         // A full segment is not kept open, which would hold its space after it is deleted.
-        if frame
-            .as_ref()
-            .is_ok_and(|frame| frame.offsets.end == segment.end && segment.end - segment.start >= self.segment_size / 4)
-        {
+        if frame.as_ref().is_ok_and(|frame| {
+            frame.offsets.end == segment.end && segment.end - segment.start >= self.segment_size / 4
+        }) {
             *reader = None;
         }
         match frame {
-            Err(error) if matches!(error.kind(), io::ErrorKind::NotFound | io::ErrorKind::UnexpectedEof) => {
-                Ok(Some(Frame { offsets: offset..segment.end, timestamp_ms: 0, payload: None }))
+            Err(error)
+                if matches!(
+                    error.kind(),
+                    io::ErrorKind::NotFound | io::ErrorKind::UnexpectedEof
+                ) =>
+            {
+                Ok(Some(Frame {
+                    offsets: offset..segment.end,
+                    timestamp_ms: 0,
+                    payload: None,
+                }))
             }
             frame => frame.map(Some),
         }
@@ -213,7 +274,12 @@ impl Log {
 
     /// The bytes of the records at or after `offset`.
     pub fn size_from(&self, offset: u64) -> u64 {
-        self.index.lock().segments.iter().map(|segment| segment.end.saturating_sub(segment.start.max(offset))).sum()
+        self.index
+            .lock()
+            .segments
+            .iter()
+            .map(|segment| segment.end.saturating_sub(segment.start.max(offset)))
+            .sum()
     }
 
     /// Moves every cursor past the oldest segments, until at most `size` bytes are left.
@@ -225,7 +291,10 @@ impl Log {
         for segment in &index.segments {
             if excess > 0 {
                 excess = excess.saturating_sub(segment.end - segment.start);
-                index.cursors.values_mut().for_each(|cursor| *cursor = segment.end.max(*cursor));
+                index
+                    .cursors
+                    .values_mut()
+                    .for_each(|cursor| *cursor = segment.end.max(*cursor));
             }
         }
         has_excess
@@ -240,7 +309,11 @@ impl Log {
             (index.cursors.clone(), index.segments.clone())
         };
         let slowest = cursors.values().copied().min().unwrap_or(0);
-        for (position, segment) in segments.iter().enumerate().take_while(|(_, segment)| segment.end <= slowest) {
+        for (position, segment) in segments
+            .iter()
+            .enumerate()
+            .take_while(|(_, segment)| segment.end <= slowest)
+        {
             if position + 1 == segments.len() && writer.active.is_some() {
                 if !eagerly && segment.end - segment.start < self.segment_size / 4 {
                     break;
@@ -257,12 +330,18 @@ impl Log {
                 Some(known) => known,
                 None => {
                     let name = format!("{}-{reader}.cursor", self.name);
-                    (self.disk.open(&name).or_else(|_| self.disk.create(&name))?, 0)
+                    (
+                        self.disk.open(&name).or_else(|_| self.disk.create(&name))?,
+                        0,
+                    )
                 }
             };
             if saved != offset {
                 let offset = offset.to_le_bytes();
-                file.write(&[&offset[..], &crc32c::crc32c(&offset).to_le_bytes()].concat(), 0)?;
+                file.write(
+                    &[&offset[..], &crc32c::crc32c(&offset).to_le_bytes()].concat(),
+                    0,
+                )?;
             }
             writer.saved_cursors.insert(reader, (file, offset));
         }
@@ -272,7 +351,11 @@ impl Log {
 
 impl Writer {
     fn sync(&mut self) -> io::Result<()> {
-        match self.active.as_ref().filter(|_| std::mem::take(&mut self.is_unsynced)) {
+        match self
+            .active
+            .as_ref()
+            .filter(|_| std::mem::take(&mut self.is_unsynced))
+        {
             Some(file) => file.sync().inspect_err(|_| self.active = None),
             None => Ok(()),
         }

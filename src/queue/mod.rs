@@ -47,7 +47,14 @@ pub(crate) enum Stream {
 }
 
 impl Stream {
-    pub const ALL: [Self; 6] = [Self::Urgent, Self::Bulk, Self::Retry, Self::Buckets, Self::Waiting, Self::Dead];
+    pub const ALL: [Self; 6] = [
+        Self::Urgent,
+        Self::Bulk,
+        Self::Retry,
+        Self::Buckets,
+        Self::Waiting,
+        Self::Dead,
+    ];
     /// The streams that each destination reads.
     pub const DELIVERED: [Self; 3] = [Self::Urgent, Self::Bulk, Self::Retry];
 
@@ -61,7 +68,11 @@ impl Stream {
     }
 
     pub fn readers(self, destinations: &[String]) -> Vec<String> {
-        if Self::DELIVERED.contains(&self) { destinations.to_vec() } else { vec![INTERNAL.to_owned()] }
+        if Self::DELIVERED.contains(&self) {
+            destinations.to_vec()
+        } else {
+            vec![INTERNAL.to_owned()]
+        }
     }
 }
 
@@ -107,9 +118,17 @@ impl From<Unconfirmed> for AppendError {
 pub(crate) trait Backend: Send + Sync {
     /// Starts appending. Only `is_new_data` counts against the size limit: records that merely move
     /// between streams must pass, or a full queue could never drain.
-    fn append(&self, records: &[(Stream, Record)], is_new_data: bool) -> Result<Confirmation, AppendError>;
+    fn append(
+        &self,
+        records: &[(Stream, Record)],
+        is_new_data: bool,
+    ) -> Result<Confirmation, AppendError>;
 
-    fn consumer(&self, stream: Stream, reader: &str) -> Result<Box<dyn Consumer<Bytes>>, stream::Error>;
+    fn consumer(
+        &self,
+        stream: Stream,
+        reader: &str,
+    ) -> Result<Box<dyn Consumer<Bytes>>, stream::Error>;
 
     /// Why new data would be refused now.
     fn fault(&self) -> Option<AppendError>;
@@ -119,20 +138,36 @@ pub(crate) trait Backend: Send + Sync {
 }
 
 impl Backend for Arc<Store> {
-    fn append(&self, records: &[(Stream, Record)], is_new_data: bool) -> Result<Confirmation, AppendError> {
-        let payloads = records.iter().map(|(stream, record)| (*stream, record.encode())).collect();
+    fn append(
+        &self,
+        records: &[(Stream, Record)],
+        is_new_data: bool,
+    ) -> Result<Confirmation, AppendError> {
+        let payloads = records
+            .iter()
+            .map(|(stream, record)| (*stream, record.encode()))
+            .collect();
         let confirmed = Store::append(self, payloads, is_new_data)?;
         let streams: Vec<_> = records.iter().map(|(stream, _)| stream.bit()).collect();
         Ok(Box::pin(async move {
             let closed = |_| Err((u8::MAX, AppendError::Failed("it is closed".into())));
-            confirmed.await.unwrap_or_else(closed).map_err(|(failed, error)| Unconfirmed {
-                error,
-                lost: (0..streams.len()).filter(|&position| streams[position] & failed != 0).collect(),
-            })
+            confirmed
+                .await
+                .unwrap_or_else(closed)
+                .map_err(|(failed, error)| Unconfirmed {
+                    error,
+                    lost: (0..streams.len())
+                        .filter(|&position| streams[position] & failed != 0)
+                        .collect(),
+                })
         }))
     }
 
-    fn consumer(&self, stream: Stream, reader: &str) -> Result<Box<dyn Consumer<Bytes>>, stream::Error> {
+    fn consumer(
+        &self,
+        stream: Stream,
+        reader: &str,
+    ) -> Result<Box<dyn Consumer<Bytes>>, stream::Error> {
         Ok(Box::new(Reader::new(self.clone(), stream, reader)))
     }
 
@@ -150,17 +185,27 @@ pub(crate) type Queue = Arc<dyn Backend>;
 impl dyn Backend {
     /// Appends new data, and returns once it is safe.
     pub async fn store(&self, records: &[(Stream, Record)]) -> Result<(), AppendError> {
-        if records.is_empty() { Ok(()) } else { Ok(self.append(records, true)?.await?) }
+        if records.is_empty() {
+            Ok(())
+        } else {
+            Ok(self.append(records, true)?.await?)
+        }
     }
 
     /// Appends records that are already Baton's responsibility.
     pub async fn transfer(&self, records: &[(Stream, Record)]) -> Result<(), AppendError> {
-        if records.is_empty() { Ok(()) } else { Ok(self.append(records, false)?.await?) }
+        if records.is_empty() {
+            Ok(())
+        } else {
+            Ok(self.append(records, false)?.await?)
+        }
     }
 
     /// Completes once `mirror` keeps more of the queue from being freed than it may.
     pub async fn overflow(&self, mirror: &str, stream: Stream) {
-        let Some(store) = self.local().filter(|_| mirror != UPSTREAM) else { return std::future::pending().await };
+        let Some(store) = self.local().filter(|_| mirror != UPSTREAM) else {
+            return std::future::pending().await;
+        };
         loop {
             let changed = store.changed.notified();
             if store.is_over_share(mirror, stream) {

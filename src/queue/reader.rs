@@ -25,7 +25,10 @@ pub(crate) struct Reader {
 
 impl Reader {
     pub fn new(store: Arc<Store>, stream: Stream, name: &str) -> Self {
-        let (position, partition) = (store.log(stream).cursor(name), Partition::new(Topic::new(stream.name()), 0));
+        let (position, partition) = (
+            store.log(stream).cursor(name),
+            Partition::new(Topic::new(stream.name()), 0),
+        );
         Self {
             store,
             stream,
@@ -40,18 +43,37 @@ impl Reader {
 
     /// The next frame, damaged or not; `None` at the end of the stream.
     pub fn next_frame(&mut self) -> io::Result<Option<Frame>> {
-        let frame = self.store.log(self.stream).read(self.position, &mut self.segment)?;
-        self.position = frame.as_ref().map_or(self.position, |frame| frame.offsets.end);
+        let frame = self
+            .store
+            .log(self.stream)
+            .read(self.position, &mut self.segment)?;
+        self.position = frame
+            .as_ref()
+            .map_or(self.position, |frame| frame.offsets.end);
         Ok(frame)
     }
 
     /// Like [`Self::next_frame`], for a reader that will commit it: damage is logged and counted.
     pub fn take_frame(&mut self) -> io::Result<Option<Frame>> {
         let frame = self.next_frame()?;
-        if let Some(Frame { offsets, payload: None, .. }) = &frame {
+        if let Some(Frame {
+            offsets,
+            payload: None,
+            ..
+        }) = &frame
+        {
             self.store.damaged.fetch_add(1, Relaxed);
-            let (stream, offset, bytes) = (self.stream.name(), offsets.start, offsets.end - offsets.start);
-            tracing::error!(stream, offset, bytes, "skipped a damaged record in the queue; check the disk");
+            let (stream, offset, bytes) = (
+                self.stream.name(),
+                offsets.start,
+                offsets.end - offsets.start,
+            );
+            tracing::error!(
+                stream,
+                offset,
+                bytes,
+                "skipped a damaged record in the queue; check the disk"
+            );
         }
         Ok(frame)
     }
@@ -85,7 +107,14 @@ impl Consumer<Bytes> for Reader {
             self.store.wake_on_append(self.stream, context.waker());
             frame = self.take_frame()?;
         }
-        let Some(Frame { offsets, timestamp_ms, payload }) = frame else { return Poll::Pending };
+        let Some(Frame {
+            offsets,
+            timestamp_ms,
+            payload,
+        }) = frame
+        else {
+            return Poll::Pending;
+        };
         let (partition, timestamp) = (self.partition.clone(), time::from_millis(timestamp_ms));
         Poll::Ready(Ok(Event::Message(match payload {
             Some(payload) => Message::from_broker(payload, partition, offsets, timestamp),

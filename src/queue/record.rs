@@ -87,11 +87,16 @@ impl Record {
     /// Sets the body. If compression fails, it is kept plain.
     #[must_use]
     pub fn with_body(self, plain: Vec<u8>, encoding: Encoding) -> Self {
-        let (encoding, body) = match (encoding != Encoding::Identity).then(|| encoding.encode(&plain)) {
-            Some(Ok(encoded)) => (encoding, encoded),
-            _ => (Encoding::Identity, plain),
-        };
-        Self { encoding, body: body.into(), ..self }
+        let (encoding, body) =
+            match (encoding != Encoding::Identity).then(|| encoding.encode(&plain)) {
+                Some(Ok(encoded)) => (encoding, encoded),
+                _ => (Encoding::Identity, plain),
+            };
+        Self {
+            encoding,
+            body: body.into(),
+            ..self
+        }
     }
 
     /// Like [`Self::with_body`]. A small envelope is written where the last one was, which is still in the cache.
@@ -107,9 +112,18 @@ impl Record {
             plain.shrink_to(2 * SMALL_BYTES);
             encoded
         };
-        let is_small = envelope.items.iter().map(|item| item.payload().len()).sum::<usize>() <= SMALL_BYTES;
+        let is_small = envelope
+            .items
+            .iter()
+            .map(|item| item.payload().len())
+            .sum::<usize>()
+            <= SMALL_BYTES;
         match is_small.then(|| PLAIN.with_borrow_mut(encode)).flatten() {
-            Some(body) => Self { encoding, body: body.into(), ..self },
+            Some(body) => Self {
+                encoding,
+                body: body.into(),
+                ..self
+            },
             None => self.with_body(envelope.to_vec(), encoding),
         }
     }
@@ -124,8 +138,17 @@ impl Record {
 
     /// Where it goes: what someone may be paged for does not wait behind spans and logs.
     pub fn stream(&self) -> Stream {
-        let urgent = [Category::Error, Category::Security, Category::Monitor, Category::Feedback];
-        if urgent.iter().any(|&category| self.quantities.has(category)) { Stream::Urgent } else { Stream::Bulk }
+        let urgent = [
+            Category::Error,
+            Category::Security,
+            Category::Monitor,
+            Category::Feedback,
+        ];
+        if urgent.iter().any(|&category| self.quantities.has(category)) {
+            Stream::Urgent
+        } else {
+            Stream::Bulk
+        }
     }
 
     pub fn is_for(&self, destination: &str) -> bool {
@@ -147,7 +170,10 @@ impl Record {
             (tag::PROJECT, sender.project_id),
             (tag::PROTOCOL, Some(sender.version.into())),
             (tag::INTERNAL, sender.is_internal.then_some(1)),
-            (tag::ATTEMPTS, Some(self.attempts.into()).filter(|&attempts| attempts > 0)),
+            (
+                tag::ATTEMPTS,
+                Some(self.attempts.into()).filter(|&attempts| attempts > 0),
+            ),
             (tag::NOT_BEFORE, self.not_before.map(time::millis)),
             (tag::SHARD, self.shard.map(u64::from)),
         ] {
@@ -172,9 +198,14 @@ impl Record {
             field(tag::EVENT_ID, id.as_bytes());
         }
         for (category, amount) in self.quantities.iter() {
-            field(tag::QUANTITY, &(u64::from(category as u8) << 32 | u64::from(amount)).to_le_bytes());
+            field(
+                tag::QUANTITY,
+                &(u64::from(category as u8) << 32 | u64::from(amount)).to_le_bytes(),
+            );
         }
-        self.destinations.iter().for_each(|name| field(tag::DESTINATION, name.as_bytes()));
+        self.destinations
+            .iter()
+            .for_each(|name| field(tag::DESTINATION, name.as_bytes()));
         field(tag::BODY, &self.body);
         out
     }
@@ -185,7 +216,9 @@ impl Record {
     }
 
     fn read(bytes: &Bytes) -> Option<Self> {
-        let (&[VERSION, encoding], rest) = bytes.split_first_chunk::<2>()? else { return None };
+        let (&[VERSION, encoding], rest) = bytes.split_first_chunk::<2>()? else {
+            return None;
+        };
         let (key, rest) = rest.split_first_chunk::<32>()?;
         let (received_at, mut rest) = rest.split_first_chunk::<8>()?;
         let received_at = time::from_millis(u64::from_le_bytes(*received_at));
@@ -200,11 +233,17 @@ impl Record {
             let number = || value.try_into().ok().map(u64::from_le_bytes);
             let text = || std::str::from_utf8(value).ok().map(String::from);
             match tag {
-                tag::BODY => return Some(Self { body: bytes.slice_ref(value), ..record }),
+                tag::BODY => {
+                    return Some(Self {
+                        body: bytes.slice_ref(value),
+                        ..record
+                    });
+                }
                 tag::PROJECT => record.sender.project_id = Some(number()?),
                 tag::EVENT_ID => record.event_id = Some(Uuid::from_slice(value).ok()?),
                 tag::QUANTITY => {
-                    let category = Category::from_number((number()? >> 32) as u8).unwrap_or(Category::Other);
+                    let category =
+                        Category::from_number((number()? >> 32) as u8).unwrap_or(Category::Other);
                     record.quantities.add(category, number()? as u32);
                 }
                 tag::DESTINATION => record.destinations.push(text()?),

@@ -27,7 +27,8 @@ pub(super) fn file_header() -> Vec<u8> {
 pub(super) fn format_of(file: &dyn File) -> Option<u32> {
     let mut header = [0; FILE_HEADER as usize];
     file.read(&mut header, 0).ok()?;
-    (header.starts_with(FILE_MAGIC) && crc32c(&header[..12]) == word(&header, 12)).then(|| word(&header, 8))
+    (header.starts_with(FILE_MAGIC) && crc32c(&header[..12]) == word(&header, 12))
+        .then(|| word(&header, 8))
 }
 
 fn word(bytes: &[u8], at: usize) -> u32 {
@@ -70,15 +71,23 @@ pub(super) struct SegmentReader {
 
 impl SegmentReader {
     pub fn new(file: Box<dyn File>, base: u64) -> Self {
-        Self { file, base, buffer: Bytes::new(), buffer_offset: 0 }
+        Self {
+            file,
+            base,
+            buffer: Bytes::new(),
+            buffer_offset: 0,
+        }
     }
 
     /// At least `size` bytes from `offset`, or all that there are before `end`.
     fn bytes(&mut self, offset: u64, size: usize, end: u64) -> io::Result<Bytes> {
         let needed_end = end.min(offset + size as u64);
-        if offset < self.buffer_offset || needed_end > self.buffer_offset + self.buffer.len() as u64 {
-            let mut buffer = vec![0; (end.min(offset + READ_AHEAD).max(needed_end) - offset) as usize];
-            self.file.read(&mut buffer, FILE_HEADER + offset - self.base)?;
+        if offset < self.buffer_offset || needed_end > self.buffer_offset + self.buffer.len() as u64
+        {
+            let mut buffer =
+                vec![0; (end.min(offset + READ_AHEAD).max(needed_end) - offset) as usize];
+            self.file
+                .read(&mut buffer, FILE_HEADER + offset - self.base)?;
             (self.buffer, self.buffer_offset) = (buffer.into(), offset);
         }
         Ok(self.buffer.slice((offset - self.buffer_offset) as usize..))
@@ -88,7 +97,11 @@ impl SegmentReader {
     pub fn frame(&mut self, offset: u64, end: u64) -> io::Result<Frame> {
         let header = self.bytes(offset, FRAME_HEADER, end)?;
         if !is_header(&header, offset) {
-            return Ok(Frame { offsets: offset..self.find_header(offset + 1, end)?, timestamp_ms: 0, payload: None });
+            return Ok(Frame {
+                offsets: offset..self.find_header(offset + 1, end)?,
+                timestamp_ms: 0,
+                payload: None,
+            });
         }
         let size = FRAME_HEADER + word(&header, 4) as usize;
         let timestamp_ms = u64::from(word(&header, 8)) | u64::from(word(&header, 12)) << 32;
@@ -98,7 +111,11 @@ impl SegmentReader {
             self.buffer = Bytes::new();
         }
         let payload = payload.filter(|payload| crc32c(payload) == word(&header, 16));
-        Ok(Frame { offsets: offset..end.min(offset + size as u64), timestamp_ms, payload })
+        Ok(Frame {
+            offsets: offset..end.min(offset + size as u64),
+            timestamp_ms,
+            payload,
+        })
     }
 
     fn find_header(&mut self, mut offset: u64, end: u64) -> io::Result<u64> {
@@ -115,5 +132,7 @@ impl SegmentReader {
 }
 
 fn is_header(bytes: &[u8], offset: u64) -> bool {
-    bytes.len() >= FRAME_HEADER && bytes.starts_with(FRAME_MAGIC) && header_checksum(bytes, offset) == word(bytes, 20)
+    bytes.len() >= FRAME_HEADER
+        && bytes.starts_with(FRAME_MAGIC)
+        && header_checksum(bytes, offset) == word(bytes, 20)
 }

@@ -82,43 +82,84 @@ struct Batch {
 impl Store {
     /// Takes the folder for this process, and repairs what a crash left.
     pub fn open(dir: &Path, options: StoreOptions) -> Result<Self, OpenQueueError> {
-        let unwritable = |source| OpenQueueError::Unwritable { dir: dir.to_owned(), source };
+        let unwritable = |source| OpenQueueError::Unwritable {
+            dir: dir.to_owned(),
+            source,
+        };
         let is_new = !dir.exists();
-        DirBuilder::new().recursive(true).mode(0o700).create(dir).map_err(unwritable)?;
+        DirBuilder::new()
+            .recursive(true)
+            .mode(0o700)
+            .create(dir)
+            .map_err(unwritable)?;
         for parent in dir.ancestors().skip(1).filter(|_| is_new) {
             // The new folder's own name must survive a crash too.
             let _ = fs::File::open(parent).and_then(|parent| parent.sync_all());
         }
-        let lock =
-            OpenOptions::new().create(true).truncate(false).write(true).open(dir.join("lock")).map_err(unwritable)?;
+        let lock = OpenOptions::new()
+            .create(true)
+            .truncate(false)
+            .write(true)
+            .open(dir.join("lock"))
+            .map_err(unwritable)?;
         lock.try_lock().map_err(|error| match error {
-            TryLockError::WouldBlock => OpenQueueError::Locked { dir: dir.to_owned() },
+            TryLockError::WouldBlock => OpenQueueError::Locked {
+                dir: dir.to_owned(),
+            },
             TryLockError::Error(source) => unwritable(source),
         })?;
-        let store = Self::on(Arc::new(Folder { path: dir.to_owned(), is_writable: true }), dir, options)?;
+        let store = Self::on(
+            Arc::new(Folder {
+                path: dir.to_owned(),
+                is_writable: true,
+            }),
+            dir,
+            options,
+        )?;
         for (stream, log) in Stream::ALL.iter().zip(&store.logs) {
             match log.cut_torn_tail().map_err(unwritable)? {
                 0 => {}
-                bytes => tracing::warn!(stream = stream.name(), bytes, "cut off a half-written end of the queue"),
+                bytes => tracing::warn!(
+                    stream = stream.name(),
+                    bytes,
+                    "cut off a half-written end of the queue"
+                ),
             }
         }
-        let files = Folder { path: dir.to_owned(), is_writable: false }.list().map_err(unwritable)?;
-        let readers = files.iter().filter_map(|(file, _)| file.strip_suffix(".cursor")?.split_once('-'));
-        for (stream, reader) in readers
-            .filter(|(_, reader)| *reader != super::INTERNAL && !store.destinations().iter().any(|name| name == reader))
-        {
+        let files = Folder {
+            path: dir.to_owned(),
+            is_writable: false,
+        }
+        .list()
+        .map_err(unwritable)?;
+        let readers = files
+            .iter()
+            .filter_map(|(file, _)| file.strip_suffix(".cursor")?.split_once('-'));
+        for (stream, reader) in readers.filter(|(_, reader)| {
+            *reader != super::INTERNAL && !store.destinations().iter().any(|name| name == reader)
+        }) {
             tracing::warn!(
                 "the destination {reader} is no longer configured; its backlog in the {stream} stream is not kept"
             );
             let _ = fs::remove_file(dir.join(format!("{stream}-{reader}.cursor")));
         }
         store.used.store(store.size(), Relaxed);
-        Ok(Self { _lock: Some(lock), ..store })
+        Ok(Self {
+            _lock: Some(lock),
+            ..store
+        })
     }
 
     /// A view for reading, which may be taken while another process runs on the folder.
     pub fn inspect(dir: &Path, options: StoreOptions) -> Result<Self, OpenQueueError> {
-        Self::on(Arc::new(Folder { path: dir.to_owned(), is_writable: false }), dir, options)
+        Self::on(
+            Arc::new(Folder {
+                path: dir.to_owned(),
+                is_writable: false,
+            }),
+            dir,
+            options,
+        )
     }
 
     pub fn in_memory(options: StoreOptions) -> Result<Self, OpenQueueError> {
@@ -129,19 +170,37 @@ impl Store {
     #[cfg(feature = "internals")]
     pub fn of_segment(bytes: &[u8], options: StoreOptions) -> Option<Self> {
         let disk = Memory::default();
-        disk.create(&format!("urgent-{:020}.log", 0)).and_then(|file| file.write(bytes, 0)).ok()?;
+        disk.create(&format!("urgent-{:020}.log", 0))
+            .and_then(|file| file.write(bytes, 0))
+            .ok()?;
         let store = Self::on(Arc::new(disk), Path::new("memory"), options).ok()?;
-        store.log(Stream::Urgent).cut_torn_tail().ok().map(|_| store)
+        store
+            .log(Stream::Urgent)
+            .cut_torn_tail()
+            .ok()
+            .map(|_| store)
     }
 
-    pub(super) fn on(disk: Arc<dyn Disk>, dir: &Path, options: StoreOptions) -> Result<Self, OpenQueueError> {
+    pub(super) fn on(
+        disk: Arc<dyn Disk>,
+        dir: &Path,
+        options: StoreOptions,
+    ) -> Result<Self, OpenQueueError> {
         let segment_size = (options.max_bytes / 32).clamp(4 << 10, 16 << 20);
         let open = |stream: &Stream| {
-            Log::open(disk.clone(), stream.name(), segment_size, &stream.readers(&options.destinations))
+            Log::open(
+                disk.clone(),
+                stream.name(),
+                segment_size,
+                &stream.readers(&options.destinations),
+            )
         };
         let logs = Stream::ALL.iter().map(open).collect::<Result<_, _>>();
         Ok(Self {
-            logs: logs.map_err(|source| OpenQueueError::Unreadable { dir: dir.to_owned(), source })?,
+            logs: logs.map_err(|source| OpenQueueError::Unreadable {
+                dir: dir.to_owned(),
+                source,
+            })?,
             options,
             batch: Mutex::default(),
             used: AtomicU64::new(0),
@@ -181,16 +240,23 @@ impl Store {
     /// Whether a mirror alone keeps more on disk than its share, and most of that in `stream`.
     /// All mirrors together get half.
     pub(super) fn is_over_share(&self, mirror: &str, stream: Stream) -> bool {
-        let pinned = |stream| self.backlog(stream, mirror).saturating_sub(self.backlog(stream, UPSTREAM));
-        let share = self.options.max_bytes / 2 / (self.options.destinations.len() as u64 - 1).max(1);
+        let pinned = |stream| {
+            self.backlog(stream, mirror)
+                .saturating_sub(self.backlog(stream, UPSTREAM))
+        };
+        let share =
+            self.options.max_bytes / 2 / (self.options.destinations.len() as u64 - 1).max(1);
         let (own, all) = (pinned(stream), Stream::DELIVERED.map(pinned));
         all.iter().sum::<u64>() > share && all.iter().all(|&other| other <= own)
     }
 
     pub(super) fn fault(&self) -> Option<AppendError> {
-        let is_full = self.was_full.load(Relaxed) || self.used.load(Relaxed) >= self.options.max_bytes;
+        let is_full =
+            self.was_full.load(Relaxed) || self.used.load(Relaxed) >= self.options.max_bytes;
         let failed = || AppendError::Failed("the last write failed".into());
-        is_full.then_some(AppendError::Full).or_else(|| self.is_failing.load(Relaxed).then(failed))
+        is_full
+            .then_some(AppendError::Full)
+            .or_else(|| self.is_failing.load(Relaxed).then(failed))
     }
 
     pub(super) fn append(
@@ -198,7 +264,10 @@ impl Store {
         payloads: Vec<(Stream, Vec<u8>)>,
         is_new_data: bool,
     ) -> Result<oneshot::Receiver<Result<(), WriteFailure>>, AppendError> {
-        let bytes = payloads.iter().map(|(_, payload)| (payload.len() + FRAME_HEADER) as u64).sum::<u64>();
+        let bytes = payloads
+            .iter()
+            .map(|(_, payload)| (payload.len() + FRAME_HEADER) as u64)
+            .sum::<u64>();
         if is_new_data && bytes > self.options.max_bytes.min(u32::MAX.into()) {
             return Err(AppendError::TooLarge);
         }
@@ -213,7 +282,12 @@ impl Store {
         self.used.fetch_add(bytes, Relaxed);
         batch.bytes += bytes;
         batch.has_transfers |= !is_new_data;
-        batch.waiters.push((payloads.iter().fold(0, |streams, (stream, _)| streams | stream.bit()), sender));
+        batch.waiters.push((
+            payloads
+                .iter()
+                .fold(0, |streams, (stream, _)| streams | stream.bit()),
+            sender,
+        ));
         batch.payloads.extend(payloads);
         self.has_batch.notify_one();
         Ok(receiver)
@@ -244,12 +318,15 @@ impl Store {
         let (mut tidy_at, mut sync_at) = (None::<Instant>, None::<Instant>);
         loop {
             match tidy_at.into_iter().chain(sync_at).min() {
-                Some(due) => tokio::select! { () = self.has_batch.notified() => {}, () = sleep_until(due) => {} },
+                Some(due) => {
+                    tokio::select! { () = self.has_batch.notified() => {}, () = sleep_until(due) => {} }
+                }
                 None => self.has_batch.notified().await,
             }
             self.gather().await;
             let now = Instant::now();
-            let [tidies, syncs] = [&mut tidy_at, &mut sync_at].map(|due| due.take_if(|due| *due <= now).is_some());
+            let [tidies, syncs] =
+                [&mut tidy_at, &mut sync_at].map(|due| due.take_if(|due| *due <= now).is_some());
             let has_written = self.write_batch().await;
             if tidies || syncs {
                 let store = self.clone();
@@ -277,27 +354,38 @@ impl Store {
 
     /// Returns whether there was anything to write.
     async fn write_batch(self: &Arc<Self>) -> bool {
-        let Batch { payloads, waiters, has_transfers, .. } = std::mem::take(&mut *self.batch.lock());
+        let Batch {
+            payloads,
+            waiters,
+            has_transfers,
+            ..
+        } = std::mem::take(&mut *self.batch.lock());
         if waiters.is_empty() {
             return false;
         }
         let store = self.clone();
-        let failures = tokio::task::spawn_blocking(move || store.write(&payloads, has_transfers)).await;
-        let failures = failures.unwrap_or_else(|error| vec![(u8::MAX, AppendError::Failed(error.to_string()))]);
+        let failures =
+            tokio::task::spawn_blocking(move || store.write(&payloads, has_transfers)).await;
+        let failures = failures
+            .unwrap_or_else(|error| vec![(u8::MAX, AppendError::Failed(error.to_string()))]);
         if failures.is_empty() == self.is_failing.swap(!failures.is_empty(), Relaxed) {
             match failures.first() {
                 Some((_, error)) => tracing::error!("{error}; answering 503 until that passes"),
                 None => tracing::info!("the queue can be written again"),
             }
         }
-        let (mut written, all_failed) = (0, failures.iter().fold(0, |all, (failed, _)| all | failed));
+        let (mut written, all_failed) =
+            (0, failures.iter().fold(0, |all, (failed, _)| all | failed));
         for (streams, waiter) in waiters {
             let failure = failures.iter().find(|(failed, _)| failed & streams != 0);
-            let _ = waiter.send(failure.map_or(Ok(()), |(_, error)| Err((all_failed, error.clone()))));
+            let _ =
+                waiter.send(failure.map_or(Ok(()), |(_, error)| Err((all_failed, error.clone()))));
             written |= streams;
         }
         for (stream, sleepers) in self.sleepers.lock().iter_mut().enumerate() {
-            sleepers.extract_if(.., |_| written >> stream & 1 == 1).for_each(Waker::wake);
+            sleepers
+                .extract_if(.., |_| written >> stream & 1 == 1)
+                .for_each(Waker::wake);
         }
         true
     }
@@ -305,10 +393,14 @@ impl Store {
     /// Appends now, on this thread. Returns a failure for each stream that had one.
     pub fn write(&self, payloads: &[(Stream, Vec<u8>)], has_transfers: bool) -> Vec<WriteFailure> {
         let now = time::millis(SystemTime::now());
-        let sync =
-            self.options.sync == SyncPolicy::Always || has_transfers && self.options.sync == SyncPolicy::Interval;
+        let sync = self.options.sync == SyncPolicy::Always
+            || has_transfers && self.options.sync == SyncPolicy::Interval;
         let write = |stream: Stream| {
-            let mut own = payloads.iter().filter(|(own, _)| *own == stream).map(|(_, payload)| &payload[..]).peekable();
+            let mut own = payloads
+                .iter()
+                .filter(|(own, _)| *own == stream)
+                .map(|(_, payload)| &payload[..])
+                .peekable();
             own.peek()?;
             let error = self.log(stream).append(own, now, sync).err()?;
             Some((stream.bit(), AppendError::Failed(error.to_string())))
@@ -319,16 +411,30 @@ impl Store {
     /// Saves cursors and frees space. Must not run beside [`Self::write`].
     pub fn tidy(&self, sync: bool, eagerly: bool) {
         self.has_commits.store(false, Relaxed);
-        if self.log(Stream::Dead).shed(self.options.max_bytes / DEAD_SHARE) {
-            crate::ledger::log_sparingly!(warn, "dead letters fill a tenth of the queue, so the oldest are deleted");
+        if self
+            .log(Stream::Dead)
+            .shed(self.options.max_bytes / DEAD_SHARE)
+        {
+            crate::ledger::log_sparingly!(
+                warn,
+                "dead letters fill a tenth of the queue, so the oldest are deleted"
+            );
         }
         let eagerly = eagerly || self.was_full.load(Relaxed) || self.is_failing.load(Relaxed);
         let before = self.size();
         for (stream, log) in Stream::ALL.into_iter().zip(&self.logs) {
             // What waited there was not scrubbed, so it does not stay a moment longer than it must.
-            let outcome = log.tidy(eagerly || stream == Stream::Waiting).and(if sync { log.sync() } else { Ok(()) });
+            let outcome = log.tidy(eagerly || stream == Stream::Waiting).and(if sync {
+                log.sync()
+            } else {
+                Ok(())
+            });
             if let Err(error) = outcome {
-                crate::ledger::log_sparingly!(warn, "cannot tidy the queue's {} stream: {error}", stream.name());
+                crate::ledger::log_sparingly!(
+                    warn,
+                    "cannot tidy the queue's {} stream: {error}",
+                    stream.name()
+                );
             }
         }
         let (size, batch) = (self.size(), self.batch.lock());

@@ -42,22 +42,41 @@ impl Faulty {
 
     fn maybe_fail(&self) -> io::Result<()> {
         let odds = *self.0.odds.lock();
-        if odds > 0 && self.0.random.lock().u32(..odds) == 0 { Err(io::Error::other("injected")) } else { Ok(()) }
+        if odds > 0 && self.0.random.lock().u32(..odds) == 0 {
+            Err(io::Error::other("injected"))
+        } else {
+            Ok(())
+        }
     }
 
     /// Each block that was not synced is kept or lost by itself, and a deleted file may come back.
     fn power_cut(&self) {
-        let (mut cache, mut durable, mut random) = (self.0.cache.0.lock(), self.0.durable.lock(), self.0.random.lock());
+        let (mut cache, mut durable, mut random) = (
+            self.0.cache.0.lock(),
+            self.0.durable.lock(),
+            self.0.random.lock(),
+        );
         durable.retain(|name, _| cache.contains_key(name) || random.bool());
         for (name, old) in durable.iter_mut() {
-            let new = cache.get(name).map_or(old.clone(), |file| file.0.lock().clone());
-            old.resize(random.usize(old.len().min(new.len())..=old.len().max(new.len())), 0);
-            for (old, new) in old.chunks_mut(32).zip(new.chunks(32)).filter(|_| random.bool()) {
+            let new = cache
+                .get(name)
+                .map_or(old.clone(), |file| file.0.lock().clone());
+            old.resize(
+                random.usize(old.len().min(new.len())..=old.len().max(new.len())),
+                0,
+            );
+            for (old, new) in old
+                .chunks_mut(32)
+                .zip(new.chunks(32))
+                .filter(|_| random.bool())
+            {
                 old.iter_mut().zip(new).for_each(|(old, new)| *old = *new);
             }
         }
-        *cache =
-            durable.iter().map(|(name, data)| (name.clone(), MemoryFile(Arc::new(Mutex::new(data.clone()))))).collect();
+        *cache = durable
+            .iter()
+            .map(|(name, data)| (name.clone(), MemoryFile(Arc::new(Mutex::new(data.clone())))))
+            .collect();
     }
 }
 
@@ -73,7 +92,14 @@ impl Disk for Faulty {
     }
 
     fn open(&self, name: &str) -> io::Result<Box<dyn File>> {
-        let file = self.0.cache.0.lock().get(name).cloned().ok_or(io::ErrorKind::NotFound)?;
+        let file = self
+            .0
+            .cache
+            .0
+            .lock()
+            .get(name)
+            .cloned()
+            .ok_or(io::ErrorKind::NotFound)?;
         Ok(Box::new((self.clone(), name.to_owned(), file)))
     }
 
@@ -89,14 +115,31 @@ impl File for (Faulty, String, MemoryFile) {
 
     fn write(&self, bytes: &[u8], at: u64) -> io::Result<()> {
         let is_full = self.0.list()?.iter().map(|(_, size)| size).sum::<u64>() > self.0.0.capacity;
-        let outcome = if is_full { Err(io::ErrorKind::StorageFull.into()) } else { self.0.maybe_fail() };
-        self.2.write(if outcome.is_ok() { bytes } else { &bytes[..bytes.len() / 2] }, at).and(outcome)
+        let outcome = if is_full {
+            Err(io::ErrorKind::StorageFull.into())
+        } else {
+            self.0.maybe_fail()
+        };
+        self.2
+            .write(
+                if outcome.is_ok() {
+                    bytes
+                } else {
+                    &bytes[..bytes.len() / 2]
+                },
+                at,
+            )
+            .and(outcome)
     }
 
     fn sync(&self) -> io::Result<()> {
         self.0.maybe_fail()?;
         *self.0.0.syncs.lock() += 1;
-        self.0.0.durable.lock().insert(self.1.clone(), self.2.0.lock().clone());
+        self.0
+            .0
+            .durable
+            .lock()
+            .insert(self.1.clone(), self.2.0.lock().clone());
         Ok(())
     }
 
@@ -114,7 +157,11 @@ fn open(disk: Arc<dyn Disk>, readers: &[String]) -> Log {
 /// Up to `most` frames from `reader`'s cursor: the whole payloads, and the offset after the last.
 fn read(log: &Log, reader: &str, most: usize) -> (Vec<Bytes>, u64) {
     let (mut payloads, mut at, mut open) = (Vec::new(), log.cursor(reader), None);
-    while let Some(frame) = log.read(at, &mut open).unwrap().filter(|_| payloads.len() < most) {
+    while let Some(frame) = log
+        .read(at, &mut open)
+        .unwrap()
+        .filter(|_| payloads.len() < most)
+    {
         payloads.extend(frame.payload);
         at = frame.offsets.end;
     }
@@ -127,8 +174,11 @@ fn no_acknowledged_record_is_ever_lost() {
     for seed in 0..300 {
         let (disk, mut random) = (Faulty::new(seed, 3000), fastrand::Rng::with_seed(seed));
         let readers = ["a", "b"].map(String::from);
-        let (mut log, mut offered, mut acknowledged) =
-            (open(Arc::new(disk.clone()), &readers), BTreeSet::new(), BTreeSet::new());
+        let (mut log, mut offered, mut acknowledged) = (
+            open(Arc::new(disk.clone()), &readers),
+            BTreeSet::new(),
+            BTreeSet::new(),
+        );
         let mut seen = [BTreeSet::new(), BTreeSet::new()];
         for step in 0..200 {
             *disk.0.odds.lock() = 12;
@@ -161,12 +211,22 @@ fn no_acknowledged_record_is_ever_lost() {
         }
         for (reader, seen) in readers.iter().zip(&mut seen) {
             seen.extend(read(&log, reader, usize::MAX).0);
-            assert_eq!(acknowledged.difference(seen).next(), None, "seed {seed}: lost for {reader}");
-            assert!(seen.is_subset(&offered), "seed {seed}: a record was made up");
+            assert_eq!(
+                acknowledged.difference(seen).next(),
+                None,
+                "seed {seed}: lost for {reader}"
+            );
+            assert!(
+                seen.is_subset(&offered),
+                "seed {seed}: a record was made up"
+            );
         }
         all_acknowledged += acknowledged.len();
     }
-    assert!(all_acknowledged > 10_000 && all_failed > 1000, "{all_acknowledged} acknowledged, {all_failed} failed");
+    assert!(
+        all_acknowledged > 10_000 && all_failed > 1000,
+        "{all_acknowledged} acknowledged, {all_failed} failed"
+    );
 }
 
 #[test]
@@ -174,10 +234,18 @@ fn damage_to_any_byte_costs_at_most_its_record() {
     let payloads = ["first", "second", "third"];
     for at in 0..16 + 3 * 24 + 16 {
         let disk = Arc::new(Memory::default());
-        open(disk.clone(), &[]).append(payloads.map(str::as_bytes).into_iter(), 0, true).unwrap();
-        disk.0.lock().values().for_each(|file| file.0.lock()[at] ^= 0x40);
+        open(disk.clone(), &[])
+            .append(payloads.map(str::as_bytes).into_iter(), 0, true)
+            .unwrap();
+        disk.0
+            .lock()
+            .values()
+            .for_each(|file| file.0.lock()[at] ^= 0x40);
         let hit = [16, 45, 75].iter().rposition(|&start| start <= at);
-        let want: Vec<_> = (0..3).filter(|&index| Some(index) != hit).map(|index| payloads[index]).collect();
+        let want: Vec<_> = (0..3)
+            .filter(|&index| Some(index) != hit)
+            .map(|index| payloads[index])
+            .collect();
         assert_eq!(read(&open(disk, &[]), "a", 9).0, want, "byte {at}");
     }
 }
@@ -185,9 +253,17 @@ fn damage_to_any_byte_costs_at_most_its_record() {
 #[test]
 fn a_newer_format_is_refused_and_left_alone() {
     let (disk, header) = (Arc::new(Memory::default()), b"BATONLOG\x02\0\0\0");
-    let bytes = [&header[..], &crc32c::crc32c(header).to_le_bytes(), b"from the future"].concat();
+    let bytes = [
+        &header[..],
+        &crc32c::crc32c(header).to_le_bytes(),
+        b"from the future",
+    ]
+    .concat();
     disk.create("test-0.log").unwrap().write(&bytes, 0).unwrap();
-    assert!(matches!(Log::open(disk.clone(), "test", 400, &[]), Err(OpenLogError::TooNew { found: 2, .. })));
+    assert!(matches!(
+        Log::open(disk.clone(), "test", 400, &[]),
+        Err(OpenLogError::TooNew { found: 2, .. })
+    ));
     assert_eq!(*disk.0.lock()["test-0.log"].0.lock(), bytes);
 }
 
@@ -208,7 +284,11 @@ fn full_record() -> Record {
         forwarded_for: "192.0.2.1".into(),
         signature: Some("signed".into()),
         is_internal: true,
-        ..Sender::anonymous("a".repeat(32).parse().unwrap(), Some(42), time::from_millis(1_797_823_200_000))
+        ..Sender::anonymous(
+            "a".repeat(32).parse().unwrap(),
+            Some(42),
+            time::from_millis(1_797_823_200_000),
+        )
     };
     Record {
         event_id: Some(uuid::Uuid::from_u128(7)),
@@ -219,7 +299,11 @@ fn full_record() -> Record {
         route: Some("api/0/relays/metrics/".into()),
         shard: Some(3),
         encoding: Encoding::Identity,
-        ..Record::new(sender, Quantities::of(Category::Error, 1).and(Category::Attachment, 9), "{}\n")
+        ..Record::new(
+            sender,
+            Quantities::of(Category::Error, 1).and(Category::Attachment, 9),
+            "{}\n",
+        )
     }
 }
 
@@ -229,7 +313,10 @@ fn format_1_stays_readable() {
     let store = Arc::new(Store::inspect(&fixture, options(1 << 20)).unwrap());
     let mut reader = Reader::new(store, Stream::Urgent, UPSTREAM);
     // The file holds two records, and the cursor stands after the first.
-    assert_eq!(Record::decode(&reader.next_frame().unwrap().unwrap().payload.unwrap()).unwrap(), full_record());
+    assert_eq!(
+        Record::decode(&reader.next_frame().unwrap().unwrap().payload.unwrap()).unwrap(),
+        full_record()
+    );
     assert!(reader.next_frame().unwrap().is_none());
 }
 
@@ -237,23 +324,33 @@ fn format_1_stays_readable() {
 fn a_second_process_is_locked_out() {
     let dir = tempfile::tempdir().unwrap();
     let _first = Store::open(dir.path(), options(1 << 20)).unwrap();
-    assert!(matches!(Store::open(dir.path(), options(1 << 20)), Err(OpenQueueError::Locked { .. })));
+    assert!(matches!(
+        Store::open(dir.path(), options(1 << 20)),
+        Err(OpenQueueError::Locked { .. })
+    ));
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_failed_sync_or_a_full_queue_is_never_confirmed_and_both_pass() {
     let disk = Faulty::new(0, u64::MAX);
-    let store = Arc::new(Store::on(Arc::new(disk.clone()), Path::new("test"), options(700)).unwrap());
+    let store =
+        Arc::new(Store::on(Arc::new(disk.clone()), Path::new("test"), options(700)).unwrap());
     tokio::spawn(store.clone().run());
-    let append =
-        async || Backend::append(&store, &[(Stream::Urgent, full_record())], true)?.await.map_err(AppendError::from);
+    let append = async || {
+        Backend::append(&store, &[(Stream::Urgent, full_record())], true)?
+            .await
+            .map_err(AppendError::from)
+    };
 
     assert_eq!(append().await, Ok(()));
     *disk.0.odds.lock() = 1;
     assert!(matches!(append().await, Err(AppendError::Failed(_))));
     *disk.0.odds.lock() = 0;
     tokio::time::sleep(Duration::from_secs(1)).await;
-    assert_eq!((append().await, append().await), (Ok(()), Err(AppendError::Full)));
+    assert_eq!(
+        (append().await, append().await),
+        (Ok(()), Err(AppendError::Full))
+    );
     store.commit(Stream::Urgent, UPSTREAM, store.log(Stream::Urgent).end());
     tokio::time::sleep(Duration::from_secs(1)).await;
     assert_eq!((store.size(), append().await), (0, Ok(())));
@@ -264,27 +361,52 @@ async fn a_failed_append_names_only_the_records_that_it_lost() {
     let disk = Faulty::new(0, 2000);
     let store = Arc::new(Store::on(Arc::new(disk), Path::new("test"), options(1 << 20)).unwrap());
     tokio::spawn(store.clone().run());
-    let fills_the_disk = Record { body: vec![0; 4000].into(), ..full_record() };
-    let records = [(Stream::Bulk, full_record()), (Stream::Urgent, fills_the_disk)];
+    let fills_the_disk = Record {
+        body: vec![0; 4000].into(),
+        ..full_record()
+    };
+    let records = [
+        (Stream::Bulk, full_record()),
+        (Stream::Urgent, fills_the_disk),
+    ];
 
-    assert_eq!(Backend::append(&store, &records, true).unwrap().await.unwrap_err().lost, [0]);
-    assert_eq!([Stream::Bulk, Stream::Urgent].map(|stream| store.backlog(stream, UPSTREAM) > 0), [false, true]);
+    assert_eq!(
+        Backend::append(&store, &records, true)
+            .unwrap()
+            .await
+            .unwrap_err()
+            .lost,
+        [0]
+    );
+    assert_eq!(
+        [Stream::Bulk, Stream::Urgent].map(|stream| store.backlog(stream, UPSTREAM) > 0),
+        [false, true]
+    );
 }
 
 #[tokio::test(start_paused = true)]
 async fn appends_that_keep_coming_share_a_sync_but_not_for_ever() {
-    for (case, pause, want) in
-        [("close together", Duration::ZERO, 1..=1), ("drawn out", Duration::from_millis(1), 2..=7)]
-    {
+    for (case, pause, want) in [
+        ("close together", Duration::ZERO, 1..=1),
+        ("drawn out", Duration::from_millis(1), 2..=7),
+    ] {
         let disk = Faulty::new(0, u64::MAX);
-        let store = Arc::new(Store::on(Arc::new(disk.clone()), Path::new("test"), options(16 << 20)).unwrap());
+        let store = Arc::new(
+            Store::on(Arc::new(disk.clone()), Path::new("test"), options(16 << 20)).unwrap(),
+        );
         tokio::spawn(store.clone().run());
         let mut confirmations = Vec::new();
         for _ in 0..100 {
-            confirmations.push(Backend::append(&store, &[(Stream::Urgent, full_record())], true).unwrap());
+            confirmations
+                .push(Backend::append(&store, &[(Stream::Urgent, full_record())], true).unwrap());
             tokio::time::advance(pause).await;
         }
-        assert!(futures_util::future::try_join_all(confirmations).await.is_ok(), "{case}");
+        assert!(
+            futures_util::future::try_join_all(confirmations)
+                .await
+                .is_ok(),
+            "{case}"
+        );
         let syncs = *disk.0.syncs.lock();
         assert!(want.contains(&syncs), "{case}: {syncs}");
     }

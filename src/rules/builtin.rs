@@ -59,7 +59,10 @@ impl From<String> for Network {
 
 /// Reads a network, or an address as the network of only itself.
 pub(crate) fn parse_network(text: &str) -> Option<IpNet> {
-    text.trim().parse().ok().or_else(|| parse_address(text).map(IpNet::from))
+    text.trim()
+        .parse()
+        .ok()
+        .or_else(|| parse_address(text).map(IpNet::from))
 }
 
 #[derive(Debug, Default, Deserialize)]
@@ -125,19 +128,29 @@ impl FilterSettings {
     /// The reason of the first built-in filter that drops the item.
     pub fn first_match(&self, item: &Traits<'_>) -> Option<&'static str> {
         let in_event = |test: &dyn Fn(Value<'_>) -> bool| item.event.is_some_and(test);
-        let listed =
-            |globs: &Globs, text: &Option<Cow<'_, str>>| text.as_deref().is_some_and(|text| globs.is_match(text));
+        let listed = |globs: &Globs, text: &Option<Cow<'_, str>>| {
+            text.as_deref().is_some_and(|text| globs.is_match(text))
+        };
         let transactions = &self.ignore_transactions;
         Some(match () {
             () if in_event(&|event| self.blocks_csp(event)) => "invalid-csp",
-            () if item.sender_address.is_some_and(|address| self.blocks_address(address)) => "ip-address",
+            () if item
+                .sender_address
+                .is_some_and(|address| self.blocks_address(address)) =>
+            {
+                "ip-address"
+            }
             () if listed(&self.releases.releases, &item.release) => "release-version",
             () if in_event(&|event| self.blocks_message(event)) => "error-message",
             () if self.localhost.is_enabled && is_local(item) => "localhost",
-            () if self.browser_extensions.is_enabled && in_event(&is_from_extension) => "browser-extensions",
+            () if self.browser_extensions.is_enabled && in_event(&is_from_extension) => {
+                "browser-extensions"
+            }
             () if self.legacy_browsers.is_enabled && self.blocks_browser(item) => "legacy-browsers",
             () if self.web_crawlers.is_enabled && is_crawler(item) => "web-crawlers",
-            () if transactions.is_enabled && listed(&transactions.patterns, &item.transaction_name) => {
+            () if transactions.is_enabled
+                && listed(&transactions.patterns, &item.transaction_name) =>
+            {
                 "filtered-transaction"
             }
             () => return None,
@@ -157,83 +170,150 @@ impl FilterSettings {
             ("web-crawlers", self.web_crawlers.is_enabled),
             ("filtered-transaction", self.ignore_transactions.is_enabled),
         ];
-        switches.into_iter().filter_map(|(reason, is_on)| is_on.then_some(reason))
+        switches
+            .into_iter()
+            .filter_map(|(reason, is_on)| is_on.then_some(reason))
     }
 
     /// The entries that were skipped on reading, in words.
     pub fn faults(&self) -> Vec<String> {
-        let globs = [&self.releases.releases, &self.error_messages.patterns, &self.ignore_transactions.patterns];
-        let networks = self.client_ips.blacklisted_ips.iter().filter_map(|network| network.0.as_ref().err());
-        let browsers = self.legacy_browsers.options.iter().filter(|option| !known::is_browser_option(option));
-        (globs.into_iter().flat_map(Globs::rejected).map(ToString::to_string))
-            .chain(networks.map(|text| format!("{text:?} is no address or network")))
-            .chain(browsers.map(|option| format!("{option:?} is no legacy browser option")))
-            .chain(self.generic.faults())
-            .collect()
+        let globs = [
+            &self.releases.releases,
+            &self.error_messages.patterns,
+            &self.ignore_transactions.patterns,
+        ];
+        let networks = self
+            .client_ips
+            .blacklisted_ips
+            .iter()
+            .filter_map(|network| network.0.as_ref().err());
+        let browsers = self
+            .legacy_browsers
+            .options
+            .iter()
+            .filter(|option| !known::is_browser_option(option));
+        (globs
+            .into_iter()
+            .flat_map(Globs::rejected)
+            .map(ToString::to_string))
+        .chain(networks.map(|text| format!("{text:?} is no address or network")))
+        .chain(browsers.map(|option| format!("{option:?} is no legacy browser option")))
+        .chain(self.generic.faults())
+        .collect()
     }
 
     fn blocks_csp(&self, event: Value<'_>) -> bool {
-        let Some(report) = event.get("csp") else { return false };
-        let mut sources = ["blocked_uri", "source_file", "document_uri"].into_iter().filter_map(|key| report.str(key));
+        let Some(report) = event.get("csp") else {
+            return false;
+        };
+        let mut sources = ["blocked_uri", "source_file", "document_uri"]
+            .into_iter()
+            .filter_map(|key| report.str(key));
         sources.any(|source| Origin::new(&source).is_matched_by(&self.csp.disallowed_sources))
     }
 
     fn blocks_address(&self, address: IpAddr) -> bool {
-        self.client_ips.blacklisted_ips.iter().flat_map(|network| &network.0).any(|network| network.contains(&address))
+        self.client_ips
+            .blacklisted_ips
+            .iter()
+            .flat_map(|network| &network.0)
+            .any(|network| network.contains(&address))
     }
 
     fn blocks_message(&self, event: Value<'_>) -> bool {
         let patterns = &self.error_messages.patterns;
-        let message = event.get("logentry").and_then(|entry| entry.str("formatted").or_else(|| entry.str("message")));
+        let message = event
+            .get("logentry")
+            .and_then(|entry| entry.str("formatted").or_else(|| entry.str("message")));
         let title = |exception: Value<'_>| {
-            let parts = ["type", "value"].into_iter().filter_map(|key| exception.str(key));
-            parts.filter(|part| !part.is_empty()).collect::<Vec<_>>().join(": ")
+            let parts = ["type", "value"]
+                .into_iter()
+                .filter_map(|key| exception.str(key));
+            parts
+                .filter(|part| !part.is_empty())
+                .collect::<Vec<_>>()
+                .join(": ")
         };
         !patterns.is_empty()
             && (message.is_some_and(|message| patterns.is_match(&message))
-                || exceptions(event).map(title).any(|title| !title.is_empty() && patterns.is_match(&title)))
+                || exceptions(event)
+                    .map(title)
+                    .any(|title| !title.is_empty() && patterns.is_match(&title)))
     }
 
     fn blocks_browser(&self, item: &Traits<'_>) -> bool {
-        let stated =
-            item.browser.as_ref().and_then(|(name, version)| Some((&**name, version.split('.').next()?.parse().ok()?)));
-        let detected =
-            || Browser::detect(item.user_agent.as_deref()?).and_then(|found| Some((found.family, found.major()?)));
-        stated
-            .or_else(detected)
-            .is_some_and(|(family, major)| known::is_legacy(family, major, &self.legacy_browsers.options))
+        let stated = item
+            .browser
+            .as_ref()
+            .and_then(|(name, version)| Some((&**name, version.split('.').next()?.parse().ok()?)));
+        let detected = || {
+            Browser::detect(item.user_agent.as_deref()?)
+                .and_then(|found| Some((found.family, found.major()?)))
+        };
+        stated.or_else(detected).is_some_and(|(family, major)| {
+            known::is_legacy(family, major, &self.legacy_browsers.options)
+        })
     }
 }
 
 fn exceptions(event: Value<'_>) -> impl Iterator<Item = Value<'_>> {
-    event.at(&["exception", "values"]).into_iter().flat_map(Value::elements)
+    event
+        .at(&["exception", "values"])
+        .into_iter()
+        .flat_map(Value::elements)
 }
 
 fn is_crawler(item: &Traits<'_>) -> bool {
-    item.user_agent.as_ref().or(item.browser.as_ref().map(|(name, _)| name)).is_some_and(|name| names_a_crawler(name))
+    item.user_agent
+        .as_ref()
+        .or(item.browser.as_ref().map(|(name, _)| name))
+        .is_some_and(|name| names_a_crawler(name))
 }
 
 fn is_local(item: &Traits<'_>) -> bool {
     const HOSTS: [&str; 2] = ["localhost", "127.0.0.1"];
     let has_local_url = |event: Value<'_>| {
         let url = url::Url::parse(&event.get("request")?.str("url")?).ok()?;
-        let is_within = |name| url.host_str()?.strip_suffix(name).filter(|head| head.is_empty() || head.ends_with('.'));
+        let is_within = |name| {
+            url.host_str()?
+                .strip_suffix(name)
+                .filter(|head| head.is_empty() || head.ends_with('.'))
+        };
         Some(url.scheme() == "file" || HOSTS.into_iter().any(|name| is_within(name).is_some()))
     };
     let has_local_host = |event| {
-        let mut hosts = ["host", "x-forwarded-host"].into_iter().filter_map(|name| header(event, name));
+        let mut hosts = ["host", "x-forwarded-host"]
+            .into_iter()
+            .filter_map(|name| header(event, name));
         hosts.any(|host| HOSTS.contains(&host.split(':').next().unwrap_or_default()))
     };
     matches!(item.user_address.as_deref(), Some("127.0.0.1" | "::1"))
-        || item.event.is_some_and(|event| has_local_url(event) == Some(true) || has_local_host(event))
+        || item
+            .event
+            .is_some_and(|event| has_local_url(event) == Some(true) || has_local_host(event))
 }
 
 fn is_from_extension(event: Value<'_>) -> bool {
-    let Some(exception) = exceptions(event).next() else { return false };
-    let frames = exception.at(&["stacktrace", "frames"]).into_iter().flat_map(Value::elements);
-    let paths =
-        frames.map(|frame| frame.str("abs_path").filter(|path| !path.is_empty()).or_else(|| frame.str("filename")));
-    let culprit = paths.filter(|path| !matches!(path.as_deref(), Some("<anonymous>" | "[native code]"))).last();
-    exception.str("value").is_some_and(|value| known::is_extension_message(&value))
-        || culprit.flatten().is_some_and(|path| known::is_extension_source(&path))
+    let Some(exception) = exceptions(event).next() else {
+        return false;
+    };
+    let frames = exception
+        .at(&["stacktrace", "frames"])
+        .into_iter()
+        .flat_map(Value::elements);
+    let paths = frames.map(|frame| {
+        frame
+            .str("abs_path")
+            .filter(|path| !path.is_empty())
+            .or_else(|| frame.str("filename"))
+    });
+    let culprit = paths
+        .filter(|path| !matches!(path.as_deref(), Some("<anonymous>" | "[native code]")))
+        .last();
+    exception
+        .str("value")
+        .is_some_and(|value| known::is_extension_message(&value))
+        || culprit
+            .flatten()
+            .is_some_and(|path| known::is_extension_source(&path))
 }

@@ -49,8 +49,14 @@ enum Node {
 #[derive(Debug, Clone, PartialEq)]
 enum Test {
     Absent,
-    OneOf { values: Vec<Value>, ignore_case: bool },
-    Ordered { value: Value, accepts: [Ordering; 2] },
+    OneOf {
+        values: Vec<Value>,
+        ignore_case: bool,
+    },
+    Ordered {
+        value: Value,
+        accepts: [Ordering; 2],
+    },
     Glob(Globs),
     PathGlob(Vec<PathPattern>),
     Cidr(Vec<IpNet>),
@@ -74,7 +80,8 @@ impl Condition {
     /// Whether every operator in it is known.
     pub fn is_supported(&self) -> bool {
         let mut is_supported = true;
-        self.node.visit(&mut |node| is_supported &= !matches!(node, Node::Unsupported(_)));
+        self.node
+            .visit(&mut |node| is_supported &= !matches!(node, Node::Unsupported(_)));
         is_supported
     }
 
@@ -83,7 +90,9 @@ impl Condition {
         let mut faults = Vec::new();
         self.node.visit(&mut |node| match node {
             Node::Unsupported(reason) => faults.push(reason.clone()),
-            Node::Field(_, Test::Glob(globs)) => faults.extend(globs.rejected().iter().map(ToString::to_string)),
+            Node::Field(_, Test::Glob(globs)) => {
+                faults.extend(globs.rejected().iter().map(ToString::to_string))
+            }
             _ => {}
         });
         faults
@@ -97,19 +106,27 @@ impl Condition {
 
 impl Serialize for Condition {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        serde_json::from_str::<Value>(&self.source).map_err(serde::ser::Error::custom)?.serialize(serializer)
+        serde_json::from_str::<Value>(&self.source)
+            .map_err(serde::ser::Error::custom)?
+            .serialize(serializer)
     }
 }
 
 impl Node {
     fn matches(&self, item: &dyn Fields) -> bool {
         match self {
-            Self::Field(path, test) => item.get(path).map_or(*test == Test::Absent, |field| test.holds(&field)),
+            Self::Field(path, test) => item
+                .get(path)
+                .map_or(*test == Test::Absent, |field| test.holds(&field)),
             Self::And(nodes) => nodes.iter().all(|node| node.matches(item)),
             Self::Or(nodes) => nodes.iter().any(|node| node.matches(item)),
             Self::Not(node) => !node.matches(item),
-            Self::Any(path, node) => item.any_element(path, &mut |element| node.matches(element)) == Some(true),
-            Self::All(path, node) => item.any_element(path, &mut |element| !node.matches(element)) == Some(false),
+            Self::Any(path, node) => {
+                item.any_element(path, &mut |element| node.matches(element)) == Some(true)
+            }
+            Self::All(path, node) => {
+                item.any_element(path, &mut |element| !node.matches(element)) == Some(false)
+            }
             Self::Unsupported(_) => false,
         }
     }
@@ -124,21 +141,41 @@ impl Node {
     }
 
     fn clues<'a>(&'a self, list: Option<&'a str>) -> Option<Vec<Clue<'a>>> {
-        let clue = |path, text: &str| (!text.is_empty()).then(|| Clue { list, path, text: lowercase(text).into() });
+        let clue = |path, text: &str| {
+            (!text.is_empty()).then(|| Clue {
+                list,
+                path,
+                text: lowercase(text).into(),
+            })
+        };
         match self {
-            Self::Field(path, Test::Glob(globs)) => {
-                globs.iter().map(|glob| clue(path, glob.required_literal()?)).collect()
-            }
+            Self::Field(path, Test::Glob(globs)) => globs
+                .iter()
+                .map(|glob| clue(path, glob.required_literal()?))
+                .collect(),
             // Case folding makes `ss` equal `ß`, which lower-casing does not; so `ignoreCase` gives no clue.
-            Self::Field(path, Test::OneOf { values, ignore_case: false }) => {
-                values.iter().map(|value| clue(path, value.as_str()?)).collect()
-            }
+            Self::Field(
+                path,
+                Test::OneOf {
+                    values,
+                    ignore_case: false,
+                },
+            ) => values
+                .iter()
+                .map(|value| clue(path, value.as_str()?))
+                .collect(),
             Self::And(nodes) => nodes
                 .iter()
                 .filter_map(|node| node.clues(list))
                 .max_by_key(|clues| clues.iter().map(|clue| clue.text.len()).min()),
             Self::Or(nodes) => Some(
-                nodes.iter().map(|node| node.clues(list)).collect::<Option<Vec<_>>>()?.into_iter().flatten().collect(),
+                nodes
+                    .iter()
+                    .map(|node| node.clues(list))
+                    .collect::<Option<Vec<_>>>()?
+                    .into_iter()
+                    .flatten()
+                    .collect(),
             ),
             Self::Any(path, node) if list.is_none() => node.clues(Some(path)),
             _ => None,
@@ -149,15 +186,24 @@ impl Node {
 impl Test {
     fn holds(&self, field: &FieldValue<'_>) -> bool {
         match (self, field) {
-            (Self::OneOf { values, ignore_case }, _) => values.iter().any(|value| equals(field, value, *ignore_case)),
+            (
+                Self::OneOf {
+                    values,
+                    ignore_case,
+                },
+                _,
+            ) => values
+                .iter()
+                .any(|value| equals(field, value, *ignore_case)),
             (Self::Ordered { value, accepts }, _) => {
                 compare(field, value).is_some_and(|order| accepts.contains(&order))
             }
             (Self::Glob(globs), FieldValue::Str(text)) => globs.is_match(text),
-            (Self::PathGlob(patterns), FieldValue::Str(path)) => patterns.iter().any(|pattern| pattern.is_match(path)),
-            (Self::Cidr(networks), FieldValue::Str(text)) => {
-                parse_address(text).is_some_and(|address| networks.iter().any(|network| network.contains(&address)))
+            (Self::PathGlob(patterns), FieldValue::Str(path)) => {
+                patterns.iter().any(|pattern| pattern.is_match(path))
             }
+            (Self::Cidr(networks), FieldValue::Str(text)) => parse_address(text)
+                .is_some_and(|address| networks.iter().any(|network| network.contains(&address))),
             _ => false,
         }
     }
@@ -165,11 +211,17 @@ impl Test {
 
 fn equals(field: &FieldValue<'_>, value: &Value, ignore_case: bool) -> bool {
     // Through upper case and back, which folds `ß` and `ς` too.
-    let folded =
-        |text: &str| text.chars().flat_map(char::to_uppercase).flat_map(char::to_lowercase).collect::<String>();
+    let folded = |text: &str| {
+        text.chars()
+            .flat_map(char::to_uppercase)
+            .flat_map(char::to_lowercase)
+            .collect::<String>()
+    };
     match (field, value) {
         (FieldValue::Str(a), Value::String(b)) if !ignore_case => a == b,
-        (FieldValue::Str(a), Value::String(b)) if a.is_ascii() && b.is_ascii() => a.eq_ignore_ascii_case(b),
+        (FieldValue::Str(a), Value::String(b)) if a.is_ascii() && b.is_ascii() => {
+            a.eq_ignore_ascii_case(b)
+        }
         (FieldValue::Str(a), Value::String(b)) => folded(a) == folded(b),
         (FieldValue::Id(a), Value::String(b)) => a.eq_ignore_ascii_case(b),
         (FieldValue::Bool(a), Value::Bool(b)) => a == b,

@@ -20,8 +20,13 @@ pub(crate) struct Counter {
 
 impl Counter {
     pub fn new<'a>(parts: impl IntoIterator<Item = &'a str>, limit: u64, window: u32) -> Self {
-        let hash = parts.into_iter().fold(Sha1::new(), |hash, part| hash.chain_update(part).chain_update([0xff]));
-        let id = hash.finalize().first_chunk().map_or(0, |&head| u64::from_le_bytes(head));
+        let hash = parts.into_iter().fold(Sha1::new(), |hash, part| {
+            hash.chain_update(part).chain_update([0xff])
+        });
+        let id = hash
+            .finalize()
+            .first_chunk()
+            .map_or(0, |&head| u64::from_le_bytes(head));
         Self { id, limit, window }
     }
 }
@@ -58,7 +63,10 @@ impl CounterTable {
     /// Records what a shared counter answered, and when its window ends.
     pub fn follow(&mut self, counter: Counter, count: u64, ends_at: u64, now: u64) -> Grant {
         let slot = self.slot(counter, now);
-        (slot.count, slot.ends_at) = (count.min(counter.limit).try_into().unwrap_or(u32::MAX), ends_at);
+        (slot.count, slot.ends_at) = (
+            count.min(counter.limit).try_into().unwrap_or(u32::MAX),
+            ends_at,
+        );
         slot.settle(count <= counter.limit)
     }
 
@@ -69,7 +77,10 @@ impl CounterTable {
     /// Takes back a grant whose item was not accepted after all.
     pub fn refund(&mut self, counter: Counter, held_back: u32, now: u64) {
         let slot = self.slot(counter, now);
-        (slot.count, slot.held_back) = (slot.count.saturating_sub(1), slot.held_back.saturating_add(held_back));
+        (slot.count, slot.held_back) = (
+            slot.count.saturating_sub(1),
+            slot.held_back.saturating_add(held_back),
+        );
     }
 
     fn slot(&mut self, counter: Counter, now: u64) -> &mut Slot {
@@ -77,12 +88,24 @@ impl CounterTable {
             self.0 = vec![[Slot::default(); WAYS]; SETS];
         }
         let set = &mut self.0[counter.id as usize % SETS];
-        let worth = |slot: &Slot| (slot.ends_at > now, u64::from(slot.count) + u64::from(slot.held_back), slot.ends_at);
-        let way = set.iter().position(|slot| slot.id == counter.id).unwrap_or_else(|| {
-            let way = (0..WAYS).min_by_key(|&way| worth(&set[way])).unwrap_or(0);
-            set[way] = Slot { id: counter.id, ..Slot::default() };
-            way
-        });
+        let worth = |slot: &Slot| {
+            (
+                slot.ends_at > now,
+                u64::from(slot.count) + u64::from(slot.held_back),
+                slot.ends_at,
+            )
+        };
+        let way = set
+            .iter()
+            .position(|slot| slot.id == counter.id)
+            .unwrap_or_else(|| {
+                let way = (0..WAYS).min_by_key(|&way| worth(&set[way])).unwrap_or(0);
+                set[way] = Slot {
+                    id: counter.id,
+                    ..Slot::default()
+                };
+                way
+            });
         let slot = &mut set[way];
         if slot.ends_at <= now {
             (slot.count, slot.ends_at) = (0, now + u64::from(counter.window));
@@ -94,7 +117,9 @@ impl CounterTable {
 impl Slot {
     fn settle(&mut self, is_granted: bool) -> Grant {
         if is_granted {
-            return Grant::Granted { held_back: std::mem::take(&mut self.held_back) };
+            return Grant::Granted {
+                held_back: std::mem::take(&mut self.held_back),
+            };
         }
         self.held_back = self.held_back.saturating_add(1);
         Grant::Denied
@@ -110,17 +135,43 @@ mod tests {
         let (mut table, counter) = (CounterTable::default(), Counter::new(["a"], 2, 60));
         let grants = [0, 1, 2, 59, 60, 61].map(|now| table.claim(counter, now));
         let granted = |held_back| Grant::Granted { held_back };
-        assert_eq!(grants, [granted(0), granted(0), Grant::Denied, Grant::Denied, granted(2), granted(0)]);
+        assert_eq!(
+            grants,
+            [
+                granted(0),
+                granted(0),
+                Grant::Denied,
+                Grant::Denied,
+                granted(2),
+                granted(0)
+            ]
+        );
         table.refund(counter, 0, 61);
         assert_eq!(table.claim(counter, 61), granted(0));
     }
 
     #[test]
     fn a_flood_of_rare_values_all_pass_and_free_no_noisy_one() {
-        let (mut table, noisy) = (CounterTable::default(), Counter { id: 1, limit: 2, window: 60 });
+        let (mut table, noisy) = (
+            CounterTable::default(),
+            Counter {
+                id: 1,
+                limit: 2,
+                window: 60,
+            },
+        );
         (0..3).for_each(|_| _ = table.claim(noisy, 0));
         for n in 1..1000 {
-            assert_ne!(table.claim(Counter { id: 1 + n * SETS as u64, ..noisy }, 0), Grant::Denied);
+            assert_ne!(
+                table.claim(
+                    Counter {
+                        id: 1 + n * SETS as u64,
+                        ..noisy
+                    },
+                    0
+                ),
+                Grant::Denied
+            );
         }
         assert_eq!(table.claim(noisy, 0), Grant::Denied);
     }

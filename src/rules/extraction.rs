@@ -10,7 +10,11 @@ use crate::buckets::{Bucket, BucketValue, Gauge, MetricName, MetricType, hash_se
 
 const LATEST_VERSION: u16 = 4;
 /// These global groups run first; the rest follow by name.
-const FIRST_GROUPS: [&str; 3] = ["span_metrics_common", "span_metrics_addons", "span_metrics_tx"];
+const FIRST_GROUPS: [&str; 3] = [
+    "span_metrics_common",
+    "span_metrics_addons",
+    "span_metrics_tx",
+];
 
 /// A project's `metricExtraction`.
 #[derive(Debug, Default, Deserialize)]
@@ -68,7 +72,10 @@ struct Name(Result<MetricName, String>);
 
 impl From<String> for Name {
     fn from(text: String) -> Self {
-        Self(text.parse().map_err(|error| format!("metric {text:?}: {error}")))
+        Self(
+            text.parse()
+                .map_err(|error| format!("metric {text:?}: {error}")),
+        )
     }
 }
 
@@ -99,9 +106,16 @@ pub(crate) struct ConditionalTag {
 
 impl From<ConditionalTag> for TagMapping {
     fn from(old: ConditionalTag) -> Self {
-        let tag =
-            TagRule { key: old.target_tag, field: None, value: Some(old.tag_value), condition: Some(old.condition) };
-        Self { metrics: old.target_metrics, tags: vec![tag] }
+        let tag = TagRule {
+            key: old.target_tag,
+            field: None,
+            value: Some(old.tag_value),
+            condition: Some(old.condition),
+        };
+        Self {
+            metrics: old.target_metrics,
+            tags: vec![tag],
+        }
     }
 }
 
@@ -117,23 +131,44 @@ impl Extraction {
     }
 
     pub fn faults(&self) -> Vec<String> {
-        let names = self.metrics.iter().filter_map(|rule| rule.mri.0.clone().err());
-        let conditions = self.metrics.iter().flat_map(|rule| &rule.condition).flat_map(Condition::faults);
-        let version =
-            (!self.is_supported()).then(|| format!("metricExtraction has the unknown version {}", self.version));
+        let names = self
+            .metrics
+            .iter()
+            .filter_map(|rule| rule.mri.0.clone().err());
+        let conditions = self
+            .metrics
+            .iter()
+            .flat_map(|rule| &rule.condition)
+            .flat_map(Condition::faults);
+        let version = (!self.is_supported())
+            .then(|| format!("metricExtraction has the unknown version {}", self.version));
         names.chain(conditions).chain(version).collect()
     }
 
     pub fn with_groups<'a>(&'a self, global: &'a GlobalExtraction) -> Extractor<'a> {
         let is_on = |(name, group): &(&String, &Group)| {
-            self.global_groups.get(*name).map_or(group.is_enabled, |own| own.is_enabled)
+            self.global_groups
+                .get(*name)
+                .map_or(group.is_enabled, |own| own.is_enabled)
         };
         let mut groups: Vec<_> = global.groups.iter().filter(is_on).collect();
-        groups
-            .sort_by_key(|(name, _)| FIRST_GROUPS.iter().position(|first| first == name).unwrap_or(FIRST_GROUPS.len()));
+        groups.sort_by_key(|(name, _)| {
+            FIRST_GROUPS
+                .iter()
+                .position(|first| first == name)
+                .unwrap_or(FIRST_GROUPS.len())
+        });
         Extractor {
-            metrics: self.metrics.iter().chain(groups.iter().flat_map(|(_, group)| &group.metrics)).collect(),
-            mappings: self.tags.iter().chain(groups.iter().flat_map(|(_, group)| &group.tags)).collect(),
+            metrics: self
+                .metrics
+                .iter()
+                .chain(groups.iter().flat_map(|(_, group)| &group.metrics))
+                .collect(),
+            mappings: self
+                .tags
+                .iter()
+                .chain(groups.iter().flat_map(|(_, group)| &group.tags))
+                .collect(),
         }
     }
 }
@@ -144,13 +179,29 @@ impl Extractor<'_> {
     }
 
     /// One bucket for each rule of `category` that applies to `item` and finds a value in it.
-    pub fn extract(&self, category: &str, item: &dyn Fields, timestamp: u64, buckets: &mut Vec<Bucket>) {
-        for rule in self.metrics.iter().filter(|rule| rule.category == category && holds(&rule.condition, item)) {
+    pub fn extract(
+        &self,
+        category: &str,
+        item: &dyn Fields,
+        timestamp: u64,
+        buckets: &mut Vec<Bucket>,
+    ) {
+        for rule in self
+            .metrics
+            .iter()
+            .filter(|rule| rule.category == category && holds(&rule.condition, item))
+        {
             if let Ok(name) = &rule.mri.0
                 && let Some(value) = read_value(name.metric_type(), rule.field.as_deref(), item)
             {
-                buckets
-                    .push(self.map_tags(add_tags(Bucket::new(name.clone(), value, timestamp), &rule.tags, item), item));
+                buckets.push(self.map_tags(
+                    add_tags(
+                        Bucket::new(name.clone(), value, timestamp),
+                        &rule.tags,
+                        item,
+                    ),
+                    item,
+                ));
             }
         }
     }
@@ -158,7 +209,11 @@ impl Extractor<'_> {
     /// Adds the tags that mappings give to the bucket's metric.
     pub fn map_tags(&self, mut bucket: Bucket, item: &dyn Fields) -> Bucket {
         for mapping in &self.mappings {
-            if mapping.metrics.iter().any(|pattern| pattern.is_match(bucket.name.as_str())) {
+            if mapping
+                .metrics
+                .iter()
+                .any(|pattern| pattern.is_match(bucket.name.as_str()))
+            {
                 bucket = add_tags(bucket, &mapping.tags, item);
             }
         }
@@ -167,19 +222,31 @@ impl Extractor<'_> {
 }
 
 fn holds(condition: &Option<Condition>, item: &dyn Fields) -> bool {
-    condition.as_ref().is_none_or(|condition| condition.matches(item))
+    condition
+        .as_ref()
+        .is_none_or(|condition| condition.matches(item))
 }
 
-fn read_value(metric_type: MetricType, field: Option<&str>, item: &dyn Fields) -> Option<BucketValue> {
-    let Some(field) = field else { return (metric_type == MetricType::Counter).then_some(BucketValue::Counter(1.0)) };
+fn read_value(
+    metric_type: MetricType,
+    field: Option<&str>,
+    item: &dyn Fields,
+) -> Option<BucketValue> {
+    let Some(field) = field else {
+        return (metric_type == MetricType::Counter).then_some(BucketValue::Counter(1.0));
+    };
     let value = item.get(field)?;
     let number = value.as_f64().filter(|number| number.is_finite());
     Some(match (metric_type, value) {
         (MetricType::Counter, _) => BucketValue::Counter(number?),
         (MetricType::Distribution, _) => BucketValue::Distribution(vec![number?]),
         (MetricType::Gauge, _) => BucketValue::Gauge(Gauge::single(number?)),
-        (MetricType::Set, FieldValue::Str(text)) => BucketValue::Set([hash_set_member(&text)].into()),
-        (MetricType::Set, FieldValue::Integer(n)) => BucketValue::Set([hash_set_member(&n.to_string())].into()),
+        (MetricType::Set, FieldValue::Str(text)) => {
+            BucketValue::Set([hash_set_member(&text)].into())
+        }
+        (MetricType::Set, FieldValue::Integer(n)) => {
+            BucketValue::Set([hash_set_member(&n.to_string())].into())
+        }
         (MetricType::Set, _) => return None,
     })
 }
@@ -191,7 +258,9 @@ fn add_tags(bucket: Bucket, rules: &[TagRule], item: &dyn Fields) -> Bucket {
         }
         match rule.field.as_ref().map(|field| item.get(field)) {
             None => bucket.with_tag(&rule.key, rule.value.as_deref()),
-            Some(Some(FieldValue::Bool(value))) => bucket.with_tag(&rule.key, if value { "True" } else { "False" }),
+            Some(Some(FieldValue::Bool(value))) => {
+                bucket.with_tag(&rule.key, if value { "True" } else { "False" })
+            }
             Some(value) => bucket.with_tag(&rule.key, value.as_ref().and_then(FieldValue::as_str)),
         }
     })
@@ -220,8 +289,19 @@ mod tests {
             "off": {"isEnabled": true, "metrics": [rule("c:spans/never", "ms")]}}}))
         .unwrap();
         let mut buckets = Vec::new();
-        own.with_groups(&global).extract("transaction", &json!({"ms": 1500, "ok": true, "user": "a"}), 5, &mut buckets);
-        let want = ["transactions/slow@ms:1500|d|#env:unset,ok:True,tier:edge", "spans/user:a|s"];
-        assert_eq!(buckets, want.map(|line| Bucket::parse_statsd(line, 5).unwrap()));
+        own.with_groups(&global).extract(
+            "transaction",
+            &json!({"ms": 1500, "ok": true, "user": "a"}),
+            5,
+            &mut buckets,
+        );
+        let want = [
+            "transactions/slow@ms:1500|d|#env:unset,ok:True,tier:edge",
+            "spans/user:a|s",
+        ];
+        assert_eq!(
+            buckets,
+            want.map(|line| Bucket::parse_statsd(line, 5).unwrap())
+        );
     }
 }

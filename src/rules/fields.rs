@@ -57,7 +57,10 @@ impl<'a> FieldValue<'a> {
         Some(match value {
             Value::Null => return None,
             Value::Bool(value) => Self::Bool(*value),
-            Value::Number(n) => n.as_i128().map(Self::Integer).or_else(|| n.as_f64().map(Self::Float))?,
+            Value::Number(n) => n
+                .as_i128()
+                .map(Self::Integer)
+                .or_else(|| n.as_f64().map(Self::Float))?,
             Value::String(text) => Self::text(text),
             Value::Array(_) | Value::Object(_) => Self::Container,
         })
@@ -71,10 +74,16 @@ impl Fields for serde_json::Value {
     }
 
     fn any_element(&self, path: &str, test: &mut dyn FnMut(&dyn Fields) -> bool) -> Option<bool> {
-        Some(descend(self, path)?.as_array()?.iter().any(|element| !element.is_null() && test(element)))
+        Some(
+            descend(self, path)?
+                .as_array()?
+                .iter()
+                .any(|element| !element.is_null() && test(element)),
+        )
     }
 }
 
 fn descend<'a>(tree: &'a serde_json::Value, path: &str) -> Option<&'a serde_json::Value> {
-    path.split_terminator('.').try_fold(tree, |value, key| value.as_object()?.get(key))
+    path.split_terminator('.')
+        .try_fold(tree, |value, key| value.as_object()?.get(key))
 }

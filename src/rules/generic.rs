@@ -56,19 +56,28 @@ impl From<AsList> for GenericFilters {
         for filter in list.filters {
             filters.entry(filter.id.clone()).or_insert(filter);
         }
-        Self { version: list.version, filters }
+        Self {
+            version: list.version,
+            filters,
+        }
     }
 }
 
 impl From<GenericFilters> for AsList {
     fn from(config: GenericFilters) -> Self {
-        Self { version: config.version, filters: config.filters.into_values().collect() }
+        Self {
+            version: config.version,
+            filters: config.filters.into_values().collect(),
+        }
     }
 }
 
 impl Default for GenericFilters {
     fn default() -> Self {
-        Self { version: LATEST_VERSION, filters: IndexMap::default() }
+        Self {
+            version: LATEST_VERSION,
+            filters: IndexMap::default(),
+        }
     }
 }
 
@@ -90,25 +99,42 @@ impl GenericFilters {
 
     /// The ids and conditions in force for a project with these filters: its own first, then the
     /// global ones that it does not name. None, unless both versions are supported.
-    pub fn merged<'a>(&'a self, global: &'a Self) -> impl Iterator<Item = (&'a str, &'a Condition)> {
-        let inherited = global.iter().filter(|filter| filter.is_enabled && !self.filters.contains_key(&filter.id));
+    pub fn merged<'a>(
+        &'a self,
+        global: &'a Self,
+    ) -> impl Iterator<Item = (&'a str, &'a Condition)> {
+        let inherited = global
+            .iter()
+            .filter(|filter| filter.is_enabled && !self.filters.contains_key(&filter.id));
         let is_usable = self.is_supported() && global.is_supported();
-        self.iter().chain(inherited).filter(move |filter| is_usable && filter.is_enabled).filter_map(|filter| {
-            let condition = filter.condition.as_ref().or_else(|| global.filters.get(&filter.id)?.condition.as_ref())?;
-            Some((filter.id.as_str(), condition))
-        })
+        self.iter()
+            .chain(inherited)
+            .filter(move |filter| is_usable && filter.is_enabled)
+            .filter_map(|filter| {
+                let condition = filter
+                    .condition
+                    .as_ref()
+                    .or_else(|| global.filters.get(&filter.id)?.condition.as_ref())?;
+                Some((filter.id.as_str(), condition))
+            })
     }
 
     /// The id of the first of the [merged](Self::merged) filters that drops `item`.
     pub fn first_match<'a>(&'a self, global: &'a Self, item: &dyn Fields) -> Option<&'a str> {
-        self.merged(global).find(|(_, condition)| condition.matches(item)).map(|(id, _)| id)
+        self.merged(global)
+            .find(|(_, condition)| condition.matches(item))
+            .map(|(id, _)| id)
     }
 
     pub(crate) fn faults(&self) -> impl Iterator<Item = String> {
-        let version =
-            (!self.is_supported()).then(|| format!("generic filters have the unknown version {}", self.version));
+        let version = (!self.is_supported())
+            .then(|| format!("generic filters have the unknown version {}", self.version));
         version.into_iter().chain(self.iter().flat_map(|filter| {
-            filter.condition.iter().flat_map(Condition::faults).map(|fault| format!("filter {:?}: {fault}", filter.id))
+            filter
+                .condition
+                .iter()
+                .flat_map(Condition::faults)
+                .map(|fault| format!("filter {:?}: {fault}", filter.id))
         }))
     }
 }
@@ -121,22 +147,45 @@ mod tests {
 
     fn filters(version: u16, entries: &[(&str, bool, Option<&str>)]) -> GenericFilters {
         let entry = |&(id, enabled, name): &(&str, bool, Option<&str>)| json!({"id": id, "isEnabled": enabled, "condition": name.map(|name| json!({"op": "eq", "name": name, "value": null}))});
-        serde_json::from_value(json!({"version": version, "filters": entries.iter().map(entry).collect::<Value>()}))
-            .unwrap()
+        serde_json::from_value(
+            json!({"version": version, "filters": entries.iter().map(entry).collect::<Value>()}),
+        )
+        .unwrap()
     }
 
     #[test]
     fn the_project_decides_and_goes_first() {
         let on = |id| (id, true, Some("global"));
-        let global =
-            filters(1, &[on("plain"), on("out"), ("in", false, Some("global")), on("own"), ("off", false, Some("x"))]);
-        let entries =
-            [("own", true, Some("project")), ("out", false, None), ("in", true, None), ("lone", true, None), on("out")];
+        let global = filters(
+            1,
+            &[
+                on("plain"),
+                on("out"),
+                ("in", false, Some("global")),
+                on("own"),
+                ("off", false, Some("x")),
+            ],
+        );
+        let entries = [
+            ("own", true, Some("project")),
+            ("out", false, None),
+            ("in", true, None),
+            ("lone", true, None),
+            on("out"),
+        ];
         let project = filters(1, &entries);
-        let merged: Vec<_> =
-            project.merged(&global).map(|(id, condition)| json!([id, json!(condition)["name"]])).collect();
-        assert_eq!(json!(merged), json!([["own", "project"], ["in", "global"], ["plain", "global"]]));
-        assert_eq!(filters(2, &entries).merged(&global).count() + project.merged(&filters(2, &[])).count(), 0);
+        let merged: Vec<_> = project
+            .merged(&global)
+            .map(|(id, condition)| json!([id, json!(condition)["name"]]))
+            .collect();
+        assert_eq!(
+            json!(merged),
+            json!([["own", "project"], ["in", "global"], ["plain", "global"]])
+        );
+        assert_eq!(
+            filters(2, &entries).merged(&global).count() + project.merged(&filters(2, &[])).count(),
+            0
+        );
     }
 
     #[test]

@@ -14,7 +14,10 @@ const MAX_LIMITS: usize = 64;
 /// Stands in a category mask for names that Baton does not know.
 const UNKNOWN: u64 = 1 << 62;
 /// Categories that no item counts as: the hours of continuous profiling, of backends and of user interfaces.
-const PROFILE_HOURS: [(&str, u64); 2] = [("profile_duration", 1 << 17), ("profile_duration_ui", 1 << 25)];
+const PROFILE_HOURS: [(&str, u64); 2] = [
+    ("profile_duration", 1 << 17),
+    ("profile_duration_ui", 1 << 25),
+];
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -43,19 +46,32 @@ fn bit(category: Category) -> u64 {
 }
 
 fn mask<'a>(names: impl Iterator<Item = &'a str>) -> u64 {
-    let other = |name| PROFILE_HOURS.iter().find(|(known, _)| *known == name).map_or(UNKNOWN, |(_, bit)| *bit);
-    let bits = names.filter(|name| !name.is_empty()).map(|name| Category::from_name(name).map_or(other(name), bit));
+    let other = |name| {
+        PROFILE_HOURS
+            .iter()
+            .find(|(known, _)| *known == name)
+            .map_or(UNKNOWN, |(_, bit)| *bit)
+    };
+    let bits = names
+        .filter(|name| !name.is_empty())
+        .map(|name| Category::from_name(name).map_or(other(name), bit));
     bits.fold(0, |mask, bit| mask | bit)
 }
 
 /// What is kept of a reason goes back out in a header.
 fn label(text: &str) -> Option<String> {
-    let plain = text.chars().filter(|c| c.is_ascii_graphic() && !matches!(c, ',' | ':' | ';'));
+    let plain = text
+        .chars()
+        .filter(|c| c.is_ascii_graphic() && !matches!(c, ',' | ':' | ';'));
     Some(plain.take(100).collect::<String>()).filter(|label| !label.is_empty())
 }
 
 fn parse_seconds(text: &str) -> Option<Duration> {
-    let seconds = text.trim().parse::<f64>().ok().filter(|seconds| *seconds >= 0.0)?;
+    let seconds = text
+        .trim()
+        .parse::<f64>()
+        .ok()
+        .filter(|seconds| *seconds >= 0.0)?;
     Some(Duration::from_secs(seconds.ceil() as u64).min(LONGEST_LIMIT))
 }
 
@@ -69,7 +85,9 @@ impl RateLimit {
     }
 
     fn seconds_left(&self, now: SystemTime) -> u64 {
-        self.until.duration_since(now).map_or(0, |left| left.as_secs_f64().ceil() as u64)
+        self.until
+            .duration_since(now)
+            .map_or(0, |left| left.as_secs_f64().ceil() as u64)
     }
 
     fn parse(entry: &str, now: SystemTime) -> Option<Self> {
@@ -87,8 +105,17 @@ impl RateLimit {
             "project" => Scope::Project,
             _ => Scope::Key,
         };
-        let (reason, namespaces) = (label(part()), part().split(';').filter_map(label).take(16).collect());
-        Some(Self { categories, scope, reason, namespaces, until })
+        let (reason, namespaces) = (
+            label(part()),
+            part().split(';').filter_map(label).take(16).collect(),
+        );
+        Some(Self {
+            categories,
+            scope,
+            reason,
+            namespaces,
+            until,
+        })
     }
 }
 
@@ -119,13 +146,30 @@ impl RateLimits {
     /// Reads `X-Sentry-Rate-Limits`; failing that, `Retry-After` limits everything.
     pub fn parse(header: &str, retry_after: Option<&str>, now: SystemTime) -> Self {
         let mut limits = Self::default();
-        header.split(',').filter_map(|entry| RateLimit::parse(entry, now)).for_each(|limit| limits.add(limit));
+        header
+            .split(',')
+            .filter_map(|entry| RateLimit::parse(entry, now))
+            .for_each(|limit| limits.add(limit));
         limits.prune(now);
-        let date = |text: &str| chrono::DateTime::parse_from_rfc2822(text).ok().map(SystemTime::from);
-        let until = retry_after.and_then(|text| parse_seconds(text).map(|pause| now + pause).or_else(|| date(text)));
+        let date = |text: &str| {
+            chrono::DateTime::parse_from_rfc2822(text)
+                .ok()
+                .map(SystemTime::from)
+        };
+        let until = retry_after.and_then(|text| {
+            parse_seconds(text)
+                .map(|pause| now + pause)
+                .or_else(|| date(text))
+        });
         if let Some(until) = until.filter(|until| limits.is_empty() && *until > now) {
             let (reason, until) = (Some("generic".into()), until.min(now + LONGEST_LIMIT));
-            limits.add(RateLimit { categories: 0, scope: Scope::Key, reason, namespaces: Vec::new(), until });
+            limits.add(RateLimit {
+                categories: 0,
+                scope: Scope::Key,
+                reason,
+                namespaces: Vec::new(),
+                until,
+            });
         }
         limits
     }
@@ -138,12 +182,21 @@ impl RateLimits {
                 Scope::Key => scoping.key_id,
                 Scope::Unknown => continue,
             };
-            if quota.scope_id.as_ref().is_none_or(|id| id.parse().is_ok_and(|id| own_id == Some(id))) {
+            if quota
+                .scope_id
+                .as_ref()
+                .is_none_or(|id| id.parse().is_ok_and(|id| own_id == Some(id)))
+            {
                 self.add(RateLimit {
                     categories: mask(quota.categories.iter().flatten().map(String::as_str)),
                     scope: quota.scope,
                     reason: quota.reason_code.as_deref().and_then(label),
-                    namespaces: quota.namespace.as_deref().and_then(label).into_iter().collect(),
+                    namespaces: quota
+                        .namespace
+                        .as_deref()
+                        .and_then(label)
+                        .into_iter()
+                        .collect(),
                     until: now + QUOTA_PAUSE,
                 });
             }
@@ -152,7 +205,8 @@ impl RateLimits {
 
     fn add(&mut self, limit: RateLimit) {
         let is_alike = |known: &RateLimit| {
-            (known.categories, known.scope, &known.namespaces) == (limit.categories, limit.scope, &limit.namespaces)
+            (known.categories, known.scope, &known.namespaces)
+                == (limit.categories, limit.scope, &limit.namespaces)
         };
         match self.0.iter().position(is_alike) {
             Some(known) if self.0[known].until < limit.until => self.0[known] = limit,
@@ -175,30 +229,46 @@ impl RateLimits {
 
     fn covering(&self, category: Category) -> impl Iterator<Item = &RateLimit> {
         let is_counted = category != Category::Other;
-        self.0
-            .iter()
-            .filter(move |limit| is_counted && (limit.categories == 0 || limit.categories & bit(category) != 0))
+        self.0.iter().filter(move |limit| {
+            is_counted && (limit.categories == 0 || limit.categories & bit(category) != 0)
+        })
     }
 
     /// The longest limit on any of `categories`. Expired limits must have been pruned.
     pub fn longest(&self, categories: impl IntoIterator<Item = Category>) -> Option<&RateLimit> {
-        let limits = categories.into_iter().flat_map(|category| self.covering(category));
-        limits.filter(|limit| limit.namespaces.is_empty()).max_by_key(|limit| limit.until)
+        let limits = categories
+            .into_iter()
+            .flat_map(|category| self.covering(category));
+        limits
+            .filter(|limit| limit.namespaces.is_empty())
+            .max_by_key(|limit| limit.until)
     }
 
     /// Whether the backend takes no continuous profiles of this kind.
     pub fn stop_profiling(&self, is_ui: bool) -> bool {
-        let (chunks, (_, hours)) =
-            (if is_ui { Category::ProfileChunkUi } else { Category::ProfileChunk }, PROFILE_HOURS[usize::from(is_ui)]);
+        let (chunks, (_, hours)) = (
+            if is_ui {
+                Category::ProfileChunkUi
+            } else {
+                Category::ProfileChunk
+            },
+            PROFILE_HOURS[usize::from(is_ui)],
+        );
         self.longest([chunks]).is_some() || self.0.iter().any(|limit| limit.categories & hours != 0)
     }
 
     /// The longest limit on the buckets of a metric namespace.
     pub fn on_namespace(&self, namespace: &str) -> Option<&RateLimit> {
-        let is_meant =
-            |limit: &&RateLimit| limit.namespaces.is_empty() || limit.namespaces.iter().any(|name| name == namespace);
-        let on_spans = self.longest([Category::Span]).filter(|_| namespace == "spans");
-        self.covering(Category::MetricBucket).filter(is_meant).chain(on_spans).max_by_key(|limit| limit.until)
+        let is_meant = |limit: &&RateLimit| {
+            limit.namespaces.is_empty() || limit.namespaces.iter().any(|name| name == namespace)
+        };
+        let on_spans = self
+            .longest([Category::Span])
+            .filter(|_| namespace == "spans");
+        self.covering(Category::MetricBucket)
+            .filter(is_meant)
+            .chain(on_spans)
+            .max_by_key(|limit| limit.until)
     }
 
     /// Takes the limited items out of `items`.
@@ -208,12 +278,24 @@ impl RateLimits {
             return enforcement;
         }
         let mut check = |categories: &[Category]| {
-            let limits = categories.iter().flat_map(|&category| self.covering(category));
-            limits.filter(|limit| limit.namespaces.is_empty()).for_each(|limit| enforcement.applied.add(limit.clone()));
+            let limits = categories
+                .iter()
+                .flat_map(|&category| self.covering(category));
+            limits
+                .filter(|limit| limit.namespaces.is_empty())
+                .for_each(|limit| enforcement.applied.add(limit.clone()));
             self.longest(categories.iter().copied())
         };
-        let event = items.iter().find(|item| item.kind().is_event()).map(|item| deciding_categories(item, true));
-        let event = event.or_else(|| items.iter().any(|item| item.kind().is_crash()).then(|| vec![Category::Error]));
+        let event = items
+            .iter()
+            .find(|item| item.kind().is_event())
+            .map(|item| deciding_categories(item, true));
+        let event = event.or_else(|| {
+            items
+                .iter()
+                .any(|item| item.kind().is_crash())
+                .then(|| vec![Category::Error])
+        });
         let event_limit = event.as_deref().and_then(&mut check);
 
         let mut limited = Vec::<(&RateLimit, Vec<Item>)>::new();
@@ -232,27 +314,47 @@ impl RateLimits {
                 },
             }
         }
-        if items.iter().any(|item| matches!(item.kind(), ItemKind::Statsd | ItemKind::MetricBuckets)) {
-            self.covering(Category::MetricBucket).for_each(|limit| enforcement.applied.add(limit.clone()));
+        if items
+            .iter()
+            .any(|item| matches!(item.kind(), ItemKind::Statsd | ItemKind::MetricBuckets))
+        {
+            self.covering(Category::MetricBucket)
+                .for_each(|limit| enforcement.applied.add(limit.clone()));
         }
-        enforcement.limited = limited.into_iter().map(|(limit, group)| (limit.clone(), group)).collect();
+        enforcement.limited = limited
+            .into_iter()
+            .map(|(limit, group)| (limit.clone(), group))
+            .collect();
         enforcement
     }
 
     /// The value of `Retry-After`.
     pub fn retry_after(&self, now: SystemTime) -> u64 {
-        self.0.iter().map(|limit| limit.seconds_left(now)).max().unwrap_or(0)
+        self.0
+            .iter()
+            .map(|limit| limit.seconds_left(now))
+            .max()
+            .unwrap_or(0)
     }
 
     /// The value of `X-Sentry-Rate-Limits`.
     pub fn header(&self, now: SystemTime) -> String {
-        self.0.iter().map(|limit| Entry(limit, now).to_string()).collect::<Vec<_>>().join(", ")
+        self.0
+            .iter()
+            .map(|limit| Entry(limit, now).to_string())
+            .collect::<Vec<_>>()
+            .join(", ")
     }
 }
 
 /// The categories of which a limit on any removes the item.
 fn deciding_categories(item: &Item, has_event: bool) -> Vec<Category> {
-    let own = |quantities: Quantities| quantities.iter().map(|(category, _)| category).collect::<Vec<_>>();
+    let own = |quantities: Quantities| {
+        quantities
+            .iter()
+            .map(|(category, _)| category)
+            .collect::<Vec<_>>()
+    };
     match item.kind() {
         ItemKind::Transaction => vec![Category::Transaction],
         ItemKind::Profile if !has_event => own(item.quantities().and(Category::Transaction, 1)),
@@ -276,13 +378,29 @@ struct Entry<'a>(&'a RateLimit, SystemTime);
 impl fmt::Display for Entry<'_> {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Self(limit, now) = *self;
-        let known = Category::ALL.iter().filter(|&&category| limit.categories & bit(category) != 0).map(|c| c.name());
+        let known = Category::ALL
+            .iter()
+            .filter(|&&category| limit.categories & bit(category) != 0)
+            .map(|c| c.name());
         let others = PROFILE_HOURS.into_iter().chain([("unknown", UNKNOWN)]);
-        let names: Vec<_> =
-            known.chain(others.filter(|(_, bit)| limit.categories & bit != 0).map(|(name, _)| name)).collect();
+        let names: Vec<_> = known
+            .chain(
+                others
+                    .filter(|(_, bit)| limit.categories & bit != 0)
+                    .map(|(name, _)| name),
+            )
+            .collect();
         let scope = ["organization", "project", "key", "key"][limit.scope as usize];
-        write!(formatter, "{}:{}:{scope}", limit.seconds_left(now), names.join(";"))?;
-        match (limit.reason.as_deref().unwrap_or_default(), limit.namespaces.join(";").as_str()) {
+        write!(
+            formatter,
+            "{}:{}:{scope}",
+            limit.seconds_left(now),
+            names.join(";")
+        )?;
+        match (
+            limit.reason.as_deref().unwrap_or_default(),
+            limit.namespaces.join(";").as_str(),
+        ) {
             ("", "") => Ok(()),
             (reason, "") => write!(formatter, ":{reason}"),
             (reason, namespaces) => write!(formatter, ":{reason}:{namespaces}"),
@@ -304,35 +422,68 @@ mod tests {
                 None,
                 "60:transaction;span:project:why, 2:unknown:key, 9::organization",
             ),
-            ("1:error:key:a,5:error:key:b,3:error:key:c", None, "5:error:key:b"),
-            ("30:metric_bucket:project::custom;spans", None, "30:metric_bucket:project::custom;spans"),
+            (
+                "1:error:key:a,5:error:key:b,3:error:key:c",
+                None,
+                "5:error:key:b",
+            ),
+            (
+                "30:metric_bucket:project::custom;spans",
+                None,
+                "30:metric_bucket:project::custom;spans",
+            ),
             ("1e99:error", None, "2678400:error:key"),
             ("0:error", Some("7"), "7::key:generic"),
             ("", Some("Thu, 01 Jan 1970 00:00:09 GMT"), "9::key:generic"),
             ("", None, ""),
         ] {
-            assert_eq!(RateLimits::parse(header, retry_after, UNIX_EPOCH).header(UNIX_EPOCH), want);
+            assert_eq!(
+                RateLimits::parse(header, retry_after, UNIX_EPOCH).header(UNIX_EPOCH),
+                want
+            );
         }
     }
 
     #[test]
     fn a_limit_takes_what_depends_on_the_limited() {
-        let dump = || Item::new("attachment", "MDMP").with_header("attachment_type", "event.minidump");
+        let dump =
+            || Item::new("attachment", "MDMP").with_header("attachment_type", "event.minidump");
         let items = |names: &[&str]| {
-            names.iter().map(|&name| if name == "dump" { dump() } else { Item::new(name, "x") }).collect()
+            names
+                .iter()
+                .map(|&name| {
+                    if name == "dump" {
+                        dump()
+                    } else {
+                        Item::new(name, "x")
+                    }
+                })
+                .collect()
         };
         for (header, sent, want) in [
-            ("9:error", &["event", "attachment", "session"][..], &["session"][..]),
+            (
+                "9:error",
+                &["event", "attachment", "session"][..],
+                &["session"][..],
+            ),
             ("9:error", &["attachment"], &["attachment"]),
             ("9:error", &["dump", "attachment"], &[]),
             ("9:attachment", &["dump", "attachment"], &["attachment"]),
             ("9:transaction", &["profile"], &[]),
             ("9:log_byte", &["log", "event"], &["event"]),
-            ("9:", &["client_report", "hologram", "check_in"], &["client_report", "hologram"]),
+            (
+                "9:",
+                &["client_report", "hologram", "check_in"],
+                &["client_report", "hologram"],
+            ),
         ] {
             let mut kept: Vec<Item> = items(sent);
             RateLimits::parse(header, None, UNIX_EPOCH).enforce(&mut kept);
-            assert_eq!(kept.iter().map(Item::type_name).collect::<Vec<_>>(), want, "{header} {sent:?}");
+            assert_eq!(
+                kept.iter().map(Item::type_name).collect::<Vec<_>>(),
+                want,
+                "{header} {sent:?}"
+            );
         }
     }
 
@@ -344,7 +495,14 @@ mod tests {
         )
         .unwrap();
         let mut limits = RateLimits::default();
-        limits.add_quotas(&quotas, Scoping { project_id: Some(42), ..Scoping::default() }, UNIX_EPOCH);
+        limits.add_quotas(
+            &quotas,
+            Scoping {
+                project_id: Some(42),
+                ..Scoping::default()
+            },
+            UNIX_EPOCH,
+        );
         assert_eq!(limits.header(UNIX_EPOCH), "60:error:project:off");
     }
 }

@@ -16,18 +16,28 @@ impl Origin {
     pub fn new(text: &str) -> Self {
         let (scheme, rest) = text.split_once("://").unwrap_or(("*", text));
         let authority = rest.split('/').next().unwrap_or_default();
-        let (host, port) =
-            authority.rsplit_once(':').filter(|(_, port)| !port.contains(']')).unwrap_or((authority, "*"));
+        let (host, port) = authority
+            .rsplit_once(':')
+            .filter(|(_, port)| !port.contains(']'))
+            .unwrap_or((authority, "*"));
         let part = |text: &str| (text != "*").then(|| text.to_lowercase());
-        Self { scheme: part(scheme), host: part(host), port: part(port) }
+        Self {
+            scheme: part(scheme),
+            host: part(host),
+            port: part(port),
+        }
     }
 
     pub fn is_matched_by(&self, patterns: &[Self]) -> bool {
         let agrees = |wanted: &Option<String>, found| wanted.is_none() || wanted == found;
         patterns.iter().any(|pattern| {
             let is_subdomain = || {
-                let (domain, host) = (pattern.host.as_ref()?.strip_prefix("*.")?, self.host.as_ref()?);
-                host.strip_suffix(domain).filter(|head| head.is_empty() || head.ends_with('.'))
+                let (domain, host) = (
+                    pattern.host.as_ref()?.strip_prefix("*.")?,
+                    self.host.as_ref()?,
+                );
+                host.strip_suffix(domain)
+                    .filter(|head| head.is_empty() || head.ends_with('.'))
             };
             agrees(&pattern.scheme, &self.scheme)
                 && agrees(&pattern.port, &self.port)
@@ -59,7 +69,11 @@ mod tests {
             ("about", "about:blank", true),
             ("[::1]", "http://[::1]:80", true),
         ] {
-            assert_eq!(Origin::new(origin).is_matched_by(&[Origin::new(pattern)]), want, "{pattern} {origin}");
+            assert_eq!(
+                Origin::new(origin).is_matched_by(&[Origin::new(pattern)]),
+                want,
+                "{pattern} {origin}"
+            );
         }
     }
 }

@@ -114,7 +114,10 @@ impl SamplingConfig {
 impl FromIterator<SamplingRule> for SamplingConfig {
     fn from_iter<I: IntoIterator<Item = SamplingRule>>(rules: I) -> Self {
         let rules = Vec::from_iter(rules);
-        Self { shortlist: Shortlist::new(rules.iter().map(|rule| Some(&rule.condition))), rules }
+        Self {
+            shortlist: Shortlist::new(rules.iter().map(|rule| Some(&rule.condition))),
+            rules,
+        }
     }
 }
 
@@ -132,11 +135,16 @@ impl SamplingRule {
             | SamplingValue::Factor { value }
             | SamplingValue::MinimumSampleRate { value } = &mut decayed
         {
-            let [start, end, now] = [self.start?, self.end?, now].map(|time| time::seconds(time).floor());
+            let [start, end, now] =
+                [self.start?, self.end?, now].map(|time| time::seconds(time).floor());
             if *value < target {
                 return None;
             }
-            let progress = if start < end { ((now - start) / (end - start)).clamp(0.0, 1.0) } else { 0.0 };
+            let progress = if start < end {
+                ((now - start) / (end - start)).clamp(0.0, 1.0)
+            } else {
+                0.0
+            };
             *value += (target - *value) * progress;
         }
         Some(decayed)
@@ -172,16 +180,36 @@ pub(crate) struct Decision {
 
 impl Walk {
     pub fn new(now: SystemTime) -> Self {
-        Self { now, factor: 1.0, minimum: None, matched: Vec::new(), reservoirs: Vec::new(), decision: None }
+        Self {
+            now,
+            factor: 1.0,
+            minimum: None,
+            matched: Vec::new(),
+            reservoirs: Vec::new(),
+            decision: None,
+        }
     }
 
     /// Tries the rules of one type, unless an earlier pass has decided.
-    pub fn pass(&mut self, config: &SamplingConfig, rule_type: RuleType, item: &dyn Fields, seed: Uuid) {
+    pub fn pass(
+        &mut self,
+        config: &SamplingConfig,
+        rule_type: RuleType,
+        item: &dyn Fields,
+        seed: Uuid,
+    ) {
         if self.decision.is_some() {
             return;
         }
-        for rule in config.shortlist.candidates(item).into_iter().map(|index| &config.rules[index]) {
-            let value = (rule.rule_type == rule_type).then(|| rule.value_at(self.now)).flatten();
+        for rule in config
+            .shortlist
+            .candidates(item)
+            .into_iter()
+            .map(|index| &config.rules[index])
+        {
+            let value = (rule.rule_type == rule_type)
+                .then(|| rule.value_at(self.now))
+                .flatten();
             match value.filter(|_| rule.condition.matches(item)) {
                 None => continue,
                 Some(SamplingValue::MinimumSampleRate { .. }) if self.minimum.is_some() => continue,
@@ -192,9 +220,14 @@ impl Walk {
                 Some(SamplingValue::MinimumSampleRate { value }) => self.minimum = Some(value),
                 Some(SamplingValue::Factor { value }) => self.factor *= value,
                 Some(SamplingValue::SampleRate { value }) => {
-                    let rate = (value.max(self.minimum.unwrap_or(0.0)) * self.factor).clamp(0.0, 1.0);
-                    self.decision =
-                        Some(Decision { rule_id: rule.id, rule_type, rate, is_kept: random_number(seed) < rate });
+                    let rate =
+                        (value.max(self.minimum.unwrap_or(0.0)) * self.factor).clamp(0.0, 1.0);
+                    self.decision = Some(Decision {
+                        rule_id: rule.id,
+                        rule_type,
+                        rate,
+                        is_kept: random_number(seed) < rate,
+                    });
                 }
             }
             self.matched.push(rule.id);
@@ -212,7 +245,18 @@ impl Walk {
             3000..=4999 => 3000,
             _ => 0,
         };
-        let groups: BTreeSet<_> = self.matched.iter().map(|&id| (group(id) == 0, group(id))).collect();
-        format!("Sampled:{}", groups.iter().map(|(_, id)| id.to_string()).collect::<Vec<_>>().join(","))
+        let groups: BTreeSet<_> = self
+            .matched
+            .iter()
+            .map(|&id| (group(id) == 0, group(id)))
+            .collect();
+        format!(
+            "Sampled:{}",
+            groups
+                .iter()
+                .map(|(_, id)| id.to_string())
+                .collect::<Vec<_>>()
+                .join(",")
+        )
     }
 }

@@ -37,7 +37,12 @@ impl Shortlist {
                 continue;
             };
             for clue in clues {
-                fields.entry((clue.list, clue.path)).or_default().entry(clue.text).or_default().push(index);
+                fields
+                    .entry((clue.list, clue.path))
+                    .or_default()
+                    .entry(clue.text)
+                    .or_default()
+                    .push(index);
             }
         }
         for ((list, path), texts) in fields {
@@ -102,6 +107,9 @@ mod tests {
         ]))
         .unwrap();
         let item = json!({"release": "Shop@1.2", "level": "error", "errors": [{"text": "a"}, {"text": "too LATE"}]});
-        assert_eq!(Shortlist::new(conditions.iter().map(Some)).candidates(&item), [0, 2, 3]);
+        assert_eq!(
+            Shortlist::new(conditions.iter().map(Some)).candidates(&item),
+            [0, 2, 3]
+        );
     }
 }

@@ -41,13 +41,22 @@ pub(crate) struct Throttled<'a> {
 impl Throttle {
     /// The counter that `item` must claim, if the throttle applies to it. Projects never share one.
     pub fn counter(&self, item: &Throttled<'_>) -> Option<Counter> {
-        let applies = self.categories.iter().any(|name| name == item.category.name())
-            && self.condition.as_ref().is_none_or(|condition| condition.matches(item.fields));
+        let applies = self
+            .categories
+            .iter()
+            .any(|name| name == item.category.name())
+            && self
+                .condition
+                .as_ref()
+                .is_none_or(|condition| condition.matches(item.fields));
         let value = |by: &String| match by.as_str() {
             "fingerprint" => fingerprint(item.payload),
             "release" => item.release.unwrap_or_default().to_owned(),
             "key" => item.key.to_string(),
-            "ip" => item.address.map(|address| address.to_string()).unwrap_or_default(),
+            "ip" => item
+                .address
+                .map(|address| address.to_string())
+                .unwrap_or_default(),
             path => match item.fields.get(path) {
                 Some(FieldValue::Str(text)) => text.into_owned(),
                 Some(FieldValue::Id(digits)) => digits,
@@ -58,9 +67,13 @@ impl Throttle {
             },
         };
         applies.then(|| {
-            let project = item.project_id.map_or_else(|| item.key.to_string(), |id| id.to_string());
+            let project = item
+                .project_id
+                .map_or_else(|| item.key.to_string(), |id| id.to_string());
             let values: Vec<_> = self.by.iter().map(value).collect();
-            let parts = ["throttle", &self.id, &project].into_iter().chain(values.iter().map(String::as_str));
+            let parts = ["throttle", &self.id, &project]
+                .into_iter()
+                .chain(values.iter().map(String::as_str));
             Counter::new(parts, self.limit, self.window)
         })
     }
@@ -69,7 +82,11 @@ impl Throttle {
 /// What repeats of one error have in common: the SDK's fingerprint, else the exception types and
 /// in-app frames, else the message without its numbers and ids.
 fn fingerprint(payload: Value<'_>) -> String {
-    let stated: Vec<_> = payload.get("fingerprint").into_iter().flat_map(Value::elements).collect();
+    let stated: Vec<_> = payload
+        .get("fingerprint")
+        .into_iter()
+        .flat_map(Value::elements)
+        .collect();
     let part = |part: &Value<'_>| match part.as_str() {
         Some(text) if text.replace(' ', "") == "{{default}}" => derived_fingerprint(payload),
         _ => part.to_json().into_owned(),
@@ -83,13 +100,23 @@ fn fingerprint(payload: Value<'_>) -> String {
 
 fn derived_fingerprint(payload: Value<'_>) -> String {
     let mut lines = Vec::new();
-    for exception in payload.at(&["exception", "values"]).into_iter().flat_map(Value::elements) {
+    for exception in payload
+        .at(&["exception", "values"])
+        .into_iter()
+        .flat_map(Value::elements)
+    {
         lines.extend(exception.str("type").map(String::from));
-        let frames = exception.at(&["stacktrace", "frames"]).into_iter().flat_map(Value::elements);
+        let frames = exception
+            .at(&["stacktrace", "frames"])
+            .into_iter()
+            .flat_map(Value::elements);
         let own = frames.filter(|frame| frame.get("in_app").and_then(Value::as_bool) == Some(true));
         let before = lines.len();
         lines.extend(own.map(|frame| {
-            let place = frame.str("module").or_else(|| frame.str("filename")).unwrap_or_default();
+            let place = frame
+                .str("module")
+                .or_else(|| frame.str("filename"))
+                .unwrap_or_default();
             format!("{place} {}", frame.str("function").unwrap_or_default())
         }));
         if lines.len() == before {
@@ -97,8 +124,14 @@ fn derived_fingerprint(payload: Value<'_>) -> String {
         }
     }
     if lines.is_empty() {
-        let message = payload.get("logentry").and_then(|entry| entry.str("message").or_else(|| entry.str("formatted")));
-        let others = || ["body", "name", "transaction"].into_iter().find_map(|key| payload.str(key));
+        let message = payload
+            .get("logentry")
+            .and_then(|entry| entry.str("message").or_else(|| entry.str("formatted")));
+        let others = || {
+            ["body", "name", "transaction"]
+                .into_iter()
+                .find_map(|key| payload.str(key))
+        };
         lines.extend(message.or_else(others).as_deref().map(without_numbers));
     }
     lines.join("\n")
@@ -107,7 +140,10 @@ fn derived_fingerprint(payload: Value<'_>) -> String {
 /// Drops every word with a digit in it. A dash joins words, so that an id goes whole.
 fn without_numbers(text: &str) -> String {
     let words = text.split(|c: char| !c.is_alphanumeric() && c != '-');
-    words.filter(|word| !word.is_empty() && !word.contains(|c: char| c.is_ascii_digit())).collect::<Vec<_>>().join(" ")
+    words
+        .filter(|word| !word.is_empty() && !word.contains(|c: char| c.is_ascii_digit()))
+        .collect::<Vec<_>>()
+        .join(" ")
 }
 
 #[cfg(test)]
@@ -119,14 +155,24 @@ mod tests {
 
     #[test]
     fn repeats_share_a_fingerprint() {
-        let of = |event: serde_json::Value| fingerprint(Document::parse(event.to_string().as_bytes()).unwrap().root());
+        let of = |event: serde_json::Value| {
+            fingerprint(
+                Document::parse(event.to_string().as_bytes())
+                    .unwrap()
+                    .root(),
+            )
+        };
         let message = |text| json!({"logentry": {"formatted": text}});
         let crash = |value, function, line| {
             let frames = json!([{"function": value}, {"function": function, "lineno": line, "in_app": true}]);
             json!({"exception": {"values": [{"type": "E", "value": value, "stacktrace": {"frames": frames}}]}})
         };
         for (a, b, is_same) in [
-            (message("order 17 of 9ec79c33-ec99-abcd failed"), message("order 2.5 of 00000000-aaaa-bbbb failed"), true),
+            (
+                message("order 17 of 9ec79c33-ec99-abcd failed"),
+                message("order 2.5 of 00000000-aaaa-bbbb failed"),
+                true,
+            ),
             (message("order failed"), message("order late"), false),
             (crash("x", "pay", 1), crash("y", "pay", 2), true),
             (crash("x", "pay", 1), crash("x", "ship", 1), false),

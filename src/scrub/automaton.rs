@@ -88,7 +88,10 @@ impl Pass {
             indexes: HashMap::default(),
         };
         let catalogue = rule::Catalogue::new(config, is_from_settings, faults)?;
-        let sorted = config.applications.iter().map(|(text, ids)| Ok((Selector::parse(text)?, ids)));
+        let sorted = config
+            .applications
+            .iter()
+            .map(|(text, ids)| Ok((Selector::parse(text)?, ids)));
         for (selector, ids) in sorted.collect::<Result<BTreeMap<_, _>, String>>()? {
             pass.names_attachments |= matches!(&selector, Selector::Path(parts)
                 if matches!(parts[..], [Part::Type(ValueType::Attachments), Part::Key(_), ..]));
@@ -97,28 +100,49 @@ impl Pass {
             let application = (pass.add(selector), (first..pass.rules.len()).collect());
             pass.applications.push(application);
         }
-        pass.minds_case = !is_from_settings && pass.rules.iter().any(|rule| matches!(rule.finder, Finder::Pair(_)));
+        pass.minds_case = !is_from_settings
+            && pass
+                .rules
+                .iter()
+                .any(|rule| matches!(rule.finder, Finder::Pair(_)));
         Ok((!pass.rules.is_empty()).then_some(pass))
     }
 
     fn add(&mut self, selector: Selector) -> Formula {
         match selector {
-            Selector::And(all) => Formula::And(all.into_iter().map(|inner| self.add(inner)).collect()),
-            Selector::Or(all) => Formula::Or(all.into_iter().map(|inner| self.add(inner)).collect()),
+            Selector::And(all) => {
+                Formula::And(all.into_iter().map(|inner| self.add(inner)).collect())
+            }
+            Selector::Or(all) => {
+                Formula::Or(all.into_iter().map(|inner| self.add(inner)).collect())
+            }
             Selector::Not(inner) => Formula::Not(Box::new(self.add(*inner))),
             Selector::Path(parts) => {
                 for (index, part) in parts.iter().enumerate() {
                     let fresh = (self.symbols.len() + self.indexes.len()) as u32 + 1;
                     let wants = match part {
                         Part::Type(value_type) => Want::Type(value_type.bit()),
-                        Part::Key(key) => Want::Symbol(*self.symbols.entry(key.to_ascii_lowercase()).or_insert(fresh)),
-                        Part::Index(index) => Want::Symbol(*self.indexes.entry(*index).or_insert(fresh)),
+                        Part::Key(key) => Want::Symbol(
+                            *self
+                                .symbols
+                                .entry(key.to_ascii_lowercase())
+                                .or_insert(fresh),
+                        ),
+                        Part::Index(index) => {
+                            Want::Symbol(*self.indexes.entry(*index).or_insert(fresh))
+                        }
                         Part::Any => Want::Any,
                         Part::Deep => Want::Deep,
                     };
-                    self.positions.push(Position { wants, is_first: index == 0 });
+                    self.positions.push(Position {
+                        wants,
+                        is_first: index == 0,
+                    });
                 }
-                Formula::Path { end: self.positions.len() - 1, is_specific: is_specific(&parts) }
+                Formula::Path {
+                    end: self.positions.len() - 1,
+                    is_specific: is_specific(&parts),
+                }
             }
         }
     }
@@ -129,7 +153,10 @@ impl Pass {
             static MEMORIES: RefCell<HashMap<u64, Box<Memory>>> = RefCell::default();
         }
         let memory = MEMORIES.with_borrow_mut(|memories| memories.remove(&self.serial));
-        let mut cursor = Cursor { pass: self, memory: memory.unwrap_or_else(|| Box::new(Memory::new())) };
+        let mut cursor = Cursor {
+            pass: self,
+            memory: memory.unwrap_or_else(|| Box::new(Memory::new())),
+        };
         let result = work(&mut cursor);
         if cursor.memory.transitions.len() <= MAX_TRANSITIONS {
             MEMORIES.with_borrow_mut(|memories| {
@@ -157,12 +184,21 @@ impl Pass {
     }
 
     fn actions(&self, active: &[usize], class: Class) -> Option<Rc<Actions>> {
-        let applying = self.applications.iter().filter(|(formula, _)| formula.holds(active, class));
+        let applying = self
+            .applications
+            .iter()
+            .filter(|(formula, _)| formula.holds(active, class));
         let rules: Vec<usize> = applying.flat_map(|(_, rules)| rules).copied().collect();
         let all = || rules.iter().map(|&index| &self.rules[index]);
         let clues = all().fold(Clues::NONE, |clues, rule| clues | rule.finder.clues());
         let is_unconditional = all().any(|rule| rule.finder.is_unconditional());
-        (!rules.is_empty()).then(|| Rc::new(Actions { rules, clues, is_unconditional }))
+        (!rules.is_empty()).then(|| {
+            Rc::new(Actions {
+                rules,
+                clues,
+                is_unconditional,
+            })
+        })
     }
 }
 
@@ -235,27 +271,42 @@ pub(super) struct Cursor<'p> {
 impl Cursor<'_> {
     pub fn key(&mut self, key: &str) -> Step {
         let slot = usize::from(hash_key(key.as_bytes())) % KEY_SLOTS;
-        self.recall(slot, |known| *known.text == *key).unwrap_or_else(|| self.learn_key(key, slot))
+        self.recall(slot, |known| *known.text == *key)
+            .unwrap_or_else(|| self.learn_key(key, slot))
     }
 
     /// [`Self::key`] for the name under which `member` stands.
     #[inline]
     pub fn member(&mut self, member: Value<'_>) -> Step {
         let slot = usize::from(member.key_hash()) % KEY_SLOTS;
-        self.recall(slot, |known| known.is_key_of(member)).unwrap_or_else(|| self.learn_key(member.key(), slot))
+        self.recall(slot, |known| known.is_key_of(member))
+            .unwrap_or_else(|| self.learn_key(member.key(), slot))
     }
 
     #[inline(always)]
     fn recall(&self, slot: usize, is_wanted: impl Fn(&Name<Box<str>>) -> bool) -> Option<Step> {
-        self.memory.keys[slot].iter().flatten().find(|(known, _)| is_wanted(known)).map(|(_, step)| *step)
+        self.memory.keys[slot]
+            .iter()
+            .flatten()
+            .find(|(known, _)| is_wanted(known))
+            .map(|(_, step)| *step)
     }
 
     #[cold]
     fn learn_key(&mut self, key: &str, slot: usize) -> Step {
         let clues = Clues::of(key.as_bytes());
         let step = Step {
-            symbol: self.pass.symbols.get(&key.to_ascii_lowercase()).copied().unwrap_or(UNNAMED),
-            is_telling: self.pass.rules.iter().any(|rule| rule.finder.takes_key(key, clues)),
+            symbol: self
+                .pass
+                .symbols
+                .get(&key.to_ascii_lowercase())
+                .copied()
+                .unwrap_or(UNNAMED),
+            is_telling: self
+                .pass
+                .rules
+                .iter()
+                .any(|rule| rule.finder.takes_key(key, clues)),
         };
         if key.len() <= MAX_REMEMBERED_KEY {
             let [newer, older] = &mut self.memory.keys[slot];
@@ -266,7 +317,10 @@ impl Cursor<'_> {
 
     #[inline]
     pub fn index(&self, index: usize) -> Step {
-        Step { symbol: self.pass.indexes.get(&index).copied().unwrap_or(UNNAMED), is_telling: false }
+        Step {
+            symbol: self.pass.indexes.get(&index).copied().unwrap_or(UNNAMED),
+            is_telling: false,
+        }
     }
 
     /// The state one level further down, at a value with the [`ValueType`] bits `types`.
@@ -280,10 +334,18 @@ impl Cursor<'_> {
 
     #[cold]
     fn learn(&mut self, from: State, symbol: u32, types: u32) -> State {
-        let Memory { states, by_positions, transitions, .. } = &mut *self.memory;
+        let Memory {
+            states,
+            by_positions,
+            transitions,
+            ..
+        } = &mut *self.memory;
         let active = self.pass.advance(&states[from.0 as usize].0, symbol, types);
         let state = *by_positions.entry(active).or_insert_with_key(|active| {
-            states.push((active.clone(), [Class::Always, Class::Named].map(|class| self.pass.actions(active, class))));
+            states.push((
+                active.clone(),
+                [Class::Always, Class::Named].map(|class| self.pass.actions(active, class)),
+            ));
             State(states.len() as u32 - 1)
         });
         transitions.insert((from, symbol, types), state);
@@ -292,6 +354,9 @@ impl Cursor<'_> {
 
     #[inline]
     pub fn actions(&self, state: State, class: Class) -> Option<&Rc<Actions>> {
-        self.memory.states[state.0 as usize].1.get(class as usize)?.as_ref()
+        self.memory.states[state.0 as usize]
+            .1
+            .get(class as usize)?
+            .as_ref()
     }
 }

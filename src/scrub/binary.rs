@@ -22,21 +22,35 @@ pub(super) struct Region {
 impl Scrubber {
     /// Whether a plain attachment is scrubbed at all: only once a rule names one.
     pub fn names_attachments(&self) -> bool {
-        self.custom.as_ref().is_some_and(|pass| pass.names_attachments)
+        self.custom
+            .as_ref()
+            .is_some_and(|pass| pass.names_attachments)
     }
 
     /// Scrubs a file as a whole; a minidump, if it can be read as one, only where users' data lies.
     pub fn scrub_file(&self, name: &str, data: &mut [u8], is_minidump: bool) {
         let Some(pass) = &self.custom else { return };
         pass.with_cursor(|cursor| {
-            let (folder, name) =
-                (cursor.enter(State::default(), Step::default(), ValueType::Attachments.bit()), cursor.key(name));
+            let (folder, name) = (
+                cursor.enter(
+                    State::default(),
+                    Step::default(),
+                    ValueType::Attachments.bit(),
+                ),
+                cursor.key(name),
+            );
             let Some(regions) = is_minidump.then(|| minidump::regions(data)).flatten() else {
                 let state = cursor.enter(folder, name, ValueType::Binary.bit());
                 return scrub_region(cursor, state, Class::Always, data);
             };
             let dump = cursor.enter(folder, name, ValueType::Minidump.bit());
-            for Region { range, key, types, class } in regions {
+            for Region {
+                range,
+                key,
+                types,
+                class,
+            } in regions
+            {
                 let step = cursor.key(key);
                 let state = cursor.enter(dump, step, types);
                 scrub_region(cursor, state, class, &mut data[range]);
@@ -46,22 +60,35 @@ impl Scrubber {
 }
 
 fn scrub_region(cursor: &Cursor<'_>, state: State, class: Class, data: &mut [u8]) {
-    for rule in
-        cursor.actions(state, class).iter().flat_map(|actions| &actions.rules).map(|&index| &cursor.pass.rules[index])
+    for rule in cursor
+        .actions(state, class)
+        .iter()
+        .flat_map(|actions| &actions.rules)
+        .map(|&index| &cursor.pass.rules[index])
     {
         for search in rule.finder.searches(Clues::ALL) {
             let mut found = search.expression.find_in_bytes(data);
             if search.takes_all && !found.is_empty() {
-                found = vec![Range { start: 0, end: data.len() }];
+                found = vec![Range {
+                    start: 0,
+                    end: data.len(),
+                }];
             }
             let mut searched = 0;
-            for range in found.into_iter().chain([Range { start: data.len(), end: data.len() }]) {
+            for range in found.into_iter().chain([Range {
+                start: data.len(),
+                end: data.len(),
+            }]) {
                 // UTF-16 may begin at an odd offset as well as at an even one.
-                let runs_from = |from: usize| wide_runs(&data[..range.start], from.min(range.start));
+                let runs_from =
+                    |from: usize| wide_runs(&data[..range.start], from.min(range.start));
                 for (start, text) in [searched, searched + 1].map(runs_from).concat() {
                     let mut matches = search.expression.find(&text);
                     if search.takes_all && !matches.is_empty() {
-                        matches = vec![Range { start: 0, end: text.len() }];
+                        matches = vec![Range {
+                            start: 0,
+                            end: text.len(),
+                        }];
                     }
                     let (mut at, mut counted) = (start, 0);
                     for Range { start, end } in matches {
@@ -80,8 +107,13 @@ fn scrub_region(cursor: &Cursor<'_>, state: State, class: Class, data: &mut [u8]
 
 /// The runs of valid UTF-16LE in `data` from `from` on, with their offsets.
 fn wide_runs(data: &[u8], from: usize) -> Vec<(usize, String)> {
-    let units = data[from..].as_chunks::<2>().0.iter().map(|&unit| u16::from_le_bytes(unit));
-    let (mut runs, mut run, mut length, mut start, mut at) = (Vec::new(), String::new(), 0, from, from);
+    let units = data[from..]
+        .as_chunks::<2>()
+        .0
+        .iter()
+        .map(|&unit| u16::from_le_bytes(unit));
+    let (mut runs, mut run, mut length, mut start, mut at) =
+        (Vec::new(), String::new(), 0, from, from);
     for decoded in char::decode_utf16(units).map(Result::ok).chain([None]) {
         at += 2 * decoded.map_or(1, char::len_utf16);
         match decoded {
@@ -107,7 +139,13 @@ fn overwrite(target: &mut [u8], rule: &Rule, width: usize) {
     };
     let (text, star): (Vec<u8>, &[u8]) = match width {
         1 => (text[..text.floor_char_boundary(target.len())].into(), b"*"),
-        _ => (text.encode_utf16().flat_map(u16::to_le_bytes).collect(), b"*\0"),
+        _ => (
+            text.encode_utf16().flat_map(u16::to_le_bytes).collect(),
+            b"*\0",
+        ),
     };
-    target.iter_mut().zip(text.iter().chain(star.iter().cycle())).for_each(|(byte, new)| *byte = *new);
+    target
+        .iter_mut()
+        .zip(text.iter().chain(star.iter().cycle()))
+        .for_each(|(byte, new)| *byte = *new);
 }

@@ -18,8 +18,15 @@ pub(crate) struct ScrubConfig {
 impl ScrubConfig {
     /// What a new project in Sentry scrubs.
     pub fn sentry_defaults() -> Self {
-        let datascrubbing_settings = Settings { scrub_data: true, scrub_defaults: true, ..Settings::default() };
-        Self { pii_config: None, datascrubbing_settings }
+        let datascrubbing_settings = Settings {
+            scrub_data: true,
+            scrub_defaults: true,
+            ..Settings::default()
+        };
+        Self {
+            pii_config: None,
+            datascrubbing_settings,
+        }
     }
 }
 

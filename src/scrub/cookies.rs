@@ -13,18 +13,38 @@ use crate::rules::subjects::pairs;
 
 pub(super) fn filter_unsplit(payload: &mut Annotated<'_>, event: Id) {
     let event = payload.document.value(event);
-    let messages = event.get("contexts").into_iter().flat_map(Value::children).chain(event.get("request"));
-    let headers = messages.filter_map(|message| message.get("headers")).flat_map(pairs);
+    let messages = event
+        .get("contexts")
+        .into_iter()
+        .flat_map(Value::children)
+        .chain(event.get("request"));
+    let headers = messages
+        .filter_map(|message| message.get("headers"))
+        .flat_map(pairs);
     let verdicts: Vec<_> = headers
-        .filter(|(name, _)| name.eq_ignore_ascii_case("cookie") || name.eq_ignore_ascii_case("set-cookie"))
+        .filter(|(name, _)| {
+            name.eq_ignore_ascii_case("cookie") || name.eq_ignore_ascii_case("set-cookie")
+        })
         .filter_map(|(_, header)| {
             let method = Method::Replace(FILTERED.into());
-            let rule = Rule { label: "@anything:filter".into(), finder: Finder::Anything, method };
-            let earlier = payload.notes.get(&header.id()).map_or(&[][..], |note| &note.remarks);
-            Some((header.id(), redact_found(&header.as_str()?, earlier, &rule, session_values)))
+            let rule = Rule {
+                label: "@anything:filter".into(),
+                finder: Finder::Anything,
+                method,
+            };
+            let earlier = payload
+                .notes
+                .get(&header.id())
+                .map_or(&[][..], |note| &note.remarks);
+            Some((
+                header.id(),
+                redact_found(&header.as_str()?, earlier, &rule, session_values),
+            ))
         })
         .collect();
-    verdicts.into_iter().for_each(|(header, verdict)| carry_out(payload, header, verdict));
+    verdicts
+        .into_iter()
+        .for_each(|(header, verdict)| carry_out(payload, header, verdict));
 }
 
 /// A repeated header is joined with commas, so a name may follow one of those too.
@@ -33,7 +53,10 @@ fn session_values(header: &str) -> Vec<Range<usize>> {
     for piece in header.split(';') {
         let mut offset = 0;
         let value = piece.split(',').find_map(|part| {
-            let name = part.split_once('=').map(|(name, _)| name).filter(|name| is_session(name));
+            let name = part
+                .split_once('=')
+                .map(|(name, _)| name)
+                .filter(|name| is_session(name));
             let value = name.map(|name| offset + name.len() + 1);
             offset += part.len() + 1;
             value
@@ -47,5 +70,7 @@ fn session_values(header: &str) -> Vec<Range<usize>> {
 
 fn is_session(name: &str) -> bool {
     let name = percent_encoding::percent_decode_str(name.trim()).decode_utf8_lossy();
-    SESSION_COOKIES.split_whitespace().any(|known| known.eq_ignore_ascii_case(&name))
+    SESSION_COOKIES
+        .split_whitespace()
+        .any(|known| known.eq_ignore_ascii_case(&name))
 }

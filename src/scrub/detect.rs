@@ -82,7 +82,9 @@ impl Finder {
     }
 
     pub fn clues(&self) -> Clues {
-        self.detectors().iter().fold(Clues::NONE, |clues, detector| clues | detector.clues())
+        self.detectors()
+            .iter()
+            .fold(Clues::NONE, |clues, detector| clues | detector.clues())
     }
 
     pub fn is_unconditional(&self) -> bool {
@@ -91,18 +93,34 @@ impl Finder {
 
     /// Whether the rule takes any value that stands under `key`.
     pub fn takes_key(&self, key: &str, clues: Clues) -> bool {
-        self.searches(clues).any(|search| search.takes_all && search.expression.is_match(key))
+        self.searches(clues)
+            .any(|search| search.takes_all && search.expression.is_match(key))
     }
 
     /// The searches, in order, that can find something in a text with these clues.
     pub fn searches(&self, clues: Clues) -> impl Iterator<Item = Search<'_>> {
         let custom = match self {
-            Self::Anything => Some(Search { expression: &LINE, takes_all: false, required: None }),
-            Self::Pattern(expression) => Some(Search { expression, takes_all: false, required: None }),
-            Self::Pair(expression) => Some(Search { expression, takes_all: true, required: None }),
+            Self::Anything => Some(Search {
+                expression: &LINE,
+                takes_all: false,
+                required: None,
+            }),
+            Self::Pattern(expression) => Some(Search {
+                expression,
+                takes_all: false,
+                required: None,
+            }),
+            Self::Pair(expression) => Some(Search {
+                expression,
+                takes_all: true,
+                required: None,
+            }),
             _ => None,
         };
-        let likely = self.detectors().iter().filter(move |detector| detector.clues().meets(clues));
+        let likely = self
+            .detectors()
+            .iter()
+            .filter(move |detector| detector.clues().meets(clues));
         likely.map(|detector| detector.search()).chain(custom)
     }
 }
@@ -115,7 +133,11 @@ const IBAN_COUNTRIES: &str = "A[DELOTZ]|B[AEFGHIJRY]|C[FGHIMRVYZ]|D[EJKOZ]|E[EGS
 impl Detector {
     fn search(self) -> Search<'static> {
         let required = matches!(self, Self::UrlAuth | Self::UrlPassword).then_some("//");
-        Search { expression: self.expression(), takes_all: self == Self::PasswordWord, required }
+        Search {
+            expression: self.expression(),
+            takes_all: self == Self::PasswordWord,
+            required,
+        }
     }
 
     fn expression(self) -> &'static Expression {
@@ -129,7 +151,11 @@ impl Detector {
     /// The regex, and its group that is redacted.
     fn source(self) -> (String, u8) {
         let bounded = |inner: &str| (format!(r"\b(?:{inner})\b"), 0);
-        let (hex, octet, login) = ("[[:xdigit:]]{1,4}", "(?:[01]?[0-9]{1,2}|2[0-4][0-9]|25[0-5])", "[[:word:]%.-]+");
+        let (hex, octet, login) = (
+            "[[:xdigit:]]{1,4}",
+            "(?:[01]?[0-9]{1,2}|2[0-4][0-9]|25[0-5])",
+            "[[:word:]%.-]+",
+        );
         let authority = r"\b(?:[a-z0-9+-]+:)?//";
         match self {
             Self::Bearer => (r"\b(?i:bearer)\s+\S+".into(), 0),
@@ -223,7 +249,11 @@ struct Scanner {
 }
 
 static SCANNER: Scanner = {
-    let mut scanner = Scanner { fits: [[0; 2]; 256], starts: [0; 2], by_detector: [Clues::NONE; 15] };
+    let mut scanner = Scanner {
+        fits: [[0; 2]; 256],
+        starts: [0; 2],
+        by_detector: [Clues::NONE; 15],
+    };
     let mut lane = 0;
     while lane < 2 {
         let (mut entry, mut bit) = (0, 0);
@@ -262,7 +292,8 @@ impl Clues {
         let (mut partial, mut seen) = ([0u64; 2], [0u64; 2]);
         for &byte in text {
             for lane in 0..2 {
-                partial[lane] = (partial[lane] << 1 | SCANNER.starts[lane]) & SCANNER.fits[usize::from(byte)][lane];
+                partial[lane] = (partial[lane] << 1 | SCANNER.starts[lane])
+                    & SCANNER.fits[usize::from(byte)][lane];
                 seen[lane] |= partial[lane];
             }
         }
@@ -293,9 +324,17 @@ pub(super) struct Expression {
 }
 
 impl Expression {
-    pub fn custom(source: &str, mut groups: Vec<u8>, size_limit: usize) -> Result<Self, regex::Error> {
+    pub fn custom(
+        source: &str,
+        mut groups: Vec<u8>,
+        size_limit: usize,
+    ) -> Result<Self, regex::Error> {
         groups.sort_unstable();
-        Ok(Self { text: RegexBuilder::new(source).size_limit(size_limit).build()?, binary: OnceLock::new(), groups })
+        Ok(Self {
+            text: RegexBuilder::new(source).size_limit(size_limit).build()?,
+            binary: OnceLock::new(),
+            groups,
+        })
     }
 
     fn built_in(source: &str, group: u8) -> Self {
@@ -309,28 +348,48 @@ impl Expression {
     /// The ranges to redact, ascending and apart.
     pub fn find(&self, text: &str) -> Vec<Range<usize>> {
         if self.groups == [0] {
-            return self.text.find_iter(text).map(|found| found.range()).collect();
+            return self
+                .text
+                .find_iter(text)
+                .map(|found| found.range())
+                .collect();
         }
         // A search for groups allocates even if it finds nothing.
         if !self.is_match(text) {
             return Vec::new();
         }
         let groups = |found: regex::Captures<'_>| {
-            self.groups.iter().filter_map(|&n| Some(found.get(n.into())?.range())).collect()
+            self.groups
+                .iter()
+                .filter_map(|&n| Some(found.get(n.into())?.range()))
+                .collect()
         };
         apart(self.text.captures_iter(text).map(groups))
     }
 
     /// Like [`Self::find`], with ASCII classes and a `.` that takes any byte.
     pub fn find_in_bytes(&self, data: &[u8]) -> Vec<Range<usize>> {
-        let build =
-            |unicode| bytes::RegexBuilder::new(self.text.as_str()).unicode(unicode).dot_matches_new_line(true).build();
-        let Some(regex) = self.binary.get_or_init(|| build(false).or_else(|_| build(true)).ok()) else {
+        let build = |unicode| {
+            bytes::RegexBuilder::new(self.text.as_str())
+                .unicode(unicode)
+                .dot_matches_new_line(true)
+                .build()
+        };
+        let Some(regex) = self
+            .binary
+            .get_or_init(|| build(false).or_else(|_| build(true)).ok())
+        else {
             // What cannot be searched cannot be cleared.
-            return vec![Range { start: 0, end: data.len() }];
+            return vec![Range {
+                start: 0,
+                end: data.len(),
+            }];
         };
         let groups = |found: bytes::Captures<'_>| {
-            self.groups.iter().filter_map(|&n| Some(found.get(n.into())?.range())).collect()
+            self.groups
+                .iter()
+                .filter_map(|&n| Some(found.get(n.into())?.range()))
+                .collect()
         };
         apart(regex.captures_iter(data).map(groups))
     }

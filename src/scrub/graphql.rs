@@ -7,23 +7,44 @@ use crate::json::{Document, Id, Kind, Value};
 
 pub(super) fn filter(document: &mut Document<'_>, event: Id) {
     let event = document.value(event);
-    let Some(request) = event.get("request") else { return };
-    let is_graphql = request.str("api_target").is_some_and(|target| target.eq_ignore_ascii_case("graphql"));
-    let Some(body) = request.get("data").filter(|body| is_graphql && body.is(Kind::Object)) else { return };
+    let Some(request) = event.get("request") else {
+        return;
+    };
+    let is_graphql = request
+        .str("api_target")
+        .is_some_and(|target| target.eq_ignore_ascii_case("graphql"));
+    let Some(body) = request
+        .get("data")
+        .filter(|body| is_graphql && body.is(Kind::Object))
+    else {
+        return;
+    };
 
-    let variables = body.get("variables").and_then(|variables| variables.of(Kind::Object));
+    let variables = body
+        .get("variables")
+        .and_then(|variables| variables.of(Kind::Object));
     let variables: Vec<_> = variables.into_iter().flat_map(Value::children).collect();
     let mut filtered: Vec<_> = variables.iter().map(|variable| variable.id()).collect();
     match event.at(&["contexts", "response", "data", "data"]) {
         Some(result) if variables.is_empty() => document.remove(result.id()),
-        Some(result) => find_echoes(result, &variables.iter().map(|variable| variable.key()).collect(), &mut filtered),
+        Some(result) => find_echoes(
+            result,
+            &variables.iter().map(|variable| variable.key()).collect(),
+            &mut filtered,
+        ),
         None => {}
     }
-    filtered.into_iter().for_each(|id| document.replace(id, FILTERED));
+    filtered
+        .into_iter()
+        .for_each(|id| document.replace(id, FILTERED));
 }
 
 fn find_echoes(object: Value<'_>, names: &HashSet<&str>, found: &mut Vec<Id>) {
-    for member in object.of(Kind::Object).into_iter().flat_map(Value::children) {
+    for member in object
+        .of(Kind::Object)
+        .into_iter()
+        .flat_map(Value::children)
+    {
         if member.is(Kind::Object) {
             find_echoes(member, names, found);
         } else if names.contains(member.key()) {

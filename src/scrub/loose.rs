@@ -33,7 +33,10 @@ pub(crate) enum RecordingError {
 }
 
 /// A small request can hold a recording of any size, so only one thread at a time may hold a large one.
-fn inflate(body: Bytes, limit: usize) -> Result<(Bytes, Option<MutexGuard<'static, ()>>), DecodeError> {
+fn inflate(
+    body: Bytes,
+    limit: usize,
+) -> Result<(Bytes, Option<MutexGuard<'static, ()>>), DecodeError> {
     static LARGE: Mutex<()> = Mutex::new(());
     if body.starts_with(b"[") {
         return Ok((body, None));
@@ -53,8 +56,15 @@ impl Scrubber {
     }
 
     /// Scrubs a header line and a list of entries, which may inflate to `limit` bytes.
-    pub fn scrub_recording(&self, payload: &Bytes, limit: usize) -> Result<Vec<u8>, RecordingError> {
-        let header_end = memchr::memchr(b'\n', payload).filter(|&end| end > 0).ok_or(RecordingError::Header)? + 1;
+    pub fn scrub_recording(
+        &self,
+        payload: &Bytes,
+        limit: usize,
+    ) -> Result<Vec<u8>, RecordingError> {
+        let header_end = memchr::memchr(b'\n', payload)
+            .filter(|&end| end > 0)
+            .ok_or(RecordingError::Header)?
+            + 1;
         let body = payload.slice(header_end..);
         let (body, _turn) = inflate(body, limit)?;
 
@@ -66,12 +76,20 @@ impl Scrubber {
         for entry in json::elements(&body)? {
             list.push(if list.is_empty() { b'[' } else { b',' });
             // Snapshots of the page are large and deep, and the SDK has masked them.
-            if serde_json::from_slice(entry).is_ok_and(|entry: Entry| entry.r#type != Some(CUSTOM_ENTRY)) {
+            if serde_json::from_slice(entry)
+                .is_ok_and(|entry: Entry| entry.r#type != Some(CUSTOM_ENTRY))
+            {
                 list.extend_from_slice(entry);
                 continue;
             }
             let mut document = Document::parse(entry)?;
-            self.scrub_loose(&mut document, &[&["data", "payload", "description"], &["data", "payload", "data"]]);
+            self.scrub_loose(
+                &mut document,
+                &[
+                    &["data", "payload", "description"],
+                    &["data", "payload", "data"],
+                ],
+            );
             list.extend_from_slice(document.to_json().as_bytes());
         }
         list.extend_from_slice(if list.is_empty() { b"[]" } else { b"]" });
@@ -83,9 +101,18 @@ impl Scrubber {
         for pass in self.passes() {
             let mut changes = Vec::new();
             pass.with_cursor(|cursor| {
-                visit(cursor, document.root(), State::default(), (Step::default(), ""), paths, &mut changes)
+                visit(
+                    cursor,
+                    document.root(),
+                    State::default(),
+                    (Step::default(), ""),
+                    paths,
+                    &mut changes,
+                )
             });
-            changes.iter().for_each(|(id, text)| document.replace(*id, text));
+            changes
+                .iter()
+                .for_each(|(id, text)| document.replace(*id, text));
         }
     }
 }
@@ -99,9 +126,20 @@ fn visit(
     changes: &mut Vec<(Id, String)>,
 ) {
     let is_inside = paths.iter().any(|path| path.is_empty());
-    if let (Some(text), Some(actions), true) = (value.as_str(), cursor.actions(state, Class::Always), is_inside) {
+    if let (Some(text), Some(actions), true) = (
+        value.as_str(),
+        cursor.actions(state, Class::Always),
+        is_inside,
+    ) {
         let key = step.is_telling.then_some(key);
-        match text::judge_text(cursor.pass, actions, key, &text, matches!(text, Cow::Owned(_)), || &[]) {
+        match text::judge_text(
+            cursor.pass,
+            actions,
+            key,
+            &text,
+            matches!(text, Cow::Owned(_)),
+            || &[],
+        ) {
             Verdict::Keep => {}
             Verdict::Null(_) => changes.push((value.id(), String::new())),
             Verdict::Rewrite(text, _) => changes.push((value.id(), text)),
@@ -112,11 +150,21 @@ fn visit(
             visit(cursor, child, state, (step, key), paths, changes);
             continue;
         }
-        let below: Vec<_> = paths.iter().filter_map(|path| path.strip_prefix(&[child.key()][..])).collect();
+        let below: Vec<_> = paths
+            .iter()
+            .filter_map(|path| path.strip_prefix(&[child.key()][..]))
+            .collect();
         if is_inside || !below.is_empty() {
             let step = cursor.key(child.key());
             let state = cursor.enter(state, step, ValueType::String.bit());
-            visit(cursor, child, state, (step, child.key()), if is_inside { paths } else { &below }, changes);
+            visit(
+                cursor,
+                child,
+                state,
+                (step, child.key()),
+                if is_inside { paths } else { &below },
+                changes,
+            );
         }
     }
 }

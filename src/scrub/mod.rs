@@ -46,7 +46,11 @@ impl Scrubber {
     /// Fails if a selector cannot be read: to skip it would let data through unnoticed.
     pub fn compile(config: &ScrubConfig) -> Result<Self, String> {
         let (settings, mut faults) = (&config.datascrubbing_settings, Vec::new());
-        let custom = config.pii_config.as_ref().map(|config| Pass::compile(config, false, &mut faults)).transpose()?;
+        let custom = config
+            .pii_config
+            .as_ref()
+            .map(|config| Pass::compile(config, false, &mut faults))
+            .transpose()?;
         Ok(Self {
             custom: custom.flatten(),
             standard: Pass::compile(&settings.expand(), true, &mut faults)?,

@@ -48,7 +48,10 @@ impl Method {
 
 /// HMAC-SHA1 with an empty key, in upper-case hex: what Sentry writes, so that hashes agree.
 pub(super) fn hash(bytes: &[u8]) -> String {
-    let digest = <Hmac<Sha1> as KeyInit>::new(&Default::default()).chain_update(bytes).finalize().into_bytes();
+    let digest = <Hmac<Sha1> as KeyInit>::new(&Default::default())
+        .chain_update(bytes)
+        .finalize()
+        .into_bytes();
     digest.iter().fold(String::new(), |mut hex, byte| {
         let _ = write!(hex, "{byte:02X}");
         hex
@@ -103,11 +106,16 @@ fn built_in(id: &str) -> Option<Definition> {
             return Some(group(members, false));
         }
         "@urlauth:legacy" => {
-            return Some(Definition::Leaf(Finder::Known(Detector::UrlPassword), Method::Replace(FILTERED.into())));
+            return Some(Definition::Leaf(
+                Finder::Known(Detector::UrlPassword),
+                Method::Replace(FILTERED.into()),
+            ));
         }
         _ => {}
     }
-    let (name, suffix) = id.strip_prefix('@').map(|id| id.split_once(':').unwrap_or((id, "")))?;
+    let (name, suffix) = id
+        .strip_prefix('@')
+        .map(|id| id.split_once(':').unwrap_or((id, "")))?;
     let &(_, detector, bare, text, has_filter) = BUILT_IN.iter().find(|row| row.0 == name)?;
     let method = match suffix {
         "" => return Some(group(&format!("@{name}:{bare}"), true)),
@@ -125,17 +133,32 @@ fn built_in(id: &str) -> Option<Definition> {
 pub(super) struct Catalogue(HashMap<String, Option<Definition>>);
 
 impl Catalogue {
-    pub fn new(config: &PiiConfig, is_from_settings: bool, faults: &mut Vec<String>) -> Result<Self, String> {
+    pub fn new(
+        config: &PiiConfig,
+        is_from_settings: bool,
+        faults: &mut Vec<String>,
+    ) -> Result<Self, String> {
         // Sensitive fields are plain words, and a long list of them must not be skipped for its size.
-        let size_limit = if is_from_settings { 16 << 20 } else { 256 << 10 };
+        let size_limit = if is_from_settings {
+            16 << 20
+        } else {
+            256 << 10
+        };
         let mut rules = HashMap::default();
         for (id, spec) in &config.rules {
             let mut fault = |text: String| faults.push(format!("rule {id:?}: {text}"));
             if Method::of(&spec.redaction) == Some(Method::Unknown) {
-                fault(format!("unknown method {:?}", spec.redaction.method.as_deref().unwrap_or_default()));
+                fault(format!(
+                    "unknown method {:?}",
+                    spec.redaction.method.as_deref().unwrap_or_default()
+                ));
             }
-            let definition = define(spec, size_limit).map_err(|error| format!("rule {id:?}: {error}"))?;
-            rules.insert(id.clone(), definition.map_err(|error| fault(error.to_string())).ok());
+            let definition =
+                define(spec, size_limit).map_err(|error| format!("rule {id:?}: {error}"))?;
+            rules.insert(
+                id.clone(),
+                definition.map_err(|error| fault(error.to_string())).ok(),
+            );
         }
         Ok(Self(rules))
     }
@@ -147,7 +170,10 @@ impl Catalogue {
             .map(|row| row.0)
             .chain(["common"])
             .flat_map(|name| suffixes.map(|suffix| format!("@{name}{suffix}")));
-        let known: Vec<_> = names.filter(|name| built_in(name).is_some()).chain(self.0.keys().cloned()).collect();
+        let known: Vec<_> = names
+            .filter(|name| built_in(name).is_some())
+            .chain(self.0.keys().cloned())
+            .collect();
         crate::spelling::suggestion(id, known.iter().map(String::as_str))
     }
 
@@ -155,8 +181,11 @@ impl Catalogue {
     pub fn resolve(&self, ids: &[String], faults: &mut Vec<String>) -> Vec<Rule> {
         let (mut rules, mut seen) = (BTreeMap::new(), HashSet::new());
         // Each entry: an id, how deep it lies, and the group that hides it.
-        let mut pending: Vec<_> =
-            ids.iter().rev().map(|id| (id.clone(), 0usize, None::<(String, Option<Method>)>)).collect();
+        let mut pending: Vec<_> = ids
+            .iter()
+            .rev()
+            .map(|id| (id.clone(), 0usize, None::<(String, Option<Method>)>))
+            .collect();
         while let Some((id, depth, cover)) = pending.pop() {
             if !seen.insert(id.clone()) {
                 continue;
@@ -166,17 +195,33 @@ impl Catalogue {
                 Some(None) => {}
                 Some(Some(Definition::Leaf(finder, own))) => {
                     let (label, method) = cover.unwrap_or((id.clone(), None));
-                    rules.insert(id, Rule { label, finder, method: method.unwrap_or(own) });
+                    rules.insert(
+                        id,
+                        Rule {
+                            label,
+                            finder,
+                            method: method.unwrap_or(own),
+                        },
+                    );
                 }
                 Some(Some(Definition::Group { .. })) if depth == MAX_NESTING => {
                     faults.push(format!("rule {id:?} is nested too deeply"))
                 }
-                Some(Some(Definition::Group { members, hides, method })) => {
+                Some(Some(Definition::Group {
+                    members,
+                    hides,
+                    method,
+                })) => {
                     let cover = match cover {
                         Some((label, outer)) => Some((label, outer.or(method.filter(|_| hides)))),
                         None => hides.then_some((id, method)),
                     };
-                    pending.extend(members.into_iter().rev().map(|member| (member, depth + 1, cover.clone())));
+                    pending.extend(
+                        members
+                            .into_iter()
+                            .rev()
+                            .map(|member| (member, depth + 1, cover.clone())),
+                    );
                 }
             }
         }
@@ -188,19 +233,34 @@ impl Catalogue {
 fn define(spec: &RuleSpec, size_limit: usize) -> Result<Result<Definition, regex::Error>, String> {
     let needs = |key| format!("the type {:?} needs `{key}`", spec.rule_type);
     let method = Method::of(&spec.redaction);
-    let group = |members| Ok(Ok(Definition::Group { members, hides: spec.hide_inner, method: method.clone() }));
-    let compile =
-        |pattern: &String, groups| super::detect::Expression::custom(pattern, groups, size_limit).map(Arc::new);
+    let group = |members| {
+        Ok(Ok(Definition::Group {
+            members,
+            hides: spec.hide_inner,
+            method: method.clone(),
+        }))
+    };
+    let compile = |pattern: &String, groups| {
+        super::detect::Expression::custom(pattern, groups, size_limit).map(Arc::new)
+    };
     let finder = match spec.rule_type.as_str() {
         "multiple" => return group(spec.rules.clone().ok_or_else(|| needs("rules"))?),
         "alias" => return group(vec![spec.rule.clone().ok_or_else(|| needs("rule"))?]),
         "pattern" => {
             let groups = spec.replace_groups.clone().unwrap_or(vec![0]);
-            compile(spec.pattern.as_ref().ok_or_else(|| needs("pattern"))?, groups).map(Finder::Pattern)
+            compile(
+                spec.pattern.as_ref().ok_or_else(|| needs("pattern"))?,
+                groups,
+            )
+            .map(Finder::Pattern)
         }
-        "redact_pair" | "redactPair" => {
-            compile(spec.key_pattern.as_ref().ok_or_else(|| needs("keyPattern"))?, vec![0]).map(Finder::Pair)
-        }
+        "redact_pair" | "redactPair" => compile(
+            spec.key_pattern
+                .as_ref()
+                .ok_or_else(|| needs("keyPattern"))?,
+            vec![0],
+        )
+        .map(Finder::Pair),
         name => Ok(Finder::named(name).ok_or_else(|| format!("unknown type {name:?}"))?),
     };
     Ok(finder.map(|finder| Definition::Leaf(finder, method.unwrap_or(Method::Remove))))

@@ -71,16 +71,26 @@ impl Selector {
     /// Reads a selector, or one of the words that older configs have in its place.
     pub fn parse(text: &str) -> Result<Self, String> {
         match text {
-            "text" | "freeform" | "email" | "sensitive" => Ok(Self::Path(vec![Part::Type(ValueType::String)])),
+            "text" | "freeform" | "email" | "sensitive" => {
+                Ok(Self::Path(vec![Part::Type(ValueType::String)]))
+            }
             "databag" | "container" => Ok(Self::Path(vec![Part::Type(ValueType::Object)])),
-            _ => Parser { rest: text, depth: 0 }.whole(),
+            _ => Parser {
+                rest: text,
+                depth: 0,
+            }
+            .whole(),
         }
         .map_err(|fault| format!("selector {text:?}: {fault}"))
     }
 
     /// Reads a selector that leaves room to be nested into another.
     pub fn parse_plain(text: &str) -> Result<Self, String> {
-        Parser { rest: text, depth: 2 }.whole()
+        Parser {
+            rest: text,
+            depth: 2,
+        }
+        .whole()
     }
 }
 
@@ -92,7 +102,11 @@ struct Parser<'a> {
 impl<'a> Parser<'a> {
     fn whole(mut self) -> Result<Selector, String> {
         let selector = self.alternatives()?;
-        if self.rest.trim().is_empty() { Ok(selector) } else { Err(self.unexpected()) }
+        if self.rest.trim().is_empty() {
+            Ok(selector)
+        } else {
+            Err(self.unexpected())
+        }
     }
 
     fn unexpected(&self) -> String {
@@ -103,12 +117,18 @@ impl<'a> Parser<'a> {
     }
 
     fn eat(&mut self, token: &str) -> bool {
-        self.rest.trim_start().strip_prefix(token).map(|rest| self.rest = rest).is_some()
+        self.rest
+            .trim_start()
+            .strip_prefix(token)
+            .map(|rest| self.rest = rest)
+            .is_some()
     }
 
     fn take_while(&mut self, accepts: impl Fn(char) -> bool) -> &'a str {
         let taken;
-        (taken, self.rest) = self.rest.split_at(self.rest.find(|c| !accepts(c)).unwrap_or(self.rest.len()));
+        (taken, self.rest) = self
+            .rest
+            .split_at(self.rest.find(|c| !accepts(c)).unwrap_or(self.rest.len()));
         taken
     }
 
@@ -122,17 +142,33 @@ impl<'a> Parser<'a> {
         while self.eat(double) || self.eat(single) {
             operands.push(operand(self)?);
         }
-        Ok(if operands.len() == 1 { operands.remove(0) } else { join(operands) })
+        Ok(if operands.len() == 1 {
+            operands.remove(0)
+        } else {
+            join(operands)
+        })
     }
 
     fn alternatives(&mut self) -> Result<Selector, String> {
-        self.joined(["||", "|"], |parser| parser.joined(["&&", "&"], Self::term, Selector::And), Selector::Or)
+        self.joined(
+            ["||", "|"],
+            |parser| parser.joined(["&&", "&"], Self::term, Selector::And),
+            Selector::Or,
+        )
     }
 
     fn term(&mut self) -> Result<Selector, String> {
         let is_negated = self.eat("!") || self.eat("~");
-        let inner = if self.eat("(") { self.group()? } else { self.path()? };
-        Ok(if is_negated { Selector::Not(Box::new(inner)) } else { inner })
+        let inner = if self.eat("(") {
+            self.group()?
+        } else {
+            self.path()?
+        };
+        Ok(if is_negated {
+            Selector::Not(Box::new(inner))
+        } else {
+            inner
+        })
     }
 
     fn group(&mut self) -> Result<Selector, String> {
@@ -142,7 +178,11 @@ impl<'a> Parser<'a> {
         }
         let inner = self.alternatives()?;
         self.depth -= 1;
-        if self.eat(")") { Ok(inner) } else { Err(self.unexpected()) }
+        if self.eat(")") {
+            Ok(inner)
+        } else {
+            Err(self.unexpected())
+        }
     }
 
     fn path(&mut self) -> Result<Selector, String> {
@@ -152,7 +192,9 @@ impl<'a> Parser<'a> {
         }
         match parts.iter().filter(|part| **part == Part::Deep).count() {
             2.. => Err("a path can have only one `**`".to_owned()),
-            _ if parts == [Part::Any] => Err("`*` alone is no path; `**` selects everything".to_owned()),
+            _ if parts == [Part::Any] => {
+                Err("`*` alone is no path; `**` selects everything".to_owned())
+            }
             _ => Ok(Selector::Path(parts)),
         }
     }
@@ -166,11 +208,15 @@ impl<'a> Parser<'a> {
             _ if self.eat("'") => self.quoted(),
             _ if self.eat("$") => {
                 let name = self.take_while(is_name);
-                value_type(name).map(Part::Type).ok_or_else(|| format!("there is no type `${name}`"))
+                value_type(name)
+                    .map(Part::Type)
+                    .ok_or_else(|| format!("there is no type `${name}`"))
             }
-            Some('0'..='9') => {
-                self.take_while(|c| c.is_ascii_digit()).parse().map(Part::Index).map_err(|e| e.to_string())
-            }
+            Some('0'..='9') => self
+                .take_while(|c| c.is_ascii_digit())
+                .parse()
+                .map(Part::Index)
+                .map_err(|e| e.to_string()),
             Some('a'..='z' | 'A'..='Z' | '_') => Ok(Part::Key(self.take_while(is_name).to_owned())),
             _ => Err(self.unexpected()),
         }
@@ -179,7 +225,10 @@ impl<'a> Parser<'a> {
     fn quoted(&mut self) -> Result<Part, String> {
         let mut key = String::new();
         loop {
-            let (text, rest) = self.rest.split_once('\'').ok_or("a quote is never closed")?;
+            let (text, rest) = self
+                .rest
+                .split_once('\'')
+                .ok_or("a quote is never closed")?;
             key.push_str(text);
             self.rest = rest.strip_prefix('\'').unwrap_or(rest);
             if self.rest.len() == rest.len() {

@@ -19,10 +19,10 @@ pub(super) struct Settings {
     pub exclude_fields: Vec<String>,
 }
 
-const SPARED: &str =
-    "debug_meta.** $frame.filename $frame.abs_path $logentry.formatted $error.value $request.headers.user-agent";
+const SPARED: &str = "debug_meta.** $frame.filename $frame.abs_path $logentry.formatted $error.value $request.headers.user-agent";
 
-const ADDRESSES: &str = "$request.env.REMOTE_ADDR $user.ip_address $sdk.client_ip $span.sentry_tags.'user.ip'";
+const ADDRESSES: &str =
+    "$request.env.REMOTE_ADDR $user.ip_address $sdk.client_ip $span.sentry_tags.'user.ip'";
 
 /// Keys of span data that hold running text, in which only a match is replaced and never the whole.
 const PROSE: &str = "gen_ai.input.messages gen_ai.output.messages gen_ai.request.available_tools gen_ai.response.object
@@ -35,59 +35,99 @@ pub(super) const SESSION_COOKIES: &str =
     xsrf-token xsrf_token";
 
 fn any_of(paths: impl IntoIterator<Item = impl Into<String>>) -> String {
-    paths.into_iter().map(Into::into).collect::<Vec<_>>().join(" || ")
+    paths
+        .into_iter()
+        .map(Into::into)
+        .collect::<Vec<_>>()
+        .join(" || ")
 }
 
 fn entries(list: &[String]) -> impl Iterator<Item = &str> {
-    list.iter().map(|entry| entry.trim()).filter(|entry| !entry.is_empty())
+    list.iter()
+        .map(|entry| entry.trim())
+        .filter(|entry| !entry.is_empty())
 }
 
 /// An accented letter is one character or two, as the editor or the application had it.
 fn spellings(word: &str) -> BTreeSet<Cow<'_, str>> {
-    [word.into(), ComposingNormalizer::new_nfc().normalize(word), DecomposingNormalizer::new_nfd().normalize(word)]
-        .into()
+    [
+        word.into(),
+        ComposingNormalizer::new_nfc().normalize(word),
+        DecomposingNormalizer::new_nfd().normalize(word),
+    ]
+    .into()
 }
 
 impl Settings {
     pub fn expand(&self) -> PiiConfig {
         let mut config = PiiConfig::default();
         let mut apply = |selector: String, rules: &[&str]| {
-            config.applications.entry(selector).or_default().extend(rules.iter().map(|&rule| rule.to_owned()));
+            config
+                .applications
+                .entry(selector)
+                .or_default()
+                .extend(rules.iter().map(|&rule| rule.to_owned()));
         };
-        let excluded = entries(&self.exclude_fields).map(|entry| match Selector::parse_plain(entry) {
-            Ok(_) => format!("({entry})"),
-            Err(_) => format!("'{}'", entry.replace('\'', "''")),
-        });
+        let excluded =
+            entries(&self.exclude_fields).map(|entry| match Selector::parse_plain(entry) {
+                Ok(_) => format!("({entry})"),
+                Err(_) => format!("'{}'", entry.replace('\'', "''")),
+            });
         let spared = any_of(SPARED.split_whitespace().map(String::from).chain(excluded));
         let everywhere = format!("($string || $number || $array || $object) && !({spared})");
 
         if self.scrub_data && self.scrub_defaults {
             apply(everywhere.clone(), &["@common:filter"]);
-            let data = PROSE
-                .split_whitespace()
-                .flat_map(|key| [format!("$span.data.'{key}'"), format!("$span.attributes.'{key}'")]);
-            let prose = any_of(["$logentry.formatted".to_owned(), "$log.body".to_owned()].into_iter().chain(data));
+            let data = PROSE.split_whitespace().flat_map(|key| {
+                [
+                    format!("$span.data.'{key}'"),
+                    format!("$span.attributes.'{key}'"),
+                ]
+            });
+            let prose = any_of(
+                ["$logentry.formatted".to_owned(), "$log.body".to_owned()]
+                    .into_iter()
+                    .chain(data),
+            );
             apply(
                 prose,
-                &["@bearer:replace", "@creditcard:replace", "@email:replace", "@iban:replace", "@usssn:replace"],
+                &[
+                    "@bearer:replace",
+                    "@creditcard:replace",
+                    "@email:replace",
+                    "@iban:replace",
+                    "@usssn:replace",
+                ],
             );
             let named = SESSION_COOKIES.split_whitespace();
-            let named =
-                named.flat_map(|name| [format!("*.cookies.{name}"), format!("*.'http.request.header.cookie.{name}'")]);
-            apply(any_of(named.chain(["*.'http.request.header.cookie'".to_owned()])), &["@anything:filter"]);
+            let named = named.flat_map(|name| {
+                [
+                    format!("*.cookies.{name}"),
+                    format!("*.'http.request.header.cookie.{name}'"),
+                ]
+            });
+            apply(
+                any_of(named.chain(["*.'http.request.header.cookie'".to_owned()])),
+                &["@anything:filter"],
+            );
         }
         if self.scrub_ip_addresses {
             apply(everywhere.clone(), &["@ip:replace"]);
             apply(any_of(ADDRESSES.split_whitespace()), &["@anything:remove"]);
         }
-        let sensitive: Vec<_> =
-            entries(&self.sensitive_fields).flat_map(spellings).map(|word| regex::escape(&word)).collect();
+        let sensitive: Vec<_> = entries(&self.sensitive_fields)
+            .flat_map(spellings)
+            .map(|word| regex::escape(&word))
+            .collect();
         if self.scrub_data && !sensitive.is_empty() {
             apply(everywhere, &["strip-fields"]);
             let rule = RuleSpec {
                 rule_type: "redact_pair".into(),
                 key_pattern: Some(format!("(?i){}", sensitive.join("|"))),
-                redaction: Redaction { method: Some("replace".into()), text: None },
+                redaction: Redaction {
+                    method: Some("replace".into()),
+                    text: None,
+                },
                 ..RuleSpec::default()
             };
             config.rules.insert("strip-fields".into(), rule);

@@ -26,13 +26,20 @@ pub(super) enum Verdict<'r> {
 pub(super) type TellingKey<'k> = Option<&'k str>;
 
 fn takes_whole(rule: &Rule, key: TellingKey<'_>) -> bool {
-    matches!(rule.finder, Finder::Anything) || key.is_some_and(|key| rule.finder.takes_key(key, Clues::ALL))
+    matches!(rule.finder, Finder::Anything)
+        || key.is_some_and(|key| rule.finder.takes_key(key, Clues::ALL))
 }
 
 /// For a number, array or object, which can only go whole.
-pub(super) fn judge_other<'r>(pass: &'r Pass, actions: &Actions, key: TellingKey<'_>) -> Verdict<'r> {
+pub(super) fn judge_other<'r>(
+    pass: &'r Pass,
+    actions: &Actions,
+    key: TellingKey<'_>,
+) -> Verdict<'r> {
     let mut rules = actions.rules.iter().map(|&index| &pass.rules[index]);
-    rules.find(|rule| takes_whole(rule, key)).map_or(Verdict::Keep, |rule| Verdict::Null(&rule.label))
+    rules
+        .find(|rule| takes_whole(rule, key))
+        .map_or(Verdict::Keep, |rule| Verdict::Null(&rule.label))
 }
 
 /// For a string. `earlier` gives the remarks that it came with.
@@ -45,7 +52,11 @@ pub(super) fn judge_text<'r, 'n>(
     may_hold_nul: bool,
     earlier: impl FnOnce() -> &'n [Remark],
 ) -> Verdict<'r> {
-    let clues = if may_hold_nul && value.contains(HOLE) { Clues::ALL } else { Clues::of(value.as_bytes()) };
+    let clues = if may_hold_nul && value.contains(HOLE) {
+        Clues::ALL
+    } else {
+        Clues::of(value.as_bytes())
+    };
     let is_suspect = key.is_some() || actions.is_unconditional || clues.meets(actions.clues);
     if !is_suspect || matches!(value, "" | "true" | "false" | "null" | "undefined") {
         return Verdict::Keep;
@@ -70,7 +81,11 @@ fn apply<'r: 'v, 'v>(
             continue;
         }
         for search in rule.finder.searches(clues) {
-            if text.is_all_redacted() || search.required.is_some_and(|part| !text.open.contains(part)) {
+            if text.is_all_redacted()
+                || search
+                    .required
+                    .is_some_and(|part| !text.open.contains(part))
+            {
                 continue;
             }
             if !search.takes_all {
@@ -108,14 +123,19 @@ struct Text<'a> {
 
 impl<'a> Text<'a> {
     fn new(value: &'a str, earlier: &[Remark]) -> Self {
-        let mut text = Self { open: value.into(), holes: Vec::new(), is_changed: false };
+        let mut text = Self {
+            open: value.into(),
+            holes: Vec::new(),
+            is_changed: false,
+        };
         if earlier.iter().all(|remark| remark.range.is_none()) && holes_in(value).next().is_none() {
             return text;
         }
         let (mut open, mut copied) = (String::new(), 0);
         for remark in earlier {
             if let Some((start, end)) = remark.range
-                && let (Some(before), Some(inside)) = (value.get(copied..start), value.get(start..end))
+                && let (Some(before), Some(inside)) =
+                    (value.get(copied..start), value.get(start..end))
             {
                 open.extend(before.split(HOLE).chain(["\0"]));
                 text.holes.push((inside.into(), remark.clone()));
@@ -132,7 +152,13 @@ impl<'a> Text<'a> {
     }
 
     fn redact_all(&mut self, rule: &'a Rule) {
-        self.redact(&[Range { start: 0, end: self.open.len() }], rule);
+        self.redact(
+            &[Range {
+                start: 0,
+                end: self.open.len(),
+            }],
+            rule,
+        );
     }
 
     fn redact(&mut self, ranges: &[Range<usize>], rule: &'a Rule) {
@@ -144,8 +170,12 @@ impl<'a> Text<'a> {
         for range in ranges {
             let (before, found) = (&self.open[copied..range.start], &self.open[range.clone()]);
             open.push_str(before);
-            self.holes.extend(old_holes.by_ref().take(holes_in(before).count()));
-            old_holes.by_ref().take(holes_in(found).count()).for_each(drop);
+            self.holes
+                .extend(old_holes.by_ref().take(holes_in(before).count()));
+            old_holes
+                .by_ref()
+                .take(holes_in(found).count())
+                .for_each(drop);
             copied = range.end;
             let (content, kind) = match &rule.method {
                 Method::Remove => ("".into(), 'x'),
@@ -155,7 +185,14 @@ impl<'a> Text<'a> {
                 Method::Unknown => continue,
             };
             open.push(HOLE);
-            self.holes.push((content, Remark { rule: rule.label.clone(), kind, range: None }));
+            self.holes.push((
+                content,
+                Remark {
+                    rule: rule.label.clone(),
+                    kind,
+                    range: None,
+                },
+            ));
         }
         open.push_str(&self.open[copied..]);
         self.holes.extend(old_holes);
@@ -166,12 +203,23 @@ impl<'a> Text<'a> {
         if !self.is_changed {
             return Verdict::Keep;
         }
-        let size = self.open.len() + self.holes.iter().map(|(content, _)| content.len()).sum::<usize>();
-        let (mut value, mut remarks, mut copied) =
-            (String::with_capacity(size), Vec::with_capacity(self.holes.len()), 0);
+        let size = self.open.len()
+            + self
+                .holes
+                .iter()
+                .map(|(content, _)| content.len())
+                .sum::<usize>();
+        let (mut value, mut remarks, mut copied) = (
+            String::with_capacity(size),
+            Vec::with_capacity(self.holes.len()),
+            0,
+        );
         for (at, (content, remark)) in holes_in(&self.open).zip(self.holes) {
             value.push_str(&self.open[copied..at]);
-            remarks.push(Remark { range: Some((value.len(), value.len() + content.len())), ..remark });
+            remarks.push(Remark {
+                range: Some((value.len(), value.len() + content.len())),
+                ..remark
+            });
             value.push_str(&content);
             copied = at + 1;
         }

@@ -6,23 +6,34 @@ use super::automaton::{Cursor, Pass, State, Step};
 use super::text::{self, Verdict};
 use crate::json::{Id, Kind, New, Value};
 use crate::protocol::schema::text::capitalized;
-use crate::protocol::schema::{Class, Pairs, Record, Shape, ValueType, attributes, context_record, tables};
+use crate::protocol::schema::{
+    Class, Pairs, Record, Shape, ValueType, attributes, context_record, tables,
+};
 use crate::protocol::{Annotated, Remark};
 
 pub(super) fn scrub(pass: &Pass, payload: &mut Annotated<'_>, root: Id, record: &'static Record) {
     let changes = pass.with_cursor(|cursor| {
         // An event is no level of its own paths; a log or span is.
-        let state = record
-            .value_type
-            .map_or(State::default(), |own| cursor.enter(State::default(), Step::default(), own.bit()));
-        let mut walker = Walker { cursor, payload, changes: Vec::new() };
+        let state = record.value_type.map_or(State::default(), |own| {
+            cursor.enter(State::default(), Step::default(), own.bit())
+        });
+        let mut walker = Walker {
+            cursor,
+            payload,
+            changes: Vec::new(),
+        };
         walker.record(payload.document.value(root), state, record);
         walker.changes
     });
     for (id, verdict) in changes {
         carry_out(payload, id, verdict);
     }
-    if let Some(user) = payload.document.value(root).get("user").filter(|&user| record.field(user).is_some()) {
+    if let Some(user) = payload
+        .document
+        .value(root)
+        .get("user")
+        .filter(|&user| record.field(user).is_some())
+    {
         rescue_address(payload, user.id());
     }
 }
@@ -37,7 +48,11 @@ pub(super) fn carry_out(payload: &mut Annotated<'_>, id: Id, verdict: Verdict<'_
             note.original = None;
         }
         Verdict::Rewrite(text, remarks) => {
-            let length = payload.document.value(id).as_str().map(|old| old.chars().count() as u64);
+            let length = payload
+                .document
+                .value(id)
+                .as_str()
+                .map(|old| old.chars().count() as u64);
             payload.document.replace(id, &text);
             let note = payload.note(id);
             (note.remarks, note.length) = (remarks, note.length.or(length));
@@ -48,18 +63,29 @@ pub(super) fn carry_out(payload: &mut Annotated<'_>, id: Id, verdict: Verdict<'_
 /// A scrubbed address is no address any more, but a hash of it can still tell users apart.
 fn rescue_address(payload: &mut Annotated<'_>, user: Id) {
     let user = payload.document.value(user);
-    let is_spoilt = |text: Cow<'_, str>| text != "{{auto}}" && text.parse::<std::net::IpAddr>().is_err();
-    let Some(address) = user.get("ip_address").filter(|address| address.as_str().is_some_and(is_spoilt)) else {
+    let is_spoilt =
+        |text: Cow<'_, str>| text != "{{auto}}" && text.parse::<std::net::IpAddr>().is_err();
+    let Some(address) = user
+        .get("ip_address")
+        .filter(|address| address.as_str().is_some_and(is_spoilt))
+    else {
         return;
     };
-    let (is_anonymous, user, address) =
-        (["id", "username", "email"].iter().all(|key| user.get(key).is_none()), user.id(), address.id());
+    let (is_anonymous, user, address) = (
+        ["id", "username", "email"]
+            .iter()
+            .all(|key| user.get(key).is_none()),
+        user.id(),
+        address.id(),
+    );
     if is_anonymous {
         payload.document.move_to(address, user, "id");
     }
     let emptied = payload.document.set(user, "ip_address", New::Null);
-    *payload.note(emptied) =
-        crate::protocol::Note { remarks: vec![Remark::removed("pii:ip_address")], ..Default::default() };
+    *payload.note(emptied) = crate::protocol::Note {
+        remarks: vec![Remark::removed("pii:ip_address")],
+        ..Default::default()
+    };
 }
 
 /// Reads the payload and collects changes, which are carried out after the walk.
@@ -81,21 +107,32 @@ struct Place<'k> {
 impl<'p> Walker<'_, 'p> {
     #[inline]
     fn keyed<'k>(&mut self, parent: State, key: &'k str) -> Place<'k> {
-        Place { parent, step: self.cursor.key(key), key }
+        Place {
+            parent,
+            step: self.cursor.key(key),
+            key,
+        }
     }
 
     #[inline]
     fn member<'k>(&mut self, parent: State, member: Value<'k>) -> Place<'k> {
         let step = self.cursor.member(member);
-        Place { parent, step, key: if step.is_telling { member.key() } else { "" } }
+        Place {
+            parent,
+            step,
+            key: if step.is_telling { member.key() } else { "" },
+        }
     }
 
     fn record(&mut self, object: Value<'_>, state: State, record: &Record) {
         let rest = (record.rest.unwrap_or(Class::Never), Shape::Free);
         for member in object.children() {
-            match record.field(member).map_or(rest, |field| (field.class, field.shape)) {
-                (Class::Never, Shape::Free | Shape::Scalar | Shape::Text | Shape::Map(_)) if !member.is(Kind::Null) => {
-                }
+            match record
+                .field(member)
+                .map_or(rest, |field| (field.class, field.shape))
+            {
+                (Class::Never, Shape::Free | Shape::Scalar | Shape::Text | Shape::Map(_))
+                    if !member.is(Kind::Null) => {}
                 (class, shape) => {
                     let place = self.member(state, member);
                     self.value(member, place, class, shape);
@@ -137,22 +174,35 @@ impl<'p> Walker<'_, 'p> {
             (_, Shape::Contexts) => value.children().for_each(|context| {
                 let (place, record) = (self.member(state, context), context_record(context));
                 let (class, shape) = match record {
-                    Some(known) if std::ptr::eq(known, &tables::MONITOR) => (Class::Named, Shape::Record(known)),
+                    Some(known) if std::ptr::eq(known, &tables::MONITOR) => {
+                        (Class::Named, Shape::Record(known))
+                    }
                     Some(known) => (class, Shape::Record(known)),
                     None => (Class::Always, Shape::Free),
                 };
                 self.value(context, place, class, shape);
             }),
-            (_, Shape::Attributes | Shape::LooseAttributes) => {
-                value.children().for_each(|attribute| self.attribute(attribute, state, class))
+            (_, Shape::Attributes | Shape::LooseAttributes) => value
+                .children()
+                .for_each(|attribute| self.attribute(attribute, state, class)),
+            (_, Shape::Map(inner) | Shape::Array(inner)) => {
+                self.children(value, state, class, *inner, None)
             }
-            (_, Shape::Map(inner) | Shape::Array(inner)) => self.children(value, state, class, *inner, None),
-            (_, Shape::Pairs(pairs)) => self.children(value, state, class, Shape::Text, Some(pairs)),
+            (_, Shape::Pairs(pairs)) => {
+                self.children(value, state, class, Shape::Text, Some(pairs))
+            }
             _ => self.children(value, state, class, Shape::Free, None),
         }
     }
 
-    fn children(&mut self, container: Value<'_>, state: State, class: Class, shape: Shape, pairs: Option<Pairs>) {
+    fn children(
+        &mut self,
+        container: Value<'_>,
+        state: State,
+        class: Class,
+        shape: Shape,
+        pairs: Option<Pairs>,
+    ) {
         let is_object = container.is(Kind::Object);
         if is_object && pairs.is_none() {
             for member in container.children() {
@@ -161,8 +211,11 @@ impl<'p> Walker<'_, 'p> {
             }
             return;
         }
-        let has_names =
-            !is_object && (pairs.is_some() || container.children().all(|element| as_pair(element).is_some()));
+        let has_names = !is_object
+            && (pairs.is_some()
+                || container
+                    .children()
+                    .all(|element| as_pair(element).is_some()));
         for (index, mut child) in container.children().enumerate() {
             let mut name = is_object.then(|| Cow::from(child.key()));
             if has_names && let Some((pair_name, value)) = as_pair(child) {
@@ -171,12 +224,18 @@ impl<'p> Walker<'_, 'p> {
             // Rules are written for names as Sentry stores them.
             name = name.map(|name| match pairs {
                 Some(Pairs::Tags) if name.contains(' ') => name.replace(' ', "-").into(),
-                Some(Pairs::Headers) if self.cursor.pass.minds_case || !name.is_ascii() => capitalized(&name).collect(),
+                Some(Pairs::Headers) if self.cursor.pass.minds_case || !name.is_ascii() => {
+                    capitalized(&name).collect()
+                }
                 _ => name,
             });
             let place = match &name {
                 Some(name) => self.keyed(state, name),
-                None => Place { parent: state, step: self.cursor.index(index), key: "" },
+                None => Place {
+                    parent: state,
+                    step: self.cursor.index(index),
+                    key: "",
+                },
             };
             self.value(child, place, class, shape);
         }
@@ -184,19 +243,28 @@ impl<'p> Walker<'_, 'p> {
 
     fn attribute(&mut self, wrapper: Value<'_>, state: State, class: Class) {
         let is_from_settings = self.cursor.pass.is_from_settings;
-        let (named, value_class) = (self.member(state, wrapper), attributes::class_of(wrapper, is_from_settings));
+        let (named, value_class) = (
+            self.member(state, wrapper),
+            attributes::class_of(wrapper, is_from_settings),
+        );
         if !wrapper.is(Kind::Object) {
             return self.value(wrapper, named, class, Shape::Free);
         }
         // To the settings an attribute is no level: its value stands for it, and other members stand beside it.
-        let state = if is_from_settings { state } else { self.cursor.enter(state, named.step, 0) };
+        let state = if is_from_settings {
+            state
+        } else {
+            self.cursor.enter(state, named.step, 0)
+        };
         if !is_from_settings && self.judge(wrapper, named, state, class, Shape::Free) {
             return;
         }
         for member in wrapper.children() {
             let (place, class) = match member.key() {
                 "type" => continue,
-                "value" if is_from_settings && is_blanked_header(wrapper.key(), member) => (named, Class::Named),
+                "value" if is_from_settings && is_blanked_header(wrapper.key(), member) => {
+                    (named, Class::Named)
+                }
                 "value" if is_from_settings => (named, value_class),
                 "value" => (self.keyed(state, "value"), value_class),
                 other => (self.keyed(state, other), class),
@@ -208,12 +276,20 @@ impl<'p> Walker<'_, 'p> {
     /// A value that was rejected for its type lives on in its note, as free-form content of the field.
     #[inline]
     fn rejected(&mut self, null: Value<'_>, place: Place<'_>, class: Class) {
-        let original = self.payload.notes.get(&null.id()).and_then(|note| note.original);
-        let Some(original) = original.map(|id| self.payload.document.value(id)) else { return };
+        let original = self
+            .payload
+            .notes
+            .get(&null.id())
+            .and_then(|note| note.original);
+        let Some(original) = original.map(|id| self.payload.document.value(id)) else {
+            return;
+        };
         if original.is(Kind::String) {
             // Sentry offers such a string to selectors in the field's own class, and as if it stood one level below.
             let field = self.cursor.enter(place.parent, place.step, 0);
-            let below = self.cursor.enter(field, place.step, ValueType::String.bit());
+            let below = self
+                .cursor
+                .enter(field, place.step, ValueType::String.bit());
             if self.judge(original, place, below, class, Shape::Free) {
                 return;
             }
@@ -225,17 +301,38 @@ impl<'p> Walker<'_, 'p> {
 
     /// Notes what the rules make of `value` itself. Returns whether they change it.
     #[inline]
-    fn judge(&mut self, value: Value<'_>, place: Place<'_>, state: State, class: Class, shape: Shape) -> bool {
-        let Some(actions) = self.cursor.actions(state, class) else { return false };
+    fn judge(
+        &mut self,
+        value: Value<'_>,
+        place: Place<'_>,
+        state: State,
+        class: Class,
+        shape: Shape,
+    ) -> bool {
+        let Some(actions) = self.cursor.actions(state, class) else {
+            return false;
+        };
         let (pass, key) = (self.cursor.pass, place.step.is_telling.then_some(place.key));
-        let earlier = || self.payload.notes.get(&value.id()).map_or(&[][..], |note| &note.remarks);
+        let earlier = || {
+            self.payload
+                .notes
+                .get(&value.id())
+                .map_or(&[][..], |note| &note.remarks)
+        };
         let verdict = match (value.as_str(), shape) {
             (None, _) if key.is_none() && !actions.is_unconditional => return false,
             (None, _) => text::judge_other(pass, actions, key),
-            (Some(path), Shape::Path) => {
-                judge_path(&path, |folder| text::judge_text(pass, actions, key, folder, true, earlier))
-            }
-            (Some(text), _) => text::judge_text(pass, actions, key, &text, matches!(text, Cow::Owned(_)), earlier),
+            (Some(path), Shape::Path) => judge_path(&path, |folder| {
+                text::judge_text(pass, actions, key, folder, true, earlier)
+            }),
+            (Some(text), _) => text::judge_text(
+                pass,
+                actions,
+                key,
+                &text,
+                matches!(text, Cow::Owned(_)),
+                earlier,
+            ),
         };
         let is_change = !matches!(verdict, Verdict::Keep);
         if is_change {
@@ -249,7 +346,9 @@ impl<'p> Walker<'_, 'p> {
 fn is_blanked_header(name: &str, value: Value<'_>) -> bool {
     value.is(Kind::Array)
         && name.contains(".header.")
-        && value.children().all(|text| text.as_str().as_deref() == Some("[Filtered]"))
+        && value
+            .children()
+            .all(|text| text.as_str().as_deref() == Some("[Filtered]"))
 }
 
 fn as_pair(element: Value<'_>) -> Option<(Cow<'_, str>, Value<'_>)> {
@@ -260,7 +359,9 @@ fn as_pair(element: Value<'_>) -> Option<(Cow<'_, str>, Value<'_>)> {
 
 /// Rules see only the folder, so that the file's name is left for finding its symbols.
 fn judge_path<'r>(path: &str, judge: impl FnOnce(&str) -> Verdict<'r>) -> Verdict<'r> {
-    let Some((folder, name)) = path.rfind(['/', '\\']).map(|at| path.split_at(at)) else { return Verdict::Keep };
+    let Some((folder, name)) = path.rfind(['/', '\\']).map(|at| path.split_at(at)) else {
+        return Verdict::Keep;
+    };
     match judge(folder) {
         Verdict::Keep => Verdict::Keep,
         Verdict::Null(rule) => Verdict::Rewrite(name[1..].to_owned(), vec![Remark::removed(rule)]),

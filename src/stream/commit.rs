@@ -33,7 +33,10 @@ pub struct CommitOffsets {
 impl CommitOffsets {
     /// Commits through the handle that the [`StrategyFactory`](super::StrategyFactory) was given.
     pub fn new(commit: Commit) -> Self {
-        Self { commit, is_closed: false }
+        Self {
+            commit,
+            is_closed: false,
+        }
     }
 }
 

@@ -50,7 +50,9 @@ pub struct Offsets(Vec<(Partition, u64)>);
 impl Offsets {
     /// The offset of one partition.
     pub fn get(&self, partition: &Partition) -> Option<u64> {
-        self.iter().find(|(known, _)| *known == partition).map(|(_, offset)| offset)
+        self.iter()
+            .find(|(known, _)| *known == partition)
+            .map(|(_, offset)| offset)
     }
 
     /// Keeps the later offset of each partition.
@@ -70,7 +72,9 @@ impl Offsets {
 
     /// All partitions with their offsets.
     pub fn iter(&self) -> impl Iterator<Item = (&Partition, u64)> {
-        self.0.iter().map(|(partition, offset)| (partition, *offset))
+        self.0
+            .iter()
+            .map(|(partition, offset)| (partition, *offset))
     }
 }
 
@@ -102,14 +106,31 @@ pub struct Message<T> {
 
 impl<T> Message<T> {
     /// A value that takes up `offsets` in `partition`.
-    pub fn from_broker(value: T, partition: Partition, offsets: Range<u64>, timestamp: SystemTime) -> Self {
+    pub fn from_broker(
+        value: T,
+        partition: Partition,
+        offsets: Range<u64>,
+        timestamp: SystemTime,
+    ) -> Self {
         let committable = Offsets(vec![(partition.clone(), offsets.end)]);
-        Self { payload: Payload::Broker { value, partition, offset: offsets.start }, timestamp, committable }
+        Self {
+            payload: Payload::Broker {
+                value,
+                partition,
+                offset: offsets.start,
+            },
+            timestamp,
+            committable,
+        }
     }
 
     /// A value that stands for all messages up to `committable`; without one, a filtered marker.
     pub fn derived(value: Option<T>, committable: Offsets, timestamp: SystemTime) -> Self {
-        Self { payload: value.map_or(Payload::Filtered, Payload::Derived), timestamp, committable }
+        Self {
+            payload: value.map_or(Payload::Filtered, Payload::Derived),
+            timestamp,
+            committable,
+        }
     }
 
     /// A filtered marker for `offsets` of `partition`, at which there is nothing to read.
@@ -156,7 +177,10 @@ impl<T> Message<T> {
             Payload::Broker { value, .. } | Payload::Derived(value) => Some(value),
             Payload::Filtered => None,
         };
-        (value, Message::derived(None, self.committable, self.timestamp))
+        (
+            value,
+            Message::derived(None, self.committable, self.timestamp),
+        )
     }
 
     pub(super) fn fill(&mut self, value: T) {

@@ -39,7 +39,11 @@ pub trait Consumer<T>: Send {
 /// Makes a chain of strategies for each assignment.
 pub trait StrategyFactory<T>: Send {
     /// The chain must end in a step that stages its offsets on `commit`.
-    fn create_with_partitions(&mut self, commit: Commit, partitions: &[Partition]) -> Box<dyn Strategy<T>>;
+    fn create_with_partitions(
+        &mut self,
+        commit: Commit,
+        partitions: &[Partition],
+    ) -> Box<dyn Strategy<T>>;
 
     /// Called once when the processor ends, however it ends.
     fn shutdown(&mut self) {}
@@ -88,7 +92,10 @@ impl<T> Processor<T> {
                 None => return Ok(()),
                 Some(None) => self.consumer.release(),
                 Some(Some(partitions)) => {
-                    self.strategy = Some(self.factory.create_with_partitions(self.commit.clone(), &partitions));
+                    self.strategy = Some(
+                        self.factory
+                            .create_with_partitions(self.commit.clone(), &partitions),
+                    );
                 }
             }
         }
@@ -98,7 +105,10 @@ impl<T> Processor<T> {
     fn work(&mut self, context: &mut Context<'_>) -> Poll<Result<Option<Vec<Partition>>, Error>> {
         let mut budget = TURN;
         loop {
-            self.strategy.as_mut().map(|strategy| strategy.poll(context)).transpose()?;
+            self.strategy
+                .as_mut()
+                .map(|strategy| strategy.poll(context))
+                .transpose()?;
             self.commit_staged()?;
             let budget_before = budget;
             if let Some(message) = self.rejected.take()
@@ -135,7 +145,12 @@ impl<T> Processor<T> {
 
     /// Returns whether the message was accepted.
     fn submit(&mut self, message: Message<T>) -> Result<bool, Error> {
-        match self.strategy.as_mut().ok_or("a consumer gave a message before any assignment")?.submit(message) {
+        match self
+            .strategy
+            .as_mut()
+            .ok_or("a consumer gave a message before any assignment")?
+            .submit(message)
+        {
             Ok(()) => {}
             Err(SubmitError::Rejected(message)) => self.rejected = Some(message),
             Err(SubmitError::Closed(_)) => return Err("the strategy closed itself".into()),
@@ -146,7 +161,11 @@ impl<T> Processor<T> {
 
     fn commit_staged(&mut self) -> Result<(), Error> {
         let offsets = self.commit.take();
-        if offsets.is_empty() { Ok(()) } else { self.consumer.commit(&offsets) }
+        if offsets.is_empty() {
+            Ok(())
+        } else {
+            self.consumer.commit(&offsets)
+        }
     }
 
     async fn wind_down(&mut self) -> Result<(), Error> {

@@ -28,7 +28,9 @@ where
     U: Send + 'static,
 {
     let written = producer.produce(value);
-    Work::Running(Box::pin(async move { (serial, written.await.map(|()| result)) }))
+    Work::Running(Box::pin(
+        async move { (serial, written.await.map(|()| result)) },
+    ))
 }
 
 /// Writes each value with a [`Producer`], and passes its message on once the write is confirmed.

@@ -41,12 +41,25 @@ struct Batch {
 impl<T, R: Reducer<T>> Reduce<T, R> {
     /// Collects with `reducer`.
     pub fn new(reducer: R, next: impl Strategy<R::Output> + 'static) -> Self {
-        Self { reducer, batch: None, next: Next::new(next) }
+        Self {
+            reducer,
+            batch: None,
+            next: Next::new(next),
+        }
     }
 
     fn flush(&mut self) -> Result<(), Error> {
-        let Some(Batch { committable, began, .. }) = self.batch.take() else { return Ok(()) };
-        self.next.offer(Message::derived(Some(self.reducer.take()), committable, began))
+        let Some(Batch {
+            committable, began, ..
+        }) = self.batch.take()
+        else {
+            return Ok(());
+        };
+        self.next.offer(Message::derived(
+            Some(self.reducer.take()),
+            committable,
+            began,
+        ))
     }
 }
 
@@ -70,7 +83,9 @@ impl<T, R: Reducer<T>> Strategy<T> for Reduce<T, R> {
 
     fn poll(&mut self, context: &mut Context<'_>) -> Result<(), Error> {
         self.next.poll(context, self.batch.is_none())?;
-        let is_due = |batch: &mut Batch| self.next.is_closed || batch.deadline.as_mut().poll(context).is_ready();
+        let is_due = |batch: &mut Batch| {
+            self.next.is_closed || batch.deadline.as_mut().poll(context).is_ready()
+        };
         if self.next.is_ready() && self.batch.as_mut().is_some_and(is_due) {
             self.flush()?;
             self.next.poll(context, true)?;

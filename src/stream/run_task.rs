@@ -15,19 +15,27 @@ pub struct RunTask<T, U> {
 
 impl<T, U> RunTask<T, U> {
     /// An error of `task` ends the processor.
-    pub fn new(mut task: impl FnMut(T) -> Result<U, Error> + Send + 'static, next: impl Strategy<U> + 'static) -> Self {
+    pub fn new(
+        mut task: impl FnMut(T) -> Result<U, Error> + Send + 'static,
+        next: impl Strategy<U> + 'static,
+    ) -> Self {
         let step = move |message: Message<T>| match message.split() {
             (Some(value), marker) => Ok(marker.replace(task(value)?)),
             (None, marker) => Ok(marker),
         };
-        Self { step: Box::new(step), next: Next::new(next) }
+        Self {
+            step: Box::new(step),
+            next: Next::new(next),
+        }
     }
 }
 
 impl<T, U: Send> Strategy<T> for RunTask<T, U> {
     fn submit(&mut self, message: Message<T>) -> Result<(), SubmitError<T>> {
         let message = self.next.admit(message, self.next.is_ready())?;
-        (self.step)(message).and_then(|result| self.next.offer(result)).map_err(SubmitError::Failed)
+        (self.step)(message)
+            .and_then(|result| self.next.offer(result))
+            .map_err(SubmitError::Failed)
     }
 
     fn poll(&mut self, context: &mut Context<'_>) -> Result<(), Error> {
@@ -52,11 +60,21 @@ pub struct Filter<T>(RunTask<T, T>);
 
 impl<T> Filter<T> {
     /// Passes on the values for which `keeps` is true.
-    pub fn new(mut keeps: impl FnMut(&T) -> bool + Send + 'static, next: impl Strategy<T> + 'static) -> Self {
+    pub fn new(
+        mut keeps: impl FnMut(&T) -> bool + Send + 'static,
+        next: impl Strategy<T> + 'static,
+    ) -> Self {
         let step = move |message: Message<T>| {
-            Ok(if message.value().is_none_or(&mut keeps) { message } else { message.into_filtered() })
+            Ok(if message.value().is_none_or(&mut keeps) {
+                message
+            } else {
+                message.into_filtered()
+            })
         };
-        Self(RunTask { step: Box::new(step), next: Next::new(next) })
+        Self(RunTask {
+            step: Box::new(step),
+            next: Next::new(next),
+        })
     }
 }
 

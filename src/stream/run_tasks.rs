@@ -45,7 +45,9 @@ impl<T, U> RunTasks<T, U> {
     where
         F: Future<Output = Result<Option<U>, Error>> + Send + 'static,
     {
-        let start = move |value, serial| Work::Running(Box::pin(task(value).map(move |result| (serial, result))));
+        let start = move |value, serial| {
+            Work::Running(Box::pin(task(value).map(move |result| (serial, result))))
+        };
         Self::with_start(start, max_pending, next)
     }
 
@@ -70,7 +72,11 @@ impl<T, U> RunTasks<T, U> {
     /// Also rejects messages while the running values weigh `max_weight` or more, such as in bytes.
     #[must_use]
     pub fn with_weight_limit(self, weigh: fn(&T) -> usize, max_weight: usize) -> Self {
-        Self { weigh, max_weight: max_weight.max(1), ..self }
+        Self {
+            weigh,
+            max_weight: max_weight.max(1),
+            ..self
+        }
     }
 
     /// Returns whether any message left.
@@ -90,22 +96,30 @@ impl<T, U: Send> Strategy<T> for RunTasks<T, U> {
     fn submit(&mut self, message: Message<T>) -> Result<(), SubmitError<T>> {
         let has_room = self.window.len() < self.max_pending && self.weight < self.max_weight;
         let (value, marker) = self.next.admit(message, has_room)?.split();
-        let (weight, serial) = (value.as_ref().map_or(0, self.weigh), self.first + self.window.len() as u64);
-        self.window.push_back(match value.map_or(Work::Done(None), |value| (self.start)(value, serial)) {
-            Work::Done(None) => (marker, None),
-            Work::Done(Some(result)) => (marker.replace(result), None),
-            Work::Running(future) => {
-                self.running.push(future);
-                self.weight += weight;
-                (marker, Some(weight))
-            }
-        });
-        self.pass_on_finished().map(drop).map_err(SubmitError::Failed)
+        let (weight, serial) = (
+            value.as_ref().map_or(0, self.weigh),
+            self.first + self.window.len() as u64,
+        );
+        self.window.push_back(
+            match value.map_or(Work::Done(None), |value| (self.start)(value, serial)) {
+                Work::Done(None) => (marker, None),
+                Work::Done(Some(result)) => (marker.replace(result), None),
+                Work::Running(future) => {
+                    self.running.push(future);
+                    self.weight += weight;
+                    (marker, Some(weight))
+                }
+            },
+        );
+        self.pass_on_finished()
+            .map(drop)
+            .map_err(SubmitError::Failed)
     }
 
     fn poll(&mut self, context: &mut Context<'_>) -> Result<(), Error> {
         while let Poll::Ready(Some((serial, result))) = self.running.poll_next_unpin(context) {
-            let (result, (message, running)) = (result?, &mut self.window[(serial - self.first) as usize]);
+            let (result, (message, running)) =
+                (result?, &mut self.window[(serial - self.first) as usize]);
             self.weight -= running.take().unwrap_or(0);
             if let Some(result) = result {
                 message.fill(result);

@@ -63,7 +63,11 @@ pub(super) struct Next<T> {
 
 impl<T> Next<T> {
     pub fn new(strategy: impl Strategy<T> + 'static) -> Self {
-        Self { strategy: Box::new(strategy), held: None, is_closed: false }
+        Self {
+            strategy: Box::new(strategy),
+            held: None,
+            is_closed: false,
+        }
     }
 
     pub fn is_ready(&self) -> bool {
@@ -71,7 +75,11 @@ impl<T> Next<T> {
     }
 
     /// Hands the owner's incoming message back if the owner is closed or has no room.
-    pub fn admit<U>(&self, message: Message<U>, has_room: bool) -> Result<Message<U>, SubmitError<U>> {
+    pub fn admit<U>(
+        &self,
+        message: Message<U>,
+        has_room: bool,
+    ) -> Result<Message<U>, SubmitError<U>> {
         match (self.is_closed, has_room) {
             (true, _) => Err(SubmitError::Closed(message)),
             (false, false) => Err(SubmitError::Rejected(message)),
@@ -84,7 +92,9 @@ impl<T> Next<T> {
         match self.strategy.submit(message) {
             Ok(()) => {}
             Err(SubmitError::Rejected(message)) => self.held = Some(message),
-            Err(SubmitError::Closed(_)) => return Err("a strategy was closed before the one in front of it".into()),
+            Err(SubmitError::Closed(_)) => {
+                return Err("a strategy was closed before the one in front of it".into());
+            }
             Err(SubmitError::Failed(error)) => return Err(error),
         }
         Ok(())
@@ -93,12 +103,21 @@ impl<T> Next<T> {
     /// Polls, offers the held message again, and passes a close on once the owner `is_drained`.
     pub fn poll(&mut self, context: &mut Context<'_>, is_drained: bool) -> Result<(), Error> {
         self.strategy.poll(context)?;
-        let was_holding = self.held.take().map(|message| self.offer(message)).transpose()?.is_some();
+        let was_holding = self
+            .held
+            .take()
+            .map(|message| self.offer(message))
+            .transpose()?
+            .is_some();
         let closes = self.is_closed && is_drained && self.is_ready();
         if closes {
             self.strategy.close();
         }
-        if closes || was_holding && self.is_ready() { self.strategy.poll(context) } else { Ok(()) }
+        if closes || was_holding && self.is_ready() {
+            self.strategy.poll(context)
+        } else {
+            Ok(())
+        }
     }
 
     pub fn terminate(&mut self) {
@@ -114,7 +133,10 @@ impl<T> Next<T> {
 /// Implements all of [`Strategy`] but `submit` by the strategy in the field `.0`.
 macro_rules! delegate_lifecycle {
     () => {
-        fn poll(&mut self, context: &mut std::task::Context<'_>) -> Result<(), $crate::stream::Error> {
+        fn poll(
+            &mut self,
+            context: &mut std::task::Context<'_>,
+        ) -> Result<(), $crate::stream::Error> {
             self.0.poll(context)
         }
 

@@ -27,7 +27,9 @@ struct Script(VecDeque<Event<u64>>, bool, Diary);
 impl Consumer<u64> for Script {
     fn poll(&mut self, _: &mut Context<'_>) -> Poll<Result<Event<u64>, Error>> {
         let is_paused = self.1;
-        let event = self.0.pop_front_if(|event| !is_paused || !matches!(event, Event::Message(_)));
+        let event = self
+            .0
+            .pop_front_if(|event| !is_paused || !matches!(event, Event::Message(_)));
         event.map_or(Poll::Pending, |event| Poll::Ready(Ok(event)))
     }
 
@@ -36,7 +38,8 @@ impl Consumer<u64> for Script {
     }
 
     fn commit(&mut self, offsets: &Offsets) -> Result<(), Error> {
-        self.2.note(format!("commit {}", offsets.get(&partition()).unwrap()));
+        self.2
+            .note(format!("commit {}", offsets.get(&partition()).unwrap()));
         Ok(())
     }
 
@@ -48,7 +51,11 @@ impl Consumer<u64> for Script {
 type Chain = fn(Diary, CommitOffsets) -> Box<dyn Strategy<u64>>;
 
 impl StrategyFactory<u64> for (Chain, Diary) {
-    fn create_with_partitions(&mut self, commit: Commit, _: &[Partition]) -> Box<dyn Strategy<u64>> {
+    fn create_with_partitions(
+        &mut self,
+        commit: Commit,
+        _: &[Partition],
+    ) -> Box<dyn Strategy<u64>> {
         self.0(self.1.clone(), CommitOffsets::new(commit))
     }
 
@@ -67,11 +74,23 @@ fn message(offset: u64, value: u64) -> Message<u64> {
 
 /// Feeds `values`, where 0 stands for a revocation, and stops after a minute.
 async fn run(values: &[u64], chain: Chain) -> (String, bool) {
-    let event = |(offset, &value)| if value == 0 { Event::Revoked } else { Event::Message(message(offset, value)) };
-    let events = [Event::Assigned(vec![partition()])].into_iter().chain((0..).zip(values).map(event)).collect();
+    let event = |(offset, &value)| {
+        if value == 0 {
+            Event::Revoked
+        } else {
+            Event::Message(message(offset, value))
+        }
+    };
+    let events = [Event::Assigned(vec![partition()])]
+        .into_iter()
+        .chain((0..).zip(values).map(event))
+        .collect();
     let diary = Diary::default();
-    let processor =
-        Processor::new(Box::new(Script(events, false, diary.clone())), (chain, diary.clone()), Duration::from_secs(10));
+    let processor = Processor::new(
+        Box::new(Script(events, false, diary.clone())),
+        (chain, diary.clone()),
+        Duration::from_secs(10),
+    );
     let outcome = processor.run(sleep(Duration::from_secs(60))).await;
     (diary.read(), outcome.is_ok())
 }
@@ -83,10 +102,17 @@ fn sleepers(diary: Diary, next: CommitOffsets) -> Box<dyn Strategy<u64>> {
         async move {
             sleep(Duration::from_secs(seconds)).await;
             diary.note(format!("done {seconds}"));
-            if seconds == 13 { Err("unlucky".into()) } else { Ok(Some(())) }
+            if seconds == 13 {
+                Err("unlucky".into())
+            } else {
+                Ok(Some(()))
+            }
         }
     };
-    Box::new(Filter::new(|&value| value != 7, RunTasks::new(task, 2, next)))
+    Box::new(Filter::new(
+        |&value| value != 7,
+        RunTasks::new(task, 2, next),
+    ))
 }
 
 #[tokio::test(start_paused = true)]
@@ -98,11 +124,25 @@ async fn commits_never_pass_unfinished_work() {
             "done 1, done 3, commit 2, done 2, commit 4, shutdown",
             true,
         ),
-        ("a failure", &[1, 13, 2], "done 1, commit 1, done 2, done 13, shutdown", false),
-        ("a revocation joins first", &[2, 0], "done 2, commit 1, release, shutdown", true),
+        (
+            "a failure",
+            &[1, 13, 2],
+            "done 1, commit 1, done 2, done 13, shutdown",
+            false,
+        ),
+        (
+            "a revocation joins first",
+            &[2, 0],
+            "done 2, commit 1, release, shutdown",
+            true,
+        ),
         ("a join that times out", &[999, 1], "done 1, shutdown", true),
     ] {
-        assert_eq!(run(values, sleepers).await, (want.to_owned(), is_ok), "{case}");
+        assert_eq!(
+            run(values, sleepers).await,
+            (want.to_owned(), is_ok),
+            "{case}"
+        );
     }
 }
 
@@ -114,7 +154,11 @@ impl Reducer<u64> for SumUpToTen {
     fn add(&mut self, value: u64) -> Result<(), u64> {
         let fitting = value.min(10 - self.0);
         self.0 += fitting;
-        if fitting == value { Ok(()) } else { Err(value - fitting) }
+        if fitting == value {
+            Ok(())
+        } else {
+            Err(value - fitting)
+        }
     }
 
     fn batch_time(&self) -> Duration {
@@ -136,17 +180,31 @@ fn writer(diary: Diary, label: &'static str) -> impl Producer<u64> {
 #[tokio::test(start_paused = true)]
 async fn a_batch_commits_only_after_it_is_written() {
     let chain: Chain = |diary, next| {
-        let sums = Reduce::new(SumUpToTen(0), Produce::new(writer(diary.clone(), "sum"), next));
+        let sums = Reduce::new(
+            SumUpToTen(0),
+            Produce::new(writer(diary.clone(), "sum"), next),
+        );
         let sorted = DeadLetters::new(writer(diary, "dead"), sums);
-        Box::new(RunTask::new(|value| Ok(if value == 99 { Err(value) } else { Ok(value) }), sorted))
+        Box::new(RunTask::new(
+            |value| Ok(if value == 99 { Err(value) } else { Ok(value) }),
+            sorted,
+        ))
     };
-    assert_eq!(run(&[4, 99, 8], chain).await.0, "dead 99, sum 10, commit 2, sum 2, commit 3, shutdown");
-    assert_eq!(run(&[4, 0], chain).await.0, "sum 4, commit 1, release, shutdown");
+    assert_eq!(
+        run(&[4, 99, 8], chain).await.0,
+        "dead 99, sum 10, commit 2, sum 2, commit 3, shutdown"
+    );
+    assert_eq!(
+        run(&[4, 0], chain).await.0,
+        "sum 4, commit 1, release, shutdown"
+    );
 }
 
 #[test]
 fn nothing_is_accepted_after_close() {
     let mut chain = sleepers(Diary::default(), CommitOffsets::new(Commit::default()));
     chain.close();
-    assert!(matches!(chain.submit(message(0, 1)), Err(SubmitError::Closed(back)) if back == message(0, 1)));
+    assert!(
+        matches!(chain.submit(message(0, 1)), Err(SubmitError::Closed(back)) if back == message(0, 1))
+    );
 }

@@ -36,16 +36,25 @@ struct Stored {
 
 impl Cache {
     pub fn new(queue_folder: Option<&Path>, upstream: &url::Url) -> Self {
-        Self { folder: queue_folder.map(|folder| folder.join("configs")), upstream: upstream.to_string() }
+        Self {
+            folder: queue_folder.map(|folder| folder.join("configs")),
+            upstream: upstream.to_string(),
+        }
     }
 
     /// Each name with its JSON.
     pub fn entries(&self) -> Vec<(String, Box<RawValue>)> {
-        let files = self.folder.iter().filter_map(|folder| std::fs::read_dir(folder).ok()).flatten().flatten();
+        let files = self
+            .folder
+            .iter()
+            .filter_map(|folder| std::fs::read_dir(folder).ok())
+            .flatten()
+            .flatten();
         let read = |file: std::fs::DirEntry| {
             let name = file.file_name().to_str()?.strip_suffix(".json")?.to_owned();
             let stored: Stored = serde_json::from_slice(&std::fs::read(file.path()).ok()?).ok()?;
-            (stored.format == FORMAT && stored.upstream == self.upstream).then_some((name, stored.value))
+            (stored.format == FORMAT && stored.upstream == self.upstream)
+                .then_some((name, stored.value))
         };
         files.filter_map(read).collect()
     }
@@ -70,26 +79,34 @@ impl Cache {
     /// Restores the configs, and counts as registered if these credentials last were.
     pub fn restore(&self, intake: &Intake) {
         self.restore_configs(&intake.policies);
-        let stored = self
-            .folder
-            .as_ref()
-            .and_then(|folder| std::fs::read(folder.join(REGISTRATION).with_extension("json")).ok());
+        let stored = self.folder.as_ref().and_then(|folder| {
+            std::fs::read(folder.join(REGISTRATION).with_extension("json")).ok()
+        });
         let stored = stored.and_then(|bytes| serde_json::from_slice::<Stored>(&bytes).ok());
         if stored.is_some_and(|stored| {
-            stored.upstream == self.upstream && stored.value.get() == super::registration::identity(&intake.upstream)
+            stored.upstream == self.upstream
+                && stored.value.get() == super::registration::identity(&intake.upstream)
         }) {
             intake.upstream.is_registered.send_replace(true);
         }
     }
 
     pub(super) async fn update(&self, changes: Vec<Change>) {
-        let (Some(folder), upstream) = (self.folder.clone().filter(|_| !changes.is_empty()), self.upstream.clone())
-        else {
+        let (Some(folder), upstream) = (
+            self.folder.clone().filter(|_| !changes.is_empty()),
+            self.upstream.clone(),
+        ) else {
             return;
         };
         let apply = move |(name, text): Change| -> std::io::Result<()> {
             let path = folder.join(name).with_extension("json");
-            let Some(text) = text else { return if path.exists() { std::fs::remove_file(path) } else { Ok(()) } };
+            let Some(text) = text else {
+                return if path.exists() {
+                    std::fs::remove_file(path)
+                } else {
+                    Ok(())
+                };
+            };
             let content = serde_json::to_vec(&Stored {
                 format: FORMAT,
                 upstream: upstream.clone(),
@@ -98,10 +115,16 @@ impl Cache {
             if std::fs::read(&path).is_ok_and(|old| old == content) {
                 return Ok(());
             }
-            std::fs::create_dir_all(&folder).and_then(|()| crate::config::write_private(&path, &content))
+            std::fs::create_dir_all(&folder)
+                .and_then(|()| crate::config::write_private(&path, &content))
         };
-        if let Err(error) = crate::intake::blocking(move || changes.into_iter().try_for_each(apply)).await {
-            log_sparingly!(warn, "cannot keep configs on disk for the next start: {error}");
+        if let Err(error) =
+            crate::intake::blocking(move || changes.into_iter().try_for_each(apply)).await
+        {
+            log_sparingly!(
+                warn,
+                "cannot keep configs on disk for the next start: {error}"
+            );
         }
     }
 }
@@ -114,11 +137,16 @@ mod tests {
     #[test]
     fn format_1_stays_readable_and_is_tied_to_its_upstream() {
         let fixture = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures/queue-v1");
-        for (upstream, want) in [("https://sentry.example/", Some(42)), ("https://other.example/", None)] {
+        for (upstream, want) in [
+            ("https://sentry.example/", Some(42)),
+            ("https://other.example/", None),
+        ] {
             let policies = Policies::new(true, None);
             Cache::new(Some(&fixture), &upstream.parse().unwrap()).restore_configs(&policies);
             assert_eq!(
-                policies.held("a".repeat(32).parse().unwrap()).and_then(|project| project.scoping.project_id),
+                policies
+                    .held("a".repeat(32).parse().unwrap())
+                    .and_then(|project| project.scoping.project_id),
                 want
             );
         }

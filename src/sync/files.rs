@@ -66,22 +66,38 @@ impl Files {
 
     /// The paths below `directory`, sorted. Hidden names are passed over, which takes care of editors'
     /// backups and of the folders behind a Kubernetes ConfigMap's links.
-    fn list(&self, directory: &str, depth: usize, found: &mut Vec<String>) -> Result<(), FileError> {
+    fn list(
+        &self,
+        directory: &str,
+        depth: usize,
+        found: &mut Vec<String>,
+    ) -> Result<(), FileError> {
         let path = self.folder.join(directory);
-        let error = |problem: String| FileError { file: path.clone(), line: None, key: String::new(), problem };
+        let error = |problem: String| FileError {
+            file: path.clone(),
+            line: None,
+            key: String::new(),
+            problem,
+        };
         let entries = match std::fs::read_dir(&path) {
             Err(cause) if cause.kind() == std::io::ErrorKind::NotFound => return Ok(()),
             entries => entries.map_err(|cause| error(cause.to_string()))?,
         };
-        let mut names: Vec<_> =
-            entries.flatten().map(|entry| entry.file_name().to_string_lossy().into_owned()).collect();
+        let mut names: Vec<_> = entries
+            .flatten()
+            .map(|entry| entry.file_name().to_string_lossy().into_owned())
+            .collect();
         names.sort();
-        for name in
-            names.iter().filter(|name| !name.starts_with(['.', '#', '~'])).map(|name| format!("{directory}/{name}"))
+        for name in names
+            .iter()
+            .filter(|name| !name.starts_with(['.', '#', '~']))
+            .map(|name| format!("{directory}/{name}"))
         {
             match self.folder.join(&name).is_dir() {
                 _ if depth == MAX_DEPTH || found.len() == MAX_FILES => {
-                    return Err(error("too deep or too many files; is there a loop of links?".into()));
+                    return Err(error(
+                        "too deep or too many files; is there a loop of links?".into(),
+                    ));
                 }
                 true => self.list(&name, depth + 1, found)?,
                 false => found.push(name),
@@ -98,39 +114,73 @@ impl Files {
     }
 
     pub fn test_cases(&self) -> Result<Vec<PathBuf>, FileError> {
-        Ok(self.matching(&CASES)?.iter().map(|name| self.folder.join(name)).collect())
+        Ok(self
+            .matching(&CASES)?
+            .iter()
+            .map(|name| self.folder.join(name))
+            .collect())
     }
 
     /// Fails if any file has a fault, so that the rules swap in as one or not at all.
     pub fn load(&self) -> Result<Loaded, FileError> {
         let mut files = Vec::from_iter(self.scrubs_by_default.then(RuleFile::default_scrubbing));
-        for name in self.matching(&RULES)?.iter().filter(|name| !CASES.is_match(name)) {
+        for name in self
+            .matching(&RULES)?
+            .iter()
+            .filter(|name| !CASES.is_match(name))
+        {
             let file = TextFile::read(&self.folder.join(name))?;
-            files.push(RuleFile::compile(name, &file.value).map_err(|fault| file.error(&fault.key, fault.problem))?);
+            files.push(
+                RuleFile::compile(name, &file.value)
+                    .map_err(|fault| file.error(&fault.key, fault.problem))?,
+            );
         }
-        let projects = (self.mode == Mode::Static)
-            .then(|| self.matching(&PROJECTS)?.iter().map(|name| read_project(&self.folder.join(name))).collect());
-        let global = (self.mode != Mode::Managed).then(|| read_global(&self.folder.join("global_config.json")));
-        Ok(Loaded { rules: LocalRules::new(files), projects: projects.transpose()?, global: global.transpose()? })
+        let projects = (self.mode == Mode::Static).then(|| {
+            self.matching(&PROJECTS)?
+                .iter()
+                .map(|name| read_project(&self.folder.join(name)))
+                .collect()
+        });
+        let global = (self.mode != Mode::Managed)
+            .then(|| read_global(&self.folder.join("global_config.json")));
+        Ok(Loaded {
+            rules: LocalRules::new(files),
+            projects: projects.transpose()?,
+            global: global.transpose()?,
+        })
     }
 
     /// Changes whenever a file does.
     fn fingerprint(&self) -> Vec<(String, Option<Stamp>)> {
-        let names = [&*RULES, &*PROJECTS].into_iter().flat_map(|pattern| self.matching(pattern).unwrap_or_default());
+        let names = [&*RULES, &*PROJECTS]
+            .into_iter()
+            .flat_map(|pattern| self.matching(pattern).unwrap_or_default());
         let stamp = |name: &str| {
             std::fs::metadata(self.folder.join(name))
                 .ok()
                 .map(|file| (file.ino(), file.len(), file.ctime(), file.ctime_nsec()))
         };
-        names.chain(["global_config.json".to_owned()]).map(|name| (name.clone(), stamp(&name))).collect()
+        names
+            .chain(["global_config.json".to_owned()])
+            .map(|name| (name.clone(), stamp(&name)))
+            .collect()
     }
 
     /// Loads the files now, and returns the task that reloads them on a change or on `hangup`.
-    pub fn follow(self, intake: Arc<Intake>, mut hangup: Signal) -> Result<impl Future<Output = ()>, FileError> {
+    pub fn follow(
+        self,
+        intake: Arc<Intake>,
+        mut hangup: Signal,
+    ) -> Result<impl Future<Output = ()>, FileError> {
         let mut seen = self.fingerprint();
         self.load()?.install(&intake.policies);
         Ok(async move {
-            let interval = intake.config.cache.file_interval.get().max(Duration::from_secs(1));
+            let interval = intake
+                .config
+                .cache
+                .file_interval
+                .get()
+                .max(Duration::from_secs(1));
             loop {
                 let is_asked = tokio::time::timeout(interval, hangup.recv()).await.is_ok();
                 let (files, before) = (self.clone(), seen.clone());
@@ -141,7 +191,9 @@ impl Files {
                     std::thread::sleep(Duration::from_millis(200));
                     Some((files.load(), files.fingerprint())).filter(|(_, after)| *after == now)
                 };
-                let Some((loaded, fingerprint)) = blocking(reload).await else { continue };
+                let Some((loaded, fingerprint)) = blocking(reload).await else {
+                    continue;
+                };
                 seen = fingerprint;
                 match loaded {
                     Ok(loaded) => {
@@ -160,17 +212,27 @@ impl Files {
 
 fn read_project(path: &Path) -> Result<Arc<Project>, FileError> {
     let mut file = TextFile::read(path)?;
-    let id_in_name = path.file_stem().and_then(|stem| stem.to_str()?.parse::<u64>().ok());
+    let id_in_name = path
+        .file_stem()
+        .and_then(|stem| stem.to_str()?.parse::<u64>().ok());
     if let Some(project) = file.value.as_object_mut() {
         project.entry("projectId").or_insert(id_in_name.into());
     }
-    let project = Project::compile(&file.value.to_string()).map_err(|problem| file.error(&[], problem))?;
+    let project =
+        Project::compile(&file.value.to_string()).map_err(|problem| file.error(&[], problem))?;
     let missing = project
         .scoping
         .project_id
         .is_none()
         .then(|| "name the file `<project id>.json`, or set `projectId`".to_owned());
-    project.faults.first().cloned().or(missing).map_or(Ok(Arc::new(project)), |problem| Err(file.error(&[], problem)))
+    project
+        .faults
+        .first()
+        .cloned()
+        .or(missing)
+        .map_or(Ok(Arc::new(project)), |problem| {
+            Err(file.error(&[], problem))
+        })
 }
 
 fn read_global(path: &Path) -> Result<Global, FileError> {
@@ -179,5 +241,9 @@ fn read_global(path: &Path) -> Result<Global, FileError> {
     }
     let file = TextFile::read(path)?;
     let global = Global::compile(file.value.clone());
-    global.faults.first().cloned().map_or(Ok(global), |problem| Err(file.error(&[], problem)))
+    global
+        .faults
+        .first()
+        .cloned()
+        .map_or(Ok(global), |problem| Err(file.error(&[], problem)))
 }

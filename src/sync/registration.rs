@@ -13,7 +13,13 @@ use crate::protocol::PROTOCOL_VERSION;
 use crate::upstream::{Failure, Upstream, backoff};
 
 pub(super) fn identity(upstream: &Upstream) -> String {
-    json!(upstream.credentials.as_ref().map(|own| json!({"id": own.id, "public_key": own.public_key}))).to_string()
+    json!(
+        upstream
+            .credentials
+            .as_ref()
+            .map(|own| json!({"id": own.id, "public_key": own.public_key}))
+    )
+    .to_string()
 }
 
 /// Answers one challenge. A failure comes with advice.
@@ -22,12 +28,22 @@ pub(crate) async fn register(upstream: &Upstream) -> Result<(), (Failure, &'stat
     struct Challenge {
         token: String,
     }
-    let (id, public_key) = upstream.credentials.as_ref().map(|own| (own.id, own.public_key)).unzip();
+    let (id, public_key) = upstream
+        .credentials
+        .as_ref()
+        .map(|own| (own.id, own.public_key))
+        .unzip();
     let exchange = async {
-        let request = json!({"relay_id": id, "public_key": public_key, "version": PROTOCOL_VERSION});
-        let Challenge { token } = upstream.query("api/0/relays/register/challenge/", &request).await?;
+        let request =
+            json!({"relay_id": id, "public_key": public_key, "version": PROTOCOL_VERSION});
+        let Challenge { token } = upstream
+            .query("api/0/relays/register/challenge/", &request)
+            .await?;
         let response = json!({"relay_id": id, "token": token, "version": PROTOCOL_VERSION});
-        upstream.query::<Value>("api/0/relays/register/response/", &response).await.map(drop)
+        upstream
+            .query::<Value>("api/0/relays/register/response/", &response)
+            .await
+            .map(drop)
     };
     exchange.await.map_err(|failure| {
         let advice = match &failure {
@@ -54,13 +70,21 @@ pub(crate) async fn stay_registered(intake: Arc<Intake>, cache: Cache) {
                 if !upstream.is_registered.send_replace(true) {
                     tracing::info!("registered with {}", upstream.url);
                 }
-                cache.update(vec![(REGISTRATION.into(), Some(identity(upstream)))]).await;
-                let Some(interval) = http.auth_interval.filter(|interval| interval.0 > 0) else { return };
+                cache
+                    .update(vec![(REGISTRATION.into(), Some(identity(upstream)))])
+                    .await;
+                let Some(interval) = http.auth_interval.filter(|interval| interval.0 > 0) else {
+                    return;
+                };
                 failures = 0;
                 tokio::time::sleep(interval.get()).await;
             }
             Err((failure, advice)) => {
-                log_sparingly!(error, "cannot register with {}: {failure}; {advice}", upstream.url);
+                log_sparingly!(
+                    error,
+                    "cannot register with {}: {failure}; {advice}",
+                    upstream.url
+                );
                 // Only a refusal ends a registration. While it lasts, data waits in the queue.
                 if matches!(&failure, Failure::Status(status, _) if status.is_client_error() && status.as_u16() != 429)
                 {
@@ -74,7 +98,12 @@ pub(crate) async fn stay_registered(intake: Arc<Intake>, cache: Cache) {
                     );
                 }
                 failures += 1;
-                tokio::time::sleep(backoff(failures, http.retry_delay.get(), http.max_retry_interval.get())).await;
+                tokio::time::sleep(backoff(
+                    failures,
+                    http.retry_delay.get(),
+                    http.max_retry_interval.get(),
+                ))
+                .await;
             }
         }
     }

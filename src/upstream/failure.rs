@@ -29,7 +29,14 @@ pub(crate) enum Failure {
 impl Failure {
     pub fn status(status: StatusCode, body: &[u8]) -> Self {
         let excerpt = String::from_utf8_lossy(&body[..body.len().min(EXCERPT_BYTES)]);
-        Self::Status(status, excerpt.split_whitespace().collect::<Vec<_>>().join(" ").replace(char::is_control, " "))
+        Self::Status(
+            status,
+            excerpt
+                .split_whitespace()
+                .collect::<Vec<_>>()
+                .join(" ")
+                .replace(char::is_control, " "),
+        )
     }
 
     /// Tells from an error before the request which step it was of.
@@ -37,7 +44,9 @@ impl Failure {
         let cause = root_cause(error);
         match () {
             () if is_about_tls(error) => Self::Tls(cause),
-            () if causes(error).any(|cause| cause.to_string().starts_with("dns error")) => Self::Dns(cause),
+            () if causes(error).any(|cause| cause.to_string().starts_with("dns error")) => {
+                Self::Dns(cause)
+            }
             () => Self::Connect(cause),
         }
     }
@@ -65,7 +74,10 @@ impl Failure {
 fn causes<'a>(error: &'a (dyn Error + 'static)) -> impl Iterator<Item = &'a (dyn Error + 'static)> {
     // An I/O error hides the one that it wraps from `source`.
     std::iter::successors(Some(error), |&error| {
-        match error.downcast_ref::<std::io::Error>().and_then(std::io::Error::get_ref) {
+        match error
+            .downcast_ref::<std::io::Error>()
+            .and_then(std::io::Error::get_ref)
+        {
             Some(inner) => Some(inner),
             None => error.source(),
         }
@@ -73,7 +85,10 @@ fn causes<'a>(error: &'a (dyn Error + 'static)) -> impl Iterator<Item = &'a (dyn
 }
 
 pub(super) fn root_cause(error: &(dyn Error + 'static)) -> String {
-    causes(error).last().map(ToString::to_string).unwrap_or_default()
+    causes(error)
+        .last()
+        .map(ToString::to_string)
+        .unwrap_or_default()
 }
 
 fn is_about_tls(error: &(dyn Error + 'static)) -> bool {
@@ -83,7 +98,11 @@ fn is_about_tls(error: &(dyn Error + 'static)) -> bool {
 /// A server may refuse a client certificate only after the handshake, so TLS can fail here too.
 impl From<std::io::Error> for Failure {
     fn from(error: std::io::Error) -> Self {
-        if is_about_tls(&error) { Self::Tls(root_cause(&error)) } else { Self::Broken(root_cause(&error)) }
+        if is_about_tls(&error) {
+            Self::Tls(root_cause(&error))
+        } else {
+            Self::Broken(root_cause(&error))
+        }
     }
 }
 

@@ -51,13 +51,23 @@ fn build_client(setup: &Setup) -> Result<reqwest::Client, String> {
         .redirect(reqwest::redirect::Policy::none())
         .connect_timeout(setup.config.http.connection_timeout.get())
         .pool_idle_timeout(IDLE_TIMEOUT);
-    builder.build().map_err(|error| format!("cannot set up the HTTP client: {}", failure::root_cause(&error)))
+    builder.build().map_err(|error| {
+        format!(
+            "cannot set up the HTTP client: {}",
+            failure::root_cause(&error)
+        )
+    })
 }
 
 impl Upstream {
     pub fn new(setup: &Setup) -> Result<Arc<Self>, String> {
         let config = &setup.config;
-        let host_header = config.http.host_header.as_deref().map(HeaderValue::from_str).transpose();
+        let host_header = config
+            .http
+            .host_header
+            .as_deref()
+            .map(HeaderValue::from_str)
+            .transpose();
         Ok(Arc::new(Self {
             http: build_client(setup)?,
             url: config.relay.upstream.0.clone(),
@@ -73,7 +83,9 @@ impl Upstream {
     /// A request for a path below the upstream's URL, with an optional query.
     pub fn request(&self, method: Method, target: &str) -> reqwest::Request {
         let mut request = reqwest::Request::new(method, url_below(&self.url, target));
-        request.headers_mut().extend(self.host_header.clone().map(|host| (header::HOST, host)));
+        request
+            .headers_mut()
+            .extend(self.host_header.clone().map(|host| (header::HOST, host)));
         request
     }
 
@@ -81,15 +93,29 @@ impl Upstream {
     pub fn signature(&self, body: &[u8]) -> impl Iterator<Item = (&'static str, Arc<str>)> + use<> {
         let sign = |credentials: &Credentials| {
             let now = SystemTime::now();
-            let make = || (now, [credentials.id.to_string(), credentials.secret_key.sign(body, now)].map(Arc::from));
+            let make = || {
+                (
+                    now,
+                    [
+                        credentials.id.to_string(),
+                        credentials.secret_key.sign(body, now),
+                    ]
+                    .map(Arc::from),
+                )
+            };
             if !body.is_empty() {
                 return make().1;
             }
             let mut known = self.empty_signature.lock();
-            known.take_if(|(made_at, _)| now.duration_since(*made_at).map_or(true, |age| age > SIGNATURE_LIFE));
+            known.take_if(|(made_at, _)| {
+                now.duration_since(*made_at)
+                    .map_or(true, |age| age > SIGNATURE_LIFE)
+            });
             known.get_or_insert_with(make).1.clone()
         };
-        [RELAY_ID, RELAY_SIGNATURE].into_iter().zip(self.credentials.as_ref().map(sign).into_iter().flatten())
+        [RELAY_ID, RELAY_SIGNATURE]
+            .into_iter()
+            .zip(self.credentials.as_ref().map(sign).into_iter().flatten())
     }
 
     pub fn sign(&self, request: &mut reqwest::Request, body: &[u8]) {
@@ -99,13 +125,23 @@ impl Upstream {
     }
 
     /// Posts signed JSON to one of the routes for relays, and reads the JSON of a 2xx answer.
-    pub async fn query<T: DeserializeOwned>(&self, target: &str, body: &serde_json::Value) -> Result<T, Failure> {
+    pub async fn query<T: DeserializeOwned>(
+        &self,
+        target: &str,
+        body: &serde_json::Value,
+    ) -> Result<T, Failure> {
         let (mut request, body) = (self.request(Method::POST, target), body.to_string());
         self.sign(&mut request, body.as_bytes());
-        request.headers_mut().insert(header::CONTENT_TYPE, HeaderValue::from_static("application/json"));
+        request.headers_mut().insert(
+            header::CONTENT_TYPE,
+            HeaderValue::from_static("application/json"),
+        );
         (*request.timeout_mut(), *request.body_mut()) = (Some(self.timeout), Some(body.into()));
         let response = self.http.execute(request).await?;
-        let (status, body) = (response.status(), read_body(response, self.max_reply_bytes).await?);
+        let (status, body) = (
+            response.status(),
+            read_body(response, self.max_reply_bytes).await?,
+        );
         if !status.is_success() {
             return Err(Failure::status(status, &body));
         }
@@ -114,14 +150,20 @@ impl Upstream {
 
     pub async fn registered(&self) {
         if !*self.is_registered.borrow() {
-            let _ = self.is_registered.subscribe().wait_for(|is_registered| *is_registered).await;
+            let _ = self
+                .is_registered
+                .subscribe()
+                .wait_for(|is_registered| *is_registered)
+                .await;
         }
     }
 }
 
 /// The host and port always stay those of `base`, whatever `target` holds.
 fn url_below(base: &Url, target: &str) -> Url {
-    let (path, query) = target.split_once('?').map_or((target, None), |(path, query)| (path, Some(query)));
+    let (path, query) = target
+        .split_once('?')
+        .map_or((target, None), |(path, query)| (path, Some(query)));
     let mut url = base.clone();
     url.set_path(&[base.path(), path.trim_start_matches('/')].concat());
     url.set_query(query);
@@ -129,7 +171,10 @@ fn url_below(base: &Url, target: &str) -> Url {
 }
 
 /// The start of a response's body, up to about `limit` bytes.
-pub(crate) async fn read_body(mut response: reqwest::Response, limit: usize) -> Result<Bytes, Failure> {
+pub(crate) async fn read_body(
+    mut response: reqwest::Response,
+    limit: usize,
+) -> Result<Bytes, Failure> {
     let mut body = Vec::new();
     while body.len() <= limit
         && let Some(chunk) = response.chunk().await?
@@ -142,13 +187,19 @@ pub(crate) async fn read_body(mut response: reqwest::Response, limit: usize) -> 
 /// Users' text as a header value, without what would end the header or make it too long.
 pub(crate) fn header_value(text: &str) -> HeaderValue {
     let text = &text[..text.floor_char_boundary(2048)];
-    let cleaned =
-        || HeaderValue::from_str(&text.replace(char::is_control, " ")).unwrap_or(HeaderValue::from_static(""));
+    let cleaned = || {
+        HeaderValue::from_str(&text.replace(char::is_control, " "))
+            .unwrap_or(HeaderValue::from_static(""))
+    };
     HeaderValue::from_str(text).unwrap_or_else(|_| cleaned())
 }
 
 /// The pause after so many failures in a row: growing by half each time, up to `most`, with jitter.
 pub(crate) fn backoff(failures: u32, first: Duration, most: Duration) -> Duration {
-    let grown = first.max(Duration::from_millis(50)).mul_f64(1.5f64.powi(failures.saturating_sub(1).min(40) as i32));
-    grown.min(most.max(Duration::from_millis(50))).mul_f64(0.5 + fastrand::f64() / 2.0)
+    let grown = first
+        .max(Duration::from_millis(50))
+        .mul_f64(1.5f64.powi(failures.saturating_sub(1).min(40) as i32));
+    grown
+        .min(most.max(Duration::from_millis(50)))
+        .mul_f64(0.5 + fastrand::f64() / 2.0)
 }

@@ -27,12 +27,16 @@ impl Poster {
     /// `http.host_header` and `http.client_cert` are for the upstream alone.
     pub fn new(setup: &Setup, url: &Url, is_upstream: bool) -> Result<Self, String> {
         let (http, origin) = (&setup.config.http, url.origin().ascii_serialization());
-        let server = origin.parse().map_err(|error| format!("{origin}: {error}"))?;
+        let server = origin
+            .parse()
+            .map_err(|error| format!("{origin}: {error}"))?;
         let mut tls = tls::client_config(setup, url, is_upstream)?;
         tls.alpn_protocols = vec![b"http/1.1".to_vec()];
         let host = http.host_header.as_deref().filter(|_| is_upstream);
         Ok(Self {
-            host: host.unwrap_or(&url[Position::BeforeHost..Position::AfterPort]).to_owned(),
+            host: host
+                .unwrap_or(&url[Position::BeforeHost..Position::AfterPort])
+                .to_owned(),
             dialer: Dialer::new(server, tls, http.connection_timeout.get()),
             url: url.clone(),
             origin,
@@ -42,13 +46,20 @@ impl Poster {
 
     /// Begins a request for `route`, a path of Baton's own below the server's URL.
     pub fn head(&self, route: &str) -> Head {
-        let mut head = self.dialer.head("POST", &self.origin, [self.url.path(), route]);
+        let mut head = self
+            .dialer
+            .head("POST", &self.origin, [self.url.path(), route]);
         head.add("host", &self.host);
         head.add("accept", "*/*");
         head
     }
 
-    pub async fn post(&self, head: Head, body: &[u8], timeout: Duration) -> Result<Answer, Failure> {
+    pub async fn post(
+        &self,
+        head: Head,
+        body: &[u8],
+        timeout: Duration,
+    ) -> Result<Answer, Failure> {
         let now = Instant::now();
         let exchange = async {
             let mut connection = match self.take_idle(now) {
@@ -61,13 +72,19 @@ impl Poster {
             }
             Ok(answer)
         };
-        tokio::time::timeout_at((now + timeout).into(), exchange).await.map_err(|_| Failure::Timeout)?
+        tokio::time::timeout_at((now + timeout).into(), exchange)
+            .await
+            .map_err(|_| Failure::Timeout)?
     }
 
     /// Takes the warmest, so that those beyond the need grow old and are closed.
     fn take_idle(&self, now: Instant) -> Option<Connection> {
         let mut idle = self.idle.lock();
-        while idle.pop_front_if(|(_, used_at)| now.saturating_duration_since(*used_at) > IDLE_TIMEOUT).is_some() {}
-        std::iter::from_fn(|| idle.pop_back()).find_map(|(mut one, _)| one.is_ready().then_some(one))
+        while idle
+            .pop_front_if(|(_, used_at)| now.saturating_duration_since(*used_at) > IDLE_TIMEOUT)
+            .is_some()
+        {}
+        std::iter::from_fn(|| idle.pop_back())
+            .find_map(|(mut one, _)| one.is_ready().then_some(one))
     }
 }

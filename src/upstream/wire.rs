@@ -23,14 +23,22 @@ impl Head {
     /// The parts of `target` must be free of spaces and control characters.
     pub(super) fn new(method: &str, target: &[&str]) -> Self {
         let mut text = String::with_capacity(768);
-        text.extend([method, " "].into_iter().chain(target.iter().copied()).chain([" HTTP/1.1\r\n"]));
+        text.extend(
+            [method, " "]
+                .into_iter()
+                .chain(target.iter().copied())
+                .chain([" HTTP/1.1\r\n"]),
+        );
         Self(text)
     }
 
     /// Adds a header. Its value may be users' text, which can neither end it nor make it too long.
     pub fn add(&mut self, name: &str, value: &str) {
         let value = &value[..value.floor_char_boundary(MAX_VALUE_BYTES)];
-        if value.bytes().fold(false, |found, byte| found | byte.is_ascii_control()) {
+        if value
+            .bytes()
+            .fold(false, |found, byte| found | byte.is_ascii_control())
+        {
             return self.add(name, &value.replace(char::is_control, " "));
         }
         self.0.extend([name, ": ", value, "\r\n"]);
@@ -71,14 +79,21 @@ fn malformed(what: impl ToString) -> io::Error {
 
 impl Connection {
     pub fn new(transport: Box<dyn Transport>) -> Self {
-        Self { stream: BufReader::with_capacity(2048, transport), is_reusable: false }
+        Self {
+            stream: BufReader::with_capacity(2048, transport),
+            is_reusable: false,
+        }
     }
 
     /// Whether it can take another request: the server has neither closed it nor said anything unasked.
     pub fn is_ready(&mut self) -> bool {
         // Once a task has used up its turn, Tokio calls every socket silent, unless it is told not to.
         let mut news = std::pin::pin!(tokio::task::unconstrained(self.stream.fill_buf()));
-        self.is_reusable && news.as_mut().poll(&mut Context::from_waker(Waker::noop())).is_pending()
+        self.is_reusable
+            && news
+                .as_mut()
+                .poll(&mut Context::from_waker(Waker::noop()))
+                .is_pending()
     }
 
     /// `head` gets its `Content-Length` here.
@@ -89,12 +104,15 @@ impl Connection {
         // A server that refuses a request may stop reading it, and its answer says more than the broken pipe.
         let (mut answer, framing, is_kept) = match (self.read_head().await, sent) {
             (Ok(head), Ok(true)) => head,
-            (Ok((answer, framing, _)), _) if !answer.status.is_success() => (answer, framing, false),
+            (Ok((answer, framing, _)), _) if !answer.status.is_success() => {
+                (answer, framing, false)
+            }
             (_, Err(error)) | (Err(error), _) => return Err(error),
             (Ok(_), Ok(false)) => return Err(io::ErrorKind::BrokenPipe.into()),
         };
         // The status has settled it, so a fault in the body costs only the connection.
-        let read = tokio::time::timeout(BODY_PATIENCE, self.read_body(framing, &mut answer.body)).await;
+        let read =
+            tokio::time::timeout(BODY_PATIENCE, self.read_body(framing, &mut answer.body)).await;
         self.is_reusable = is_kept && matches!(read, Ok(Ok(())));
         Ok(answer)
     }
@@ -137,11 +155,16 @@ impl Connection {
             let fresh = self.stream.fill_buf().await?;
             let (before, count) = (seen.len(), fresh.len());
             if count == 0 {
-                return Err(io::Error::new(io::ErrorKind::UnexpectedEof, "it was closed before an answer"));
+                return Err(io::Error::new(
+                    io::ErrorKind::UnexpectedEof,
+                    "it was closed before an answer",
+                ));
             }
             seen.extend_from_slice(fresh);
             match parse_head(&seen)? {
-                None if seen.len() > MAX_HEAD_BYTES => return Err(malformed("the answer's head is too long")),
+                None if seen.len() > MAX_HEAD_BYTES => {
+                    return Err(malformed("the answer's head is too long"));
+                }
                 None => self.stream.consume(count),
                 Some((length, head)) => {
                     self.stream.consume(length - before);
@@ -160,11 +183,13 @@ impl Connection {
             Framing::Length(length) => self.read_exactly(length, body).await,
             Framing::UntilClosed => self.read_exactly(usize::MAX, body).await,
             Framing::Chunked => loop {
-                let Ok(httparse::Status::Complete((_, size))) = httparse::parse_chunk_size(&self.read_line().await?)
+                let Ok(httparse::Status::Complete((_, size))) =
+                    httparse::parse_chunk_size(&self.read_line().await?)
                 else {
                     return Err(malformed("a chunk has no size"));
                 };
-                self.read_exactly(size.try_into().unwrap_or(usize::MAX), body).await?;
+                self.read_exactly(size.try_into().unwrap_or(usize::MAX), body)
+                    .await?;
                 // Trailers end up here too. They are too rare to be worth keeping the connection for.
                 if self.read_line().await? != b"\r\n" {
                     return Err(malformed("a chunk does not end"));
@@ -178,13 +203,24 @@ impl Connection {
 
     async fn read_exactly(&mut self, length: usize, body: &mut Vec<u8>) -> io::Result<()> {
         let room = length.min(MAX_BODY_BYTES - body.len());
-        let count = (&mut self.stream).take(room as u64).read_to_end(body).await?;
-        if count == length { Ok(()) } else { Err(malformed("the body is cut short")) }
+        let count = (&mut self.stream)
+            .take(room as u64)
+            .read_to_end(body)
+            .await?;
+        if count == length {
+            Ok(())
+        } else {
+            Err(malformed("the body is cut short"))
+        }
     }
 
     async fn read_line(&mut self) -> io::Result<Vec<u8>> {
         let mut line = Vec::new();
-        (&mut self.stream).take(1024).read_until(b'\n', &mut line).await.map(|_| line)
+        (&mut self.stream)
+            .take(1024)
+            .read_until(b'\n', &mut line)
+            .await
+            .map(|_| line)
     }
 }
 
@@ -192,31 +228,52 @@ impl Connection {
 #[cfg(feature = "internals")]
 pub(crate) async fn read_answer(bytes: Vec<u8>) -> io::Result<Answer> {
     let server = tokio::io::join(io::Cursor::new(bytes), tokio::io::sink());
-    Connection::new(Box::new(server)).exchange(Head::new("POST", &["/"]), &[]).await
+    Connection::new(Box::new(server))
+        .exchange(Head::new("POST", &["/"]), &[])
+        .await
 }
 
 type ParsedHead = (Answer, Framing, bool);
 
 /// The head's length and meaning; `None` while it is not whole.
 fn parse_head(bytes: &[u8]) -> io::Result<Option<(usize, ParsedHead)>> {
-    let (mut head, mut room) =
-        (httparse::Response::new(&mut []), [const { std::mem::MaybeUninit::uninit() }; MAX_HEADERS]);
-    let parsed = httparse::ParserConfig::default().parse_response_with_uninit_headers(&mut head, bytes, &mut room);
-    let httparse::Status::Complete(length) = parsed.map_err(malformed)? else { return Ok(None) };
+    let (mut head, mut room) = (
+        httparse::Response::new(&mut []),
+        [const { std::mem::MaybeUninit::uninit() }; MAX_HEADERS],
+    );
+    let parsed = httparse::ParserConfig::default()
+        .parse_response_with_uninit_headers(&mut head, bytes, &mut room);
+    let httparse::Status::Complete(length) = parsed.map_err(malformed)? else {
+        return Ok(None);
+    };
     let values = |name: &'static str| {
-        let named = head.headers.iter().filter(move |header| header.name.eq_ignore_ascii_case(name));
+        let named = head
+            .headers
+            .iter()
+            .filter(move |header| header.name.eq_ignore_ascii_case(name));
         named.filter_map(|header| str::from_utf8(header.value).ok())
     };
-    let lists =
-        |name, word| values(name).flat_map(|list| list.split(',')).any(|one| one.trim().eq_ignore_ascii_case(word));
+    let lists = |name, word| {
+        values(name)
+            .flat_map(|list| list.split(','))
+            .any(|one| one.trim().eq_ignore_ascii_case(word))
+    };
     let status = StatusCode::from_u16(head.code.unwrap_or(0)).map_err(malformed)?;
-    let framing = match values("content-length").next().and_then(|length| length.parse().ok()) {
-        _ if matches!(status, StatusCode::NO_CONTENT | StatusCode::NOT_MODIFIED) => Framing::Length(0),
+    let framing = match values("content-length")
+        .next()
+        .and_then(|length| length.parse().ok())
+    {
+        _ if matches!(status, StatusCode::NO_CONTENT | StatusCode::NOT_MODIFIED) => {
+            Framing::Length(0)
+        }
         _ if lists("transfer-encoding", "chunked") => Framing::Chunked,
         length => length.map_or(Framing::UntilClosed, Framing::Length),
     };
-    let is_kept =
-        if head.version == Some(1) { !lists("connection", "close") } else { lists("connection", "keep-alive") };
+    let is_kept = if head.version == Some(1) {
+        !lists("connection", "close")
+    } else {
+        lists("connection", "keep-alive")
+    };
     let answer = Answer {
         status,
         rate_limits: values("x-sentry-rate-limits").collect::<Vec<_>>().join(","),
@@ -243,9 +300,16 @@ mod tests {
             (!closes).then_some(far)
         });
         let mut connection = Connection::new(Box::new(near));
-        let answer = connection.exchange(Head::new("POST", &["/", "a"]), b"hi").await.ok()?;
+        let answer = connection
+            .exchange(Head::new("POST", &["/", "a"]), b"hi")
+            .await
+            .ok()?;
         let _far = tokio::time::timeout(Duration::from_secs(1), server).await;
-        Some((answer.status.as_u16(), String::from_utf8(answer.body).unwrap(), connection.is_ready()))
+        Some((
+            answer.status.as_u16(),
+            String::from_utf8(answer.body).unwrap(),
+            connection.is_ready(),
+        ))
     }
 
     #[tokio::test(start_paused = true)]
@@ -253,21 +317,79 @@ mod tests {
         let long = "x".repeat(MAX_BODY_BYTES);
         let ok = |rest: &str| format!("HTTP/1.1 200 OK\n{rest}").replace('\n', "\r\n");
         for (case, reply, closes, want) in [
-            ("length", ok("Content-Length: 2\n\n{}"), false, Some((200, "{}", true))),
-            ("chunks", ok("Transfer-Encoding: chunked\n\n1;x\n{\n1\n}\n0\n\n"), false, Some((200, "{}", true))),
-            ("trailers", ok("Transfer-Encoding: chunked\n\n0\nA: b\n\n"), false, Some((200, "", false))),
+            (
+                "length",
+                ok("Content-Length: 2\n\n{}"),
+                false,
+                Some((200, "{}", true)),
+            ),
+            (
+                "chunks",
+                ok("Transfer-Encoding: chunked\n\n1;x\n{\n1\n}\n0\n\n"),
+                false,
+                Some((200, "{}", true)),
+            ),
+            (
+                "trailers",
+                ok("Transfer-Encoding: chunked\n\n0\nA: b\n\n"),
+                false,
+                Some((200, "", false)),
+            ),
             ("until closed", ok("\n{}"), true, Some((200, "{}", false))),
-            ("closed afterwards", ok("Content-Length: 0\n\n"), true, Some((200, "", false))),
-            ("told to close", ok("Connection: Close\nContent-Length: 0\n\n"), false, Some((200, "", false))),
-            ("more than announced", ok("Content-Length: 1\n\n{}"), false, Some((200, "{", false))),
-            ("less than announced", ok("Content-Length: 9\n\n{}"), true, Some((200, "{}", false))),
-            ("a body that stalls", ok("Content-Length: 9\n\n{}"), false, Some((200, "{}", false))),
-            ("a long body", ok(&format!("Content-Length: 99999\n\n{long}x")), false, Some((200, &*long, false))),
-            ("no content", "HTTP/1.1 204 No Content\r\n\r\n".into(), false, Some((204, "", true))),
-            ("version 1.0", "HTTP/1.0 429\r\nContent-Length: 0\r\n\r\n".into(), false, Some((429, "", false))),
+            (
+                "closed afterwards",
+                ok("Content-Length: 0\n\n"),
+                true,
+                Some((200, "", false)),
+            ),
+            (
+                "told to close",
+                ok("Connection: Close\nContent-Length: 0\n\n"),
+                false,
+                Some((200, "", false)),
+            ),
+            (
+                "more than announced",
+                ok("Content-Length: 1\n\n{}"),
+                false,
+                Some((200, "{", false)),
+            ),
+            (
+                "less than announced",
+                ok("Content-Length: 9\n\n{}"),
+                true,
+                Some((200, "{}", false)),
+            ),
+            (
+                "a body that stalls",
+                ok("Content-Length: 9\n\n{}"),
+                false,
+                Some((200, "{}", false)),
+            ),
+            (
+                "a long body",
+                ok(&format!("Content-Length: 99999\n\n{long}x")),
+                false,
+                Some((200, &*long, false)),
+            ),
+            (
+                "no content",
+                "HTTP/1.1 204 No Content\r\n\r\n".into(),
+                false,
+                Some((204, "", true)),
+            ),
+            (
+                "version 1.0",
+                "HTTP/1.0 429\r\nContent-Length: 0\r\n\r\n".into(),
+                false,
+                Some((429, "", false)),
+            ),
             (
                 "interim",
-                format!("HTTP/1.1 100 Continue\r\n\r\n{}", ok("Content-Length: 0\n\n")),
+                format!(
+                    "HTTP/1.1 100 Continue\r\n\r\n{}",
+                    ok("Content-Length: 0\n\n")
+                ),
                 false,
                 Some((200, "", true)),
             ),
@@ -276,21 +398,43 @@ mod tests {
         ] {
             for width in [1, 7, 1 << 16] {
                 let got = answered(reply.clone(), width, closes).await;
-                assert_eq!(got, want.map(|(status, body, is_ready)| (status, body.to_owned(), is_ready)), "{case}");
+                assert_eq!(
+                    got,
+                    want.map(|(status, body, is_ready)| (status, body.to_owned(), is_ready)),
+                    "{case}"
+                );
             }
         }
-        assert_eq!(answered(ok(&format!("A: {}", long.repeat(5))), 1 << 16, false).await, None);
+        assert_eq!(
+            answered(ok(&format!("A: {}", long.repeat(5))), 1 << 16, false).await,
+            None
+        );
     }
 
     #[tokio::test]
     async fn an_answer_is_heard_while_the_request_is_stuck() {
         let (near, mut far) = duplex(256);
-        let limits = "X-Sentry-Rate-Limits: 1:error\r\nx-sentry-rate-limits: 2:span\r\nRetry-After: 2";
-        far.write_all(format!("HTTP/1.1 429 No\r\n{limits}\r\nContent-Length: 0\r\n\r\n").as_bytes()).await.unwrap();
+        let limits =
+            "X-Sentry-Rate-Limits: 1:error\r\nx-sentry-rate-limits: 2:span\r\nRetry-After: 2";
+        far.write_all(
+            format!("HTTP/1.1 429 No\r\n{limits}\r\nContent-Length: 0\r\n\r\n").as_bytes(),
+        )
+        .await
+        .unwrap();
         let mut connection = Connection::new(Box::new(near));
-        let Answer { status, rate_limits, retry_after, .. } =
-            connection.exchange(Head::new("POST", &["/"]), &[0; 999]).await.unwrap();
-        assert_eq!((status.as_u16(), &*rate_limits, retry_after.as_deref()), (429, "1:error,2:span", Some("2")));
+        let Answer {
+            status,
+            rate_limits,
+            retry_after,
+            ..
+        } = connection
+            .exchange(Head::new("POST", &["/"]), &[0; 999])
+            .await
+            .unwrap();
+        assert_eq!(
+            (status.as_u16(), &*rate_limits, retry_after.as_deref()),
+            (429, "1:error,2:span", Some("2"))
+        );
         assert!(!connection.is_ready());
     }
 
@@ -298,9 +442,13 @@ mod tests {
     async fn an_early_success_counts_only_once_all_is_sent() {
         for (wanted, want) in [(1000, true), (500, false)] {
             let (near, mut far) = duplex(256);
-            far.write_all(b"HTTP/1.1 200 OK\r\nContent-Length: 0\r\n\r\n").await.unwrap();
+            far.write_all(b"HTTP/1.1 200 OK\r\nContent-Length: 0\r\n\r\n")
+                .await
+                .unwrap();
             tokio::spawn(async move { far.read_exact(&mut vec![0; wanted]).await });
-            let answer = Connection::new(Box::new(near)).exchange(Head::new("POST", &["/"]), &[0; 960]).await;
+            let answer = Connection::new(Box::new(near))
+                .exchange(Head::new("POST", &["/"]), &[0; 960])
+                .await;
             assert_eq!(answer.is_ok(), want);
         }
     }

@@ -12,25 +12,48 @@ const DEFAULT_RETENTION_DAYS: u16 = 90;
 pub(in crate::pipeline) fn accepted_times(run: &Run<'_>) -> RangeInclusive<f64> {
     let (context, now) = (run.context, time::seconds(run.context.sender.received_at));
     let days = run.retention_days.unwrap_or(DEFAULT_RETENTION_DAYS);
-    now - f64::from(days) * 86_400.0..=now + f64::from(context.config.processing.max_secs_in_future.0)
+    now - f64::from(days) * 86_400.0
+        ..=now + f64::from(context.config.processing.max_secs_in_future.0)
 }
 
 /// The seconds to add to a payload that says it happened `at`, and the fault as a `_meta` error.
 fn correction(run: &Run<'_>, at: Option<f64>) -> Option<(f64, String)> {
-    let (now, drift, accepted) =
-        (time::seconds(run.context.sender.received_at), run.drift.unwrap_or(0.0), accepted_times(run));
-    let (shift, fault, sender_time) = match at.filter(|at| run.is_managed() && !accepted.contains(&(at + drift))) {
-        Some(at) => (now - at, if at + drift > now { "future_timestamp" } else { "past_timestamp" }, at + drift),
-        None => (run.drift?, "clock_drift", now - drift),
-    };
+    let (now, drift, accepted) = (
+        time::seconds(run.context.sender.received_at),
+        run.drift.unwrap_or(0.0),
+        accepted_times(run),
+    );
+    let (shift, fault, sender_time) =
+        match at.filter(|at| run.is_managed() && !accepted.contains(&(at + drift))) {
+            Some(at) => (
+                now - at,
+                if at + drift > now {
+                    "future_timestamp"
+                } else {
+                    "past_timestamp"
+                },
+                at + drift,
+            ),
+            None => (run.drift?, "clock_drift", now - drift),
+        };
     let [sdk_time, server_time] = [sender_time, now].map(|at| time::format(time::from_seconds(at)));
-    Some((shift, format!(r#"["{fault}",{{"sdk_time":"{sdk_time}","server_time":"{server_time}"}}]"#)))
+    Some((
+        shift,
+        format!(r#"["{fault}",{{"sdk_time":"{sdk_time}","server_time":"{server_time}"}}]"#),
+    ))
 }
 
-fn apply(payload: &mut Annotated<'_>, times: Vec<Id>, main: Option<Id>, (shift, error): (f64, String)) {
+fn apply(
+    payload: &mut Annotated<'_>,
+    times: Vec<Id>,
+    main: Option<Id>,
+    (shift, error): (f64, String),
+) {
     for id in times {
         if let Some(at) = time::read(payload.document.value(id)) {
-            payload.document.replace(id, New::Float(time::round(at + shift)));
+            payload
+                .document
+                .replace(id, New::Float(time::round(at + shift)));
         }
     }
     if let Some(main) = main {
@@ -40,10 +63,21 @@ fn apply(payload: &mut Annotated<'_>, times: Vec<Id>, main: Option<Id>, (shift, 
 
 pub(super) fn correct_event(run: &Run<'_>, payload: &mut Annotated<'_>) {
     let event = payload.document.root();
-    let (main, at) = event.get("timestamp").and_then(|main| Some((main.id(), time::read(main)?))).unzip();
+    let (main, at) = event
+        .get("timestamp")
+        .and_then(|main| Some((main.id(), time::read(main)?)))
+        .unzip();
     if let Some(correction) = correction(run, at) {
-        let lists = [&["breadcrumbs", "values"][..], &["spans"], &["transaction_info", "changes"]];
-        let timed = lists.into_iter().filter_map(|path| event.at(path)).flat_map(Value::elements).chain([event]);
+        let lists = [
+            &["breadcrumbs", "values"][..],
+            &["spans"],
+            &["transaction_info", "changes"],
+        ];
+        let timed = lists
+            .into_iter()
+            .filter_map(|path| event.at(path))
+            .flat_map(Value::elements)
+            .chain([event]);
         let times = timed
             .flat_map(|value| ["timestamp", "start_timestamp"].map(|key| value.get(key)))
             .flatten()
@@ -62,11 +96,22 @@ pub(super) fn correct_event(run: &Run<'_>, payload: &mut Annotated<'_>) {
 }
 
 /// For an entry of a container. The first of `keys` tells when it happened.
-pub(in crate::pipeline) fn correct_entry(run: &Run<'_>, payload: &mut Annotated<'_>, entry: Id, keys: &[&str]) {
-    let main = keys.first().and_then(|key| payload.document.value(entry).get(key));
+pub(in crate::pipeline) fn correct_entry(
+    run: &Run<'_>,
+    payload: &mut Annotated<'_>,
+    entry: Id,
+    keys: &[&str],
+) {
+    let main = keys
+        .first()
+        .and_then(|key| payload.document.value(entry).get(key));
     if let Some(correction) = correction(run, main.and_then(time::read)) {
-        let (times, main) =
-            (keys.iter().filter_map(|key| payload.document.find(entry, key)).collect(), main.map(Value::id));
+        let (times, main) = (
+            keys.iter()
+                .filter_map(|key| payload.document.find(entry, key))
+                .collect(),
+            main.map(Value::id),
+        );
         apply(payload, times, main, correction);
     }
 }

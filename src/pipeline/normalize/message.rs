@@ -11,17 +11,33 @@ const MAX_RENDERED_BYTES: usize = 64 << 10;
 pub(super) fn normalize(payload: &mut Annotated<'_>) -> Option<String> {
     let document = &mut payload.document;
     let entry = document.root().get("logentry")?;
-    let rendered = entry.get("formatted").is_none().then(|| render(entry)).flatten();
-    let (id, template, parameters) = (entry.id(), entry.get("message").map(Value::id), entry.get("params"));
-    let parameters = parameters.filter(|_| rendered.is_some()).map(|parameters| parameters.to_json().into_owned());
+    let rendered = entry
+        .get("formatted")
+        .is_none()
+        .then(|| render(entry))
+        .flatten();
+    let (id, template, parameters) = (
+        entry.id(),
+        entry.get("message").map(Value::id),
+        entry.get("params"),
+    );
+    let parameters = parameters
+        .filter(|_| rendered.is_some())
+        .map(|parameters| parameters.to_json().into_owned());
     if let Some(text) = rendered {
         document.set(id, "formatted", &text);
     }
     match (template, document.value(id).str("formatted")) {
-        (None, None) if !payload.notes.contains_key(&document.value(id).member("formatted").map_or(id, Value::id)) => {
+        (None, None)
+            if !payload
+                .notes
+                .contains_key(&document.value(id).member("formatted").map_or(id, Value::id)) =>
+        {
             document.remove(id)
         }
-        (Some(template), formatted) if formatted.is_none() || formatted == document.value(template).as_str() => {
+        (Some(template), formatted)
+            if formatted.is_none() || formatted == document.value(template).as_str() =>
+        {
             document.move_to(template, id, "formatted");
         }
         _ => {}
@@ -31,10 +47,18 @@ pub(super) fn normalize(payload: &mut Annotated<'_>) -> Option<String> {
 
 /// Renders the text again if the parameters are no longer what they were. Returns whether it did.
 pub(super) fn render_again(payload: &mut Annotated<'_>, parameters: &str) -> bool {
-    let Some(entry) = payload.document.root().get("logentry") else { return false };
-    let is_same = entry.get("params").is_some_and(|now| now.to_json() == parameters);
-    let Some(formatted) = entry.get("formatted").filter(|_| !is_same).map(Value::id) else { return false };
-    let Some(text) = render(entry).or_else(|| entry.str("message").map(String::from)) else { return false };
+    let Some(entry) = payload.document.root().get("logentry") else {
+        return false;
+    };
+    let is_same = entry
+        .get("params")
+        .is_some_and(|now| now.to_json() == parameters);
+    let Some(formatted) = entry.get("formatted").filter(|_| !is_same).map(Value::id) else {
+        return false;
+    };
+    let Some(text) = render(entry).or_else(|| entry.str("message").map(String::from)) else {
+        return false;
+    };
     payload.document.replace(formatted, &text);
     payload.notes.remove(&formatted);
     true
@@ -44,8 +68,12 @@ pub(super) fn render_again(payload: &mut Annotated<'_>, parameters: &str) -> boo
 fn render(entry: Value<'_>) -> Option<String> {
     let (template, parameters) = (entry.str("message")?, entry.get("params")?);
     let list: Vec<_> = parameters.elements().collect();
-    let named: foldhash::HashMap<_, _> =
-        parameters.of(Kind::Object).into_iter().flat_map(Value::children).map(|p| (p.key(), p)).collect();
+    let named: foldhash::HashMap<_, _> = parameters
+        .of(Kind::Object)
+        .into_iter()
+        .flat_map(Value::children)
+        .map(|p| (p.key(), p))
+        .collect();
     let (is_python, mut next) = (template.contains('%'), list.iter());
     let (mut text, mut rest) = (String::new(), &*template);
     while let Some((before, after)) = rest.split_once(if is_python { '%' } else { '{' }) {
@@ -54,17 +82,26 @@ fn render(entry: Value<'_>) -> Option<String> {
         (name, conversion, rest) = if is_python {
             python_field(after)?
         } else {
-            after.split_once('}').map(|(name, rest)| (name, "s", rest))?
+            after
+                .split_once('}')
+                .map(|(name, rest)| (name, "s", rest))?
         };
         if conversion == "%" {
             text.push('%');
             continue;
         }
         let by_position = || list.get(name.parse::<usize>().ok()?);
-        let parameter = if name.is_empty() { next.next() } else { named.get(name).or_else(by_position) }?;
-        let precision = conversion
-            .strip_suffix('f')
-            .map(|digits| digits.rsplit_once('.').and_then(|(_, n)| n.parse().ok()).unwrap_or(6usize));
+        let parameter = if name.is_empty() {
+            next.next()
+        } else {
+            named.get(name).or_else(by_position)
+        }?;
+        let precision = conversion.strip_suffix('f').map(|digits| {
+            digits
+                .rsplit_once('.')
+                .and_then(|(_, n)| n.parse().ok())
+                .unwrap_or(6usize)
+        });
         match (parameter.as_str(), parameter.as_f64().zip(precision)) {
             (Some(plain), _) if conversion != "r" => text += &plain,
             (_, Some((number, precision))) => text += &format!("{number:.*}", precision.min(20)),
@@ -79,7 +116,11 @@ fn render(entry: Value<'_>) -> Option<String> {
 
 /// Reads `(name)-5.2f` and the like: the name, the conversion, and what follows.
 fn python_field(text: &str) -> Option<(&str, &str, &str)> {
-    let (name, text) = text.strip_prefix('(').map_or(Some(("", text)), |named| named.split_once(')'))?;
+    let (name, text) = text
+        .strip_prefix('(')
+        .map_or(Some(("", text)), |named| named.split_once(')'))?;
     let end = text.find(|c: char| !c.is_ascii_digit() && !"#+- .lh".contains(c))?;
-    text[end..].starts_with(|c| "%cdeEfFgGiorsuxX".contains(c)).then(|| (name, &text[..=end], &text[end + 1..]))
+    text[end..]
+        .starts_with(|c| "%cdeEfFgGiorsuxX".contains(c))
+        .then(|| (name, &text[..=end], &text[end + 1..]))
 }

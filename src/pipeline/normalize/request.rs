@@ -13,11 +13,20 @@ pub(super) fn normalize(payload: &mut Annotated<'_>, has_custom_rules: bool) {
         open_body(payload, request, true);
         open_cookie_header(&mut payload.document, request, "Cookie");
     }
-    let contexts = payload.document.root().get("contexts").into_iter().flat_map(Value::children);
-    let is_response =
-        |context: &Value<'_>| context_record(*context).is_some_and(|record| std::ptr::eq(record, &tables::RESPONSE));
-    for response in
-        contexts.filter(|context| context.is(Kind::Object)).filter(is_response).map(Value::id).collect::<Vec<_>>()
+    let contexts = payload
+        .document
+        .root()
+        .get("contexts")
+        .into_iter()
+        .flat_map(Value::children);
+    let is_response = |context: &Value<'_>| {
+        context_record(*context).is_some_and(|record| std::ptr::eq(record, &tables::RESPONSE))
+    };
+    for response in contexts
+        .filter(|context| context.is(Kind::Object))
+        .filter(is_response)
+        .map(Value::id)
+        .collect::<Vec<_>>()
     {
         open_body(payload, response, false);
         open_cookie_header(&mut payload.document, response, "Set-Cookie");
@@ -26,7 +35,12 @@ pub(super) fn normalize(payload: &mut Annotated<'_>, has_custom_rules: bool) {
 
 /// A query or fragment in the URL fills its own field if that is missing, and is discarded if not.
 fn split_url(document: &mut Document<'_>, request: Id) {
-    let Some(url) = document.value(request).str("url").filter(|url| url.contains(['?', '#'])).map(String::from) else {
+    let Some(url) = document
+        .value(request)
+        .str("url")
+        .filter(|url| url.contains(['?', '#']))
+        .map(String::from)
+    else {
         return;
     };
     let (rest, fragment) = url.split_once('#').unwrap_or((&url, ""));
@@ -43,21 +57,35 @@ fn split_url(document: &mut Document<'_>, request: Id) {
 
 /// Writes an absolute URL in the form that Sentry stores, where a rule may depend on it or `..` drops a segment.
 fn resolve_url(document: &mut Document<'_>, request: Id, has_custom_rules: bool) {
-    let sent = document.value(request).str("url").filter(|url| has_custom_rules || url.contains("/.."));
-    if let Some(url) = sent.and_then(|sent| url::Url::parse(&sent).ok().filter(|url| url.as_str() != sent)) {
+    let sent = document
+        .value(request)
+        .str("url")
+        .filter(|url| has_custom_rules || url.contains("/.."));
+    if let Some(url) = sent.and_then(|sent| {
+        url::Url::parse(&sent)
+            .ok()
+            .filter(|url| url.as_str() != sent)
+    }) {
         document.set(request, "url", url.as_str());
     }
 }
 
 fn open_body(payload: &mut Annotated<'_>, message: Id, may_be_form: bool) {
     let document = &mut payload.document;
-    let Some((data, body)) =
-        document.value(message).get("data").and_then(|data| Some((data.id(), data.as_str()?.into_owned())))
+    let Some((data, body)) = document
+        .value(message)
+        .get("data")
+        .and_then(|data| Some((data.id(), data.as_str()?.into_owned())))
     else {
         return;
     };
     // A body that an earlier hop has opened once may be a string again, which stays one.
-    if document.value(message).str("inferred_content_type").is_some() && !body.trim_start().starts_with(['{', '[']) {
+    if document
+        .value(message)
+        .str("inferred_content_type")
+        .is_some()
+        && !body.trim_start().starts_with(['{', '['])
+    {
         return;
     }
     let inferred = if document.replace_with_json(data, &body).is_ok() {
@@ -76,19 +104,25 @@ fn open_body(payload: &mut Annotated<'_>, message: Id, may_be_form: bool) {
 }
 
 /// Nearly any text reads as a form with one empty field, which does not count.
-fn form_fields(body: &str) -> Option<indexmap::IndexMap<std::borrow::Cow<'_, str>, std::borrow::Cow<'_, str>>> {
+fn form_fields(
+    body: &str,
+) -> Option<indexmap::IndexMap<std::borrow::Cow<'_, str>, std::borrow::Cow<'_, str>>> {
     let is_plain = body.is_ascii() && !body.starts_with(['{', '[']) && !body.starts_with("<?xml");
-    let fields: indexmap::IndexMap<_, _> = form_urlencoded::parse(is_plain.then_some(body.as_bytes())?).collect();
-    (fields.len() > 1 || fields.values().any(|value| !matches!(&**value, "" | "="))).then_some(fields)
+    let fields: indexmap::IndexMap<_, _> =
+        form_urlencoded::parse(is_plain.then_some(body.as_bytes())?).collect();
+    (fields.len() > 1 || fields.values().any(|value| !matches!(&**value, "" | "=")))
+        .then_some(fields)
 }
 
 /// Moves the first header that Sentry would store as `name` into `cookies`, if all of it can be read.
 /// Any other stays a header, since rules for headers reach it in Sentry.
 fn open_cookie_header(document: &mut Document<'_>, message: Id, name: &str) -> Option<()> {
     let headers = document.value(message).get("headers")?;
-    let named = pairs(headers).filter(|(sent, _)| sent.len() == name.len() && text::capitalized(sent).eq(name.chars()));
+    let named = pairs(headers)
+        .filter(|(sent, _)| sent.len() == name.len() && text::capitalized(sent).eq(name.chars()));
     // A map is stored in the order of its keys.
-    let (_, value) = named.min_by_key(|(sent, _)| headers.is(Kind::Object).then(|| sent.clone()))?;
+    let (_, value) =
+        named.min_by_key(|(sent, _)| headers.is(Kind::Object).then(|| sent.clone()))?;
     let (entry, header) = (entry_of(headers, value), value.as_str().map(String::from));
     if document.find(message, "cookies").is_none() {
         let header = header?;
@@ -103,7 +137,9 @@ fn open_cookie_header(document: &mut Document<'_>, message: Id, name: &str) -> O
 fn add_header(document: &mut Document<'_>, name: &str, value: Option<&str>) {
     if let Some(value) = value.filter(|_| header(document.root(), name).is_none()) {
         let request = document.container(Id::ROOT, "request", New::Object);
-        let headers = document.find(request, "headers").unwrap_or_else(|| document.set(request, "headers", New::Array));
+        let headers = document
+            .find(request, "headers")
+            .unwrap_or_else(|| document.set(request, "headers", New::Array));
         let value = document.append(request, "", value);
         add_pair(document, headers, name, value);
     }

@@ -6,14 +6,19 @@ use crate::protocol::Annotated;
 /// With `fills_paths`, also gives each frame both of its paths, since a rule may name either.
 /// Returns each original, its text and its copy.
 pub(super) fn normalize(document: &mut Document<'_>, fills_paths: bool) -> Vec<(Id, String, Id)> {
-    let exceptions =
-        document.root().at(&["exception", "values"]).map(|values| document.child_ids(values.id())).unwrap_or_default();
+    let exceptions = document
+        .root()
+        .at(&["exception", "values"])
+        .map(|values| document.child_ids(values.id()))
+        .unwrap_or_default();
     if let (&[only], Some(stacktrace)) = (&exceptions[..], document.find(Id::ROOT, "stacktrace"))
         && !document.value(only).is_leaf()
     {
         document.move_to(stacktrace, only, "stacktrace");
     }
-    exceptions.iter().for_each(|&exception| split_title(document, exception));
+    exceptions
+        .iter()
+        .for_each(|&exception| split_title(document, exception));
     if !fills_paths {
         return Vec::new();
     }
@@ -23,29 +28,54 @@ pub(super) fn normalize(document: &mut Document<'_>, fills_paths: bool) -> Vec<(
         .filter_map(|key| event.at(&[key, "values"]))
         .flat_map(Value::elements)
         .chain([event]);
-    let frames =
-        owners.filter_map(|owner| owner.at(&["stacktrace", "frames"])).flat_map(Value::elements).map(Value::id);
-    frames.collect::<Vec<_>>().into_iter().filter_map(|frame| fill_path(document, frame)).collect()
+    let frames = owners
+        .filter_map(|owner| owner.at(&["stacktrace", "frames"]))
+        .flat_map(Value::elements)
+        .map(Value::id);
+    frames
+        .collect::<Vec<_>>()
+        .into_iter()
+        .filter_map(|frame| fill_path(document, frame))
+        .collect()
 }
 
 /// Sentry discards an exception that has neither type nor value, with its frames.
 pub(super) fn discard_untitled(payload: &mut Annotated<'_>) {
     let is_untitled = |exception: &Value<'_>| {
         !exception.is_leaf()
-            && ["type", "value"].iter().all(|key| exception.str(key).is_none_or(|text| text.is_empty()))
+            && ["type", "value"]
+                .iter()
+                .all(|key| exception.str(key).is_none_or(|text| text.is_empty()))
     };
-    let exceptions = payload.document.root().at(&["exception", "values"]).into_iter().flat_map(Value::elements);
-    for exception in exceptions.filter(is_untitled).map(Value::id).collect::<Vec<_>>() {
-        payload.discard(exception, r#"["missing_attribute",{"attribute":"type or value"}]"#);
+    let exceptions = payload
+        .document
+        .root()
+        .at(&["exception", "values"])
+        .into_iter()
+        .flat_map(Value::elements);
+    for exception in exceptions
+        .filter(is_untitled)
+        .map(Value::id)
+        .collect::<Vec<_>>()
+    {
+        payload.discard(
+            exception,
+            r#"["missing_attribute",{"attribute":"type or value"}]"#,
+        );
     }
 }
 
 /// An exception without a type, whose value reads `Word: text`, has both.
 fn split_title(document: &mut Document<'_>, exception: Id) {
     let value = document.value(exception);
-    let title =
-        value.str("type").is_none_or(|name| name.is_empty()).then(|| value.str("value")).flatten().map(String::from);
-    let is_word = |text: &str| !text.is_empty() && text.chars().all(|c| c.is_alphanumeric() || c == '_');
+    let title = value
+        .str("type")
+        .is_none_or(|name| name.is_empty())
+        .then(|| value.str("value"))
+        .flatten()
+        .map(String::from);
+    let is_word =
+        |text: &str| !text.is_empty() && text.chars().all(|c| c.is_alphanumeric() || c == '_');
     if let Some((name, text)) = title.as_deref().and_then(|title| title.split_once(':'))
         && is_word(name)
         && !text.contains('\n')
@@ -57,10 +87,12 @@ fn split_title(document: &mut Document<'_>, exception: Id) {
 
 fn fill_path(document: &mut Document<'_>, frame: Id) -> Option<(Id, String, Id)> {
     let path = |key| {
-        document
-            .value(frame)
-            .get(key)
-            .and_then(|path| Some((path.id(), path.as_str().filter(|text| !text.is_empty())?.into_owned())))
+        document.value(frame).get(key).and_then(|path| {
+            Some((
+                path.id(),
+                path.as_str().filter(|text| !text.is_empty())?.into_owned(),
+            ))
+        })
     };
     let (has_absolute, (original, text)) = match (path("abs_path"), path("filename")) {
         (Some(absolute), None) => (true, absolute),
@@ -71,7 +103,14 @@ fn fill_path(document: &mut Document<'_>, frame: Id) -> Option<(Id, String, Id)>
         .ok()
         .filter(|url| matches!(url.scheme(), "http" | "https" | "file") && url.path().len() > 1);
     let (original, copy) = match (has_absolute, url) {
-        (true, url) => (original, document.set(frame, "filename", url.as_ref().map_or(&*text, url::Url::path))),
+        (true, url) => (
+            original,
+            document.set(
+                frame,
+                "filename",
+                url.as_ref().map_or(&*text, url::Url::path),
+            ),
+        ),
         (false, None) => (original, document.set(frame, "abs_path", &text)),
         (false, Some(url)) => {
             document.move_to(original, frame, "abs_path");

@@ -12,18 +12,32 @@ pub(super) fn normalize(run: &Run<'_>, payload: &mut Annotated<'_>) -> Result<()
     let event = payload.document.root();
     let read = |value: Value<'_>, key| value.get(key).and_then(time::read);
     let has_ids = |span: Value<'_>| {
-        span.str("trace_id").and_then(|id| parse_uuid(&id)).is_some()
-            && span.str("span_id").and_then(|id| parse_span_id(&id)).is_some()
+        span.str("trace_id")
+            .and_then(|id| parse_uuid(&id))
+            .is_some()
+            && span
+                .str("span_id")
+                .and_then(|id| parse_span_id(&id))
+                .is_some()
     };
-    let oldest =
-        time::seconds(run.context.sender.received_at) - f64::from(run.context.config.aggregator.max_secs_in_past.0);
-    let end = read(event, "timestamp").filter(|&end| end >= oldest).ok_or(INVALID)?;
-    read(event, "start_timestamp").filter(|start| (0.0..=end).contains(start)).ok_or(INVALID)?;
-    event.at(&["contexts", "trace"]).filter(|trace| has_ids(*trace)).ok_or(INVALID)?;
+    let oldest = time::seconds(run.context.sender.received_at)
+        - f64::from(run.context.config.aggregator.max_secs_in_past.0);
+    let end = read(event, "timestamp")
+        .filter(|&end| end >= oldest)
+        .ok_or(INVALID)?;
+    read(event, "start_timestamp")
+        .filter(|start| (0.0..=end).contains(start))
+        .ok_or(INVALID)?;
+    event
+        .at(&["contexts", "trace"])
+        .filter(|trace| has_ids(*trace))
+        .ok_or(INVALID)?;
 
     let mut unfinished = Vec::new();
     for span in event.get("spans").into_iter().flat_map(Value::elements) {
-        let start = read(span, "start_timestamp").filter(|_| span.is(Kind::Object) && has_ids(span)).ok_or(INVALID)?;
+        let start = read(span, "start_timestamp")
+            .filter(|_| span.is(Kind::Object) && has_ids(span))
+            .ok_or(INVALID)?;
         match read(span, "timestamp") {
             Some(own_end) if own_end < start => return Err(INVALID),
             Some(_) => {}
@@ -35,8 +49,15 @@ pub(super) fn normalize(run: &Run<'_>, payload: &mut Annotated<'_>) -> Result<()
         payload.document.set(span, "timestamp", New::Float(end));
         payload.document.set(span, "status", "deadline_exceeded");
     }
-    if payload.document.root().str("transaction").is_none_or(|name| name.is_empty()) {
-        payload.document.set(Id::ROOT, "transaction", "<unlabeled transaction>");
+    if payload
+        .document
+        .root()
+        .str("transaction")
+        .is_none_or(|name| name.is_empty())
+    {
+        payload
+            .document
+            .set(Id::ROOT, "transaction", "<unlabeled transaction>");
     }
     sanitize_name(run, payload);
     Ok(())
@@ -44,8 +65,13 @@ pub(super) fn normalize(run: &Run<'_>, payload: &mut Annotated<'_>) -> Result<()
 
 fn sanitize_name(run: &Run<'_>, payload: &mut Annotated<'_>) -> Option<()> {
     let event = payload.document.root();
-    let (id, name) = event.get("transaction").and_then(|name| Some((name.id(), name.as_str()?)))?;
-    let is_url = match event.get("transaction_info").and_then(|info| info.str("source")) {
+    let (id, name) = event
+        .get("transaction")
+        .and_then(|name| Some((name.id(), name.as_str()?)))?;
+    let is_url = match event
+        .get("transaction_info")
+        .and_then(|info| info.str("source"))
+    {
         Some(source) => source == "url" || source == "sanitized",
         None => name.contains('/') && sends_raw_urls(event) == Some(true),
     };
@@ -53,15 +79,32 @@ fn sanitize_name(run: &Run<'_>, payload: &mut Annotated<'_>) -> Option<()> {
 
     // The old name is not noted, as Sentry Relay would: identifiers are often personal.
     let plain = without_identifiers(&name);
-    let rules = run.context.policy.project.iter().flat_map(|project| &project.name_rules);
+    let rules = run
+        .context
+        .policy
+        .project
+        .iter()
+        .flat_map(|project| &project.name_rules);
     let ruled = rules.into_iter().find_map(|rule| {
-        Some((rule.apply(plain.as_deref().unwrap_or(&name), run.context.now)?, rule.pattern.text.as_str()))
+        Some((
+            rule.apply(plain.as_deref().unwrap_or(&name), run.context.now)?,
+            rule.pattern.text.as_str(),
+        ))
     });
-    if let Some((renamed, rule)) = ruled.or(plain.map(|plain| (plain, "int"))).filter(|(renamed, _)| *renamed != name) {
+    if let Some((renamed, rule)) = ruled
+        .or(plain.map(|plain| (plain, "int")))
+        .filter(|(renamed, _)| *renamed != name)
+    {
         payload.document.replace(id, &renamed);
-        payload.note(id).remarks = vec![Remark { rule: rule.to_owned(), kind: 's', range: None }];
+        payload.note(id).remarks = vec![Remark {
+            rule: rule.to_owned(),
+            kind: 's',
+            range: None,
+        }];
     }
-    let info = payload.document.container(Id::ROOT, "transaction_info", New::Object);
+    let info = payload
+        .document
+        .container(Id::ROOT, "transaction_info", New::Object);
     payload.document.set(info, "source", "sanitized");
     Some(())
 }
@@ -75,11 +118,22 @@ fn sends_raw_urls(event: Value<'_>) -> Option<bool> {
             .flat_map(Value::elements)
             .any(|name| name.as_str().as_deref() == Some(integration))
     };
-    let status = || pairs(event.get("tags")?).find(|(name, _)| name == "http.status_code")?.1.as_str();
+    let status = || {
+        pairs(event.get("tags")?)
+            .find(|(name, _)| name == "http.status_code")?
+            .1
+            .as_str()
+    };
     Some(match sdk.str("name")?.strip_prefix("sentry.")? {
         "php.laravel" | "php.symfony" => true,
         "python" => uses("django") && status()? == "404",
-        "javascript.node" => uses("Express") && event.get("request")?.str("method")?.eq_ignore_ascii_case("options"),
+        "javascript.node" => {
+            uses("Express")
+                && event
+                    .get("request")?
+                    .str("method")?
+                    .eq_ignore_ascii_case("options")
+        }
         "ruby" => {
             event.at(&["modules", "rack"])?;
             !matches!(

@@ -50,7 +50,11 @@ pub(crate) struct Fault {
 impl Fault {
     pub(super) fn at(dotted_key: &str, problem: impl ToString) -> Self {
         Self {
-            key: dotted_key.split('.').filter(|name| !name.is_empty()).map(String::from).collect(),
+            key: dotted_key
+                .split('.')
+                .filter(|name| !name.is_empty())
+                .map(String::from)
+                .collect(),
             problem: problem.to_string(),
         }
     }
@@ -62,20 +66,43 @@ impl Fault {
 }
 
 pub(super) fn check(source: &Value) -> Result<(), Fault> {
-    static PARSED: LazyLock<Value> = LazyLock::new(|| serde_json::from_str(SCHEMA).unwrap_or_default());
+    static PARSED: LazyLock<Value> =
+        LazyLock::new(|| serde_json::from_str(SCHEMA).unwrap_or_default());
     conforms(source, &PARSED, &PARSED, "")?;
-    for selector in
-        source["piiConfig"]["applications"].as_object().into_iter().flat_map(|applications| applications.keys())
+    for selector in source["piiConfig"]["applications"]
+        .as_object()
+        .into_iter()
+        .flat_map(|applications| applications.keys())
     {
-        let paths = selector.split(|c: char| " ()!~&|".contains(c)).filter(|path| path.contains('.'));
-        let as_field =
-            |path: &str| format!("event.{}", path.replace("$http.", "request.").trim_start_matches('$').to_lowercase());
+        let paths = selector
+            .split(|c: char| " ()!~&|".contains(c))
+            .filter(|path| path.contains('.'));
+        let as_field = |path: &str| {
+            format!(
+                "event.{}",
+                path.replace("$http.", "request.")
+                    .trim_start_matches('$')
+                    .to_lowercase()
+            )
+        };
         let slip = paths.filter(|path| {
-            !path.starts_with('$') || ["$user.", "$request.", "$http."].iter().any(|known| path.starts_with(known))
+            !path.starts_with('$')
+                || ["$user.", "$request.", "$http."]
+                    .iter()
+                    .any(|known| path.starts_with(known))
         });
-        if let Some(problem) = slip.filter_map(|path| check_path(&as_field(path)).err()).next() {
-            let problem = format!("{} If the key is meant as written, put it in single quotes.", problem.problem);
-            return Err(Fault::at("", problem).within(selector).within("applications").within("piiConfig"));
+        if let Some(problem) = slip
+            .filter_map(|path| check_path(&as_field(path)).err())
+            .next()
+        {
+            let problem = format!(
+                "{} If the key is meant as written, put it in single quotes.",
+                problem.problem
+            );
+            return Err(Fault::at("", problem)
+                .within(selector)
+                .within("applications")
+                .within("piiConfig"));
         }
     }
     Ok(())
@@ -84,17 +111,25 @@ pub(super) fn check(source: &Value) -> Result<(), Fault> {
 /// `list` is the path of the list whose elements a condition reads, if it is inside `any` or `all`.
 fn conforms(value: &Value, schema: &Value, root: &Value, list: &str) -> Result<(), Fault> {
     let reference = schema["$ref"].as_str().unwrap_or_default();
-    let schema = root.pointer(reference.trim_start_matches('#')).filter(|_| !reference.is_empty()).unwrap_or(schema);
+    let schema = root
+        .pointer(reference.trim_start_matches('#'))
+        .filter(|_| !reference.is_empty())
+        .unwrap_or(schema);
     let allowed = |name: &str| {
         schema["type"].is_null()
             || schema["type"] == name
-            || schema["type"].as_array().is_some_and(|all| all.contains(&name.into()))
+            || schema["type"]
+                .as_array()
+                .is_some_and(|all| all.contains(&name.into()))
     };
     let (type_name, mut inner_list) = (type_name(value), list.to_owned());
     if !value.is_null() && !allowed(type_name) {
         return Err(Fault::at(
             "",
-            format!("expected {}, not {type_name}", schema["type"].to_string().replace('"', "")),
+            format!(
+                "expected {}, not {type_name}",
+                schema["type"].to_string().replace('"', "")
+            ),
         ));
     }
     if let (Some(words), Some(word)) = (schema["enum"].as_array(), value.as_str())
@@ -111,13 +146,19 @@ fn conforms(value: &Value, schema: &Value, root: &Value, list: &str) -> Result<(
         ));
     }
     match (schema["format"].as_str(), value.as_str()) {
-        (Some("field-path"), Some(path)) => check_path(format!("{list}.{path}").trim_start_matches('.'))?,
+        (Some("field-path"), Some(path)) => {
+            check_path(format!("{list}.{path}").trim_start_matches('.'))?
+        }
         (Some("throttle-key"), Some(path)) if path.contains('.') => check_path(path)?,
-        (Some("throttle-key"), Some(word)) if !["fingerprint", "release", "key", "ip"].contains(&word) => {
+        (Some("throttle-key"), Some(word))
+            if !["fingerprint", "release", "key", "ip"].contains(&word) =>
+        {
             let hint = suggestion(word, ["fingerprint", "release", "key", "ip"]);
             return Err(Fault::at(
                 "",
-                format!("`{word}` is none of fingerprint, release, key and ip, and no field path{hint}"),
+                format!(
+                    "`{word}` is none of fingerprint, release, key and ip, and no field path{hint}"
+                ),
             ));
         }
         _ => {}
@@ -129,13 +170,25 @@ fn conforms(value: &Value, schema: &Value, root: &Value, list: &str) -> Result<(
         conforms(element, &schema["items"], root, list).map_err(|fault| fault.within(index))?;
     }
     for (name, member) in value.as_object().into_iter().flatten() {
-        let member_schema = schema["properties"].get(name).unwrap_or(&schema["additionalProperties"]);
+        let member_schema = schema["properties"]
+            .get(name)
+            .unwrap_or(&schema["additionalProperties"]);
         if *member_schema == false {
-            let known = schema["properties"].as_object().into_iter().flat_map(|known| known.keys().map(String::as_str));
-            return Err(Fault::at("", format!("unknown key{}", suggestion(name, known))).within(name));
+            let known = schema["properties"]
+                .as_object()
+                .into_iter()
+                .flat_map(|known| known.keys().map(String::as_str));
+            return Err(
+                Fault::at("", format!("unknown key{}", suggestion(name, known))).within(name),
+            );
         }
-        conforms(member, member_schema, root, if name == "inner" { &inner_list } else { list })
-            .map_err(|fault| fault.within(name))?;
+        conforms(
+            member,
+            member_schema,
+            root,
+            if name == "inner" { &inner_list } else { list },
+        )
+        .map_err(|fault| fault.within(name))?;
     }
     Ok(())
 }
@@ -154,10 +207,13 @@ fn type_name(value: &Value) -> &'static str {
 fn check_path(path: &str) -> Result<(), Fault> {
     let mut parent = String::new();
     for name in path.split('.') {
-        let Some((_, known)) = FIELDS.iter().find(|(known, _)| *known == parent) else { break };
+        let Some((_, known)) = FIELDS.iter().find(|(known, _)| *known == parent) else {
+            break;
+        };
         // Only payloads can hold more than is listed.
         let is_closed = parent.is_empty() || parent.starts_with("trace.") || parent == "trace";
-        let is_slip = || !name.contains('\'') && near_miss(name, known.split_whitespace()).is_some();
+        let is_slip =
+            || !name.contains('\'') && near_miss(name, known.split_whitespace()).is_some();
         if !known.split_whitespace().any(|known| known == name) && (is_closed || is_slip()) {
             let hint = match suggestion(name, known.split_whitespace()) {
                 hint if hint.is_empty() && parent.is_empty() => {
@@ -167,7 +223,9 @@ fn check_path(path: &str) -> Result<(), Fault> {
             };
             return Err(Fault::at("", format!("unknown field `{name}`{hint}")));
         }
-        parent = format!("{parent}.{name}").trim_start_matches('.').to_owned();
+        parent = format!("{parent}.{name}")
+            .trim_start_matches('.')
+            .to_owned();
     }
     Ok(())
 }

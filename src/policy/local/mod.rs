@@ -46,12 +46,21 @@ pub(crate) struct Indexed<T> {
 
 impl<T> Indexed<T> {
     fn new(rules: Vec<Arc<Named<T>>>, condition: fn(&T) -> Option<&Condition>) -> Self {
-        Self { shortlist: Shortlist::new(rules.iter().map(|named| condition(&named.rule))), rules }
+        Self {
+            shortlist: Shortlist::new(rules.iter().map(|named| condition(&named.rule))),
+            rules,
+        }
     }
 
     /// In order, the rules whose condition may hold.
-    pub fn candidates(&self, item: &dyn crate::rules::Fields) -> impl Iterator<Item = &Named<T>> + use<'_, T> {
-        self.shortlist.candidates(item).into_iter().map(|index| &*self.rules[index])
+    pub fn candidates(
+        &self,
+        item: &dyn crate::rules::Fields,
+    ) -> impl Iterator<Item = &Named<T>> + use<'_, T> {
+        self.shortlist
+            .candidates(item)
+            .into_iter()
+            .map(|index| &*self.rules[index])
     }
 
     pub fn is_empty(&self) -> bool {
@@ -81,28 +90,57 @@ impl Default for RuleSet {
 
 impl RuleSet {
     fn new<'a>(files: impl Iterator<Item = &'a RuleFile> + Clone) -> Self {
-        let sampling: Vec<&Named<SamplingRule>> = files.clone().flat_map(|file| &file.sampling).collect();
+        let sampling: Vec<&Named<SamplingRule>> =
+            files.clone().flat_map(|file| &file.sampling).collect();
         let config = |with_trials: bool| {
-            sampling.iter().filter(|named| with_trials || !named.is_dry_run).map(|named| named.rule.clone()).collect()
+            sampling
+                .iter()
+                .filter(|named| with_trials || !named.is_dry_run)
+                .map(|named| named.rule.clone())
+                .collect()
         };
         Self {
-            filters: Indexed::new(files.clone().flat_map(|file| file.filters.clone()).collect(), |filter| {
-                Some(&filter.condition)
-            }),
-            switches: files.clone().flat_map(|file| file.switches.clone()).collect(),
+            filters: Indexed::new(
+                files
+                    .clone()
+                    .flat_map(|file| file.filters.clone())
+                    .collect(),
+                |filter| Some(&filter.condition),
+            ),
+            switches: files
+                .clone()
+                .flat_map(|file| file.switches.clone())
+                .collect(),
             sampling: config(false),
-            trial_sampling: sampling.iter().any(|named| named.is_dry_run).then(|| config(true)),
-            sampling_names: sampling.iter().rev().map(|named| (named.rule.id, named.name.clone())).collect(),
-            throttles: Indexed::new(files.clone().flat_map(|file| file.throttles.clone()).collect(), |rule| {
-                rule.condition.as_ref()
-            }),
-            scrubbers: files.clone().flat_map(|file| file.scrubber.clone()).collect(),
+            trial_sampling: sampling
+                .iter()
+                .any(|named| named.is_dry_run)
+                .then(|| config(true)),
+            sampling_names: sampling
+                .iter()
+                .rev()
+                .map(|named| (named.rule.id, named.name.clone()))
+                .collect(),
+            throttles: Indexed::new(
+                files
+                    .clone()
+                    .flat_map(|file| file.throttles.clone())
+                    .collect(),
+                |rule| rule.condition.as_ref(),
+            ),
+            scrubbers: files
+                .clone()
+                .flat_map(|file| file.scrubber.clone())
+                .collect(),
             extractions: files.flat_map(|file| file.extraction.clone()).collect(),
         }
     }
 
     pub fn sampling_name(&self, rule_id: u32) -> Arc<str> {
-        self.sampling_names.get(&rule_id).cloned().unwrap_or_default()
+        self.sampling_names
+            .get(&rule_id)
+            .cloned()
+            .unwrap_or_default()
     }
 
     /// Whether no rule would ever read an item.
@@ -130,11 +168,17 @@ pub(crate) struct LocalRules {
 
 impl LocalRules {
     pub fn new(files: Vec<RuleFile>) -> Self {
-        let mut rules =
-            Self { common: Arc::new(RuleSet::new(files.iter().filter(|file| file.is_for_all()))), ..Self::default() };
+        let mut rules = Self {
+            common: Arc::new(RuleSet::new(files.iter().filter(|file| file.is_for_all()))),
+            ..Self::default()
+        };
         for (index, file) in files.iter().enumerate() {
-            file.project_ids.iter().for_each(|id| rules.by_id.entry(*id).or_default().push(index));
-            file.keys.iter().for_each(|key| rules.by_key.entry(*key).or_default().push(index));
+            file.project_ids
+                .iter()
+                .for_each(|id| rules.by_id.entry(*id).or_default().push(index));
+            file.keys
+                .iter()
+                .for_each(|key| rules.by_key.entry(*key).or_default().push(index));
         }
         Self { files, ..rules }
     }
@@ -143,9 +187,14 @@ impl LocalRules {
         // Without an id, a request could be for any project; so all rules that name one apply.
         let by_id = match project_id {
             Some(id) => self.by_id.get(&id).cloned().unwrap_or_default(),
-            None => (0..self.files.len()).filter(|&index| !self.files[index].project_ids.is_empty()).collect(),
+            None => (0..self.files.len())
+                .filter(|&index| !self.files[index].project_ids.is_empty())
+                .collect(),
         };
-        let named: Vec<usize> = by_id.into_iter().chain(self.by_key.get(&key).into_iter().flatten().copied()).collect();
+        let named: Vec<usize> = by_id
+            .into_iter()
+            .chain(self.by_key.get(&key).into_iter().flatten().copied())
+            .collect();
         if named.is_empty() {
             return self.common.clone();
         }
@@ -154,8 +203,11 @@ impl LocalRules {
             sets.clear();
         }
         let merge = |named: &Vec<usize>| {
-            let files =
-                self.files.iter().enumerate().filter(|(index, file)| file.is_for_all() || named.contains(index));
+            let files = self
+                .files
+                .iter()
+                .enumerate()
+                .filter(|(index, file)| file.is_for_all() || named.contains(index));
             Arc::new(RuleSet::new(files.map(|(_, file)| file)))
         };
         sets.entry(named).or_insert_with_key(merge).clone()

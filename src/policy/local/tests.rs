@@ -6,10 +6,15 @@ use super::*;
 fn a_slip_is_an_error_at_its_key_with_a_suggestion() {
     let filter = |condition| json!({"filterSettings": {"generic": {"filters": [{"id": "a", "condition": condition}]}}});
     let eq = |name| json!({"op": "eq", "name": name, "value": 1});
-    let scrubbing = |selector: &str, rule| json!({"piiConfig": {"applications": {selector: [rule]}}});
+    let scrubbing =
+        |selector: &str, rule| json!({"piiConfig": {"applications": {selector: [rule]}}});
     let at = "filterSettings.generic.filters.0.condition";
     for (source, key, problem) in [
-        (json!({"piConfig": {}}), "piConfig", "unknown key; did you mean `piiConfig`?"),
+        (
+            json!({"piConfig": {}}),
+            "piConfig",
+            "unknown key; did you mean `piiConfig`?",
+        ),
         (
             json!({"datascrubbingSettings": {"scrub_data": true}}),
             "datascrubbingSettings.scrub_data",
@@ -25,30 +30,73 @@ fn a_slip_is_an_error_at_its_key_with_a_suggestion() {
             "datascrubbingSettings",
             "without `scrubDefaults: true`",
         ),
-        (json!({"throttle": {"id": "a"}}), "throttle", "expected array, not object"),
-        (filter(json!({"op": "glbo"})), &format!("{at}.op"), "did you mean `glob`?"),
-        (filter(eq("event.relaese")), &format!("{at}.name"), "did you mean `release`?"),
-        (filter(eq("release")), &format!("{at}.name"), "as in `event.release`"),
+        (
+            json!({"throttle": {"id": "a"}}),
+            "throttle",
+            "expected array, not object",
+        ),
+        (
+            filter(json!({"op": "glbo"})),
+            &format!("{at}.op"),
+            "did you mean `glob`?",
+        ),
+        (
+            filter(eq("event.relaese")),
+            &format!("{at}.name"),
+            "did you mean `release`?",
+        ),
+        (
+            filter(eq("release")),
+            &format!("{at}.name"),
+            "as in `event.release`",
+        ),
         (
             filter(json!({"op": "any", "name": "event.exception.values", "inner": eq("valeu")})),
             &format!("{at}.inner.name"),
             "`value`?",
         ),
-        (filter(json!({"op": "glob", "name": "log.body", "value": ["["]})), at, "never closed"),
-        (scrubbing("$string", "@emial"), "piiConfig.applications.$string", "did you mean `@email`?"),
-        (scrubbing("$user.emial", "@anything"), "piiConfig.applications.$user.emial", "did you mean `email`?"),
-        (scrubbing("$strng", "@email"), "piiConfig.applications.$strng", "there is no type"),
+        (
+            filter(json!({"op": "glob", "name": "log.body", "value": ["["]})),
+            at,
+            "never closed",
+        ),
+        (
+            scrubbing("$string", "@emial"),
+            "piiConfig.applications.$string",
+            "did you mean `@email`?",
+        ),
+        (
+            scrubbing("$user.emial", "@anything"),
+            "piiConfig.applications.$user.emial",
+            "did you mean `email`?",
+        ),
+        (
+            scrubbing("$strng", "@email"),
+            "piiConfig.applications.$strng",
+            "there is no type",
+        ),
         (
             json!({"throttle": [{"id": "a", "by": ["relase"], "limit": 1, "window": 1}]}),
             "throttle.0.by.0",
             "`release`?",
         ),
-        (json!({"throttle": [{"id": "a", "by": [], "limit": -1, "window": 1}]}), "throttle.0.limit", "expected u64"),
+        (
+            json!({"throttle": [{"id": "a", "by": [], "limit": -1, "window": 1}]}),
+            "throttle.0.limit",
+            "expected u64",
+        ),
     ] {
         let fault = RuleFile::compile("a.yml", &source).unwrap_err();
-        assert!(fault.key.join(".") == key && fault.problem.contains(problem), "{source}: {fault:?}");
+        assert!(
+            fault.key.join(".") == key && fault.problem.contains(problem),
+            "{source}: {fault:?}"
+        );
     }
-    for fine in [json!(null), filter(eq("event.my_own.field")), scrubbing("extra.** && !'requets'.x", "@email")] {
+    for fine in [
+        json!(null),
+        filter(eq("event.my_own.field")),
+        scrubbing("extra.** && !'requets'.x", "@email"),
+    ] {
         RuleFile::compile("a.yml", &fine).unwrap();
     }
 }
@@ -57,12 +105,28 @@ fn a_slip_is_an_error_at_its_key_with_a_suggestion() {
 fn a_file_applies_to_the_projects_that_it_names() {
     let key = |letter: &str| letter.repeat(32).parse::<ProjectKey>().unwrap();
     let file = |name, projects: serde_json::Value| {
-        RuleFile::compile(name, &json!({"projects": projects, "filterSettings": {"localhost": {}}})).unwrap()
+        RuleFile::compile(
+            name,
+            &json!({"projects": projects, "filterSettings": {"localhost": {}}}),
+        )
+        .unwrap()
     };
-    let rules = LocalRules::new(vec![file("id", json!([7])), file("all", json!(null)), file("key", json!([key("b")]))]);
-    for (key, id, want) in [(key("a"), Some(1), "all"), (key("b"), Some(7), "id all key"), (key("a"), None, "id all")] {
-        let names: Vec<_> =
-            rules.for_project(key, id).switches.iter().map(|named| named.name.replace("#localhost", "")).collect();
+    let rules = LocalRules::new(vec![
+        file("id", json!([7])),
+        file("all", json!(null)),
+        file("key", json!([key("b")])),
+    ]);
+    for (key, id, want) in [
+        (key("a"), Some(1), "all"),
+        (key("b"), Some(7), "id all key"),
+        (key("a"), None, "id all"),
+    ] {
+        let names: Vec<_> = rules
+            .for_project(key, id)
+            .switches
+            .iter()
+            .map(|named| named.name.replace("#localhost", ""))
+            .collect();
         assert_eq!(names.join(" "), want);
     }
 }

@@ -11,7 +11,11 @@ const MAX_DEPTH: usize = 100;
 
 /// It can be a hundred times the size of a body of empty messages.
 pub(crate) fn estimate(body: &[u8], is_json: bool) -> usize {
-    if is_json { of_json(body) } else { of_protobuf(body, 1) }
+    if is_json {
+        of_json(body)
+    } else {
+        of_protobuf(body, 1)
+    }
 }
 
 /// Takes every field with a length for a message. A text soon stops reading as one.
@@ -20,12 +24,24 @@ fn of_protobuf(mut message: &[u8], depth: usize) -> usize {
     let mut next_field = || {
         let (tag, wire_type) = decode_key(&mut message).ok()?;
         if wire_type != WireType::LengthDelimited {
-            return skip_field(wire_type, tag, &mut message, DecodeContext::default()).ok().map(|()| 0);
+            return skip_field(wire_type, tag, &mut message, DecodeContext::default())
+                .ok()
+                .map(|()| 0);
         }
         let length = decode_varint(&mut message).ok()?.try_into().ok()?;
         let inner = message.split_off(..length)?;
-        let own = if depth <= RECORD_DEPTH { RECORD_BYTES } else { PART_BYTES };
-        Some(own + if depth <= MAX_DEPTH { of_protobuf(inner, depth + 1) } else { 0 })
+        let own = if depth <= RECORD_DEPTH {
+            RECORD_BYTES
+        } else {
+            PART_BYTES
+        };
+        Some(
+            own + if depth <= MAX_DEPTH {
+                of_protobuf(inner, depth + 1)
+            } else {
+                0
+            },
+        )
     };
     std::iter::from_fn(&mut next_field).sum()
 }
@@ -38,16 +54,24 @@ fn of_json(text: &[u8]) -> usize {
     for &byte in text {
         let cost = match byte {
             _ if is_quoted => {
-                (is_quoted, is_escaped) = (is_escaped || byte != b'"', !is_escaped && byte == b'\\');
+                (is_quoted, is_escaped) =
+                    (is_escaped || byte != b'"', !is_escaped && byte == b'\\');
                 1
             }
             b'{' | b'[' => {
                 depth += 1;
-                if depth <= RECORD_LEVELS { RECORD_BYTES } else { PART_BYTES }
+                if depth <= RECORD_LEVELS {
+                    RECORD_BYTES
+                } else {
+                    PART_BYTES
+                }
             }
             b',' => SCALAR_BYTES,
             _ => {
-                (is_quoted, depth) = (byte == b'"', depth.saturating_sub(matches!(byte, b'}' | b']').into()));
+                (is_quoted, depth) = (
+                    byte == b'"',
+                    depth.saturating_sub(matches!(byte, b'}' | b']').into()),
+                );
                 0
             }
         };

@@ -33,7 +33,11 @@ struct Batch {
 
 impl Batch {
     fn new(limit: usize) -> Self {
-        Self { entries: Vec::new(), size: 0, limit }
+        Self {
+            entries: Vec::new(),
+            size: 0,
+            limit,
+        }
     }
 
     /// The entry counts as its text, or as `least_size` if that is more.
@@ -41,12 +45,21 @@ impl Batch {
         let text = entry.to_string();
         self.size += text.len().max(least_size);
         self.entries.push(text);
-        if self.size <= self.limit { Ok(()) } else { Err(BatchError::TooLarge(self.limit)) }
+        if self.size <= self.limit {
+            Ok(())
+        } else {
+            Err(BatchError::TooLarge(self.limit))
+        }
     }
 }
 
 fn snake_case(name: &str) -> String {
-    let spell = |c: char| c.is_ascii_uppercase().then_some('_').into_iter().chain([c.to_ascii_lowercase()]);
+    let spell = |c: char| {
+        c.is_ascii_uppercase()
+            .then_some('_')
+            .into_iter()
+            .chain([c.to_ascii_lowercase()])
+    };
     name.chars().flat_map(spell).collect()
 }
 
@@ -74,13 +87,16 @@ impl Attributes {
             Value::String(_) => "string",
             Value::Array(list)
                 if list.iter().all(|a| {
-                    !a.is_array() && !a.is_object() && std::mem::discriminant(a) == std::mem::discriminant(&list[0])
+                    !a.is_array()
+                        && !a.is_object()
+                        && std::mem::discriminant(a) == std::mem::discriminant(&list[0])
                 }) =>
             {
                 "array"
             }
             Value::Array(_) | Value::Object(_) => return self.set(name, value.to_string()),
         };
-        self.0.insert(name.to_owned(), json!({"type": type_name, "value": value}));
+        self.0
+            .insert(name.to_owned(), json!({"type": type_name, "value": value}));
     }
 }

@@ -11,8 +11,13 @@ use serde_json::{Value, json};
 use super::{Attributes, Batch, BatchError};
 use crate::protocol::{random_uuid, time};
 
-fn decode<T: prost::Message + Default + DeserializeOwned>(body: &[u8], is_json: bool) -> Result<T, BatchError> {
-    let malformed = |error: &dyn std::fmt::Display| BatchError::Malformed(format!("invalid OTLP data: {error}"));
+fn decode<T: prost::Message + Default + DeserializeOwned>(
+    body: &[u8],
+    is_json: bool,
+) -> Result<T, BatchError> {
+    let malformed = |error: &dyn std::fmt::Display| {
+        BatchError::Malformed(format!("invalid OTLP data: {error}"))
+    };
     if is_json {
         serde_json::from_slice(body).map_err(|e| malformed(&e))
     } else {
@@ -23,7 +28,10 @@ fn decode<T: prost::Message + Default + DeserializeOwned>(body: &[u8], is_json: 
 pub(crate) fn spans(body: &[u8], is_json: bool, limit: usize) -> Result<Vec<String>, BatchError> {
     let mut batch = Batch::new(limit);
     for group in decode::<TracesData>(body, is_json)?.resource_spans {
-        let scopes = group.scope_spans.iter().map(|scope| (&scope.scope, &scope.spans[..]));
+        let scopes = group
+            .scope_spans
+            .iter()
+            .map(|scope| (&scope.scope, &scope.spans[..]));
         convert(&group.resource, scopes, span, &mut batch)?;
     }
     Ok(batch.entries)
@@ -32,7 +40,10 @@ pub(crate) fn spans(body: &[u8], is_json: bool, limit: usize) -> Result<Vec<Stri
 pub(crate) fn logs(body: &[u8], is_json: bool, limit: usize) -> Result<Vec<String>, BatchError> {
     let mut batch = Batch::new(limit);
     for group in decode::<LogsData>(body, is_json)?.resource_logs {
-        let scopes = group.scope_logs.iter().map(|scope| (&scope.scope, &scope.log_records[..]));
+        let scopes = group
+            .scope_logs
+            .iter()
+            .map(|scope| (&scope.scope, &scope.log_records[..]));
         convert(&group.resource, scopes, log, &mut batch)?;
     }
     Ok(batch.entries)
@@ -49,13 +60,18 @@ fn convert<'a, R: 'a>(
     for (scope, records) in scopes.filter(|(_, records)| !records.is_empty()) {
         let inherited = of_resource.clone().with_scope(scope);
         let weight = json!(inherited.0).to_string().len();
-        records.iter().try_for_each(|record| batch.push(&to_entry(record, inherited.clone()), weight))?;
+        records
+            .iter()
+            .try_for_each(|record| batch.push(&to_entry(record, inherited.clone()), weight))?;
     }
     Ok(())
 }
 
 fn hex(bytes: &[u8]) -> Option<String> {
-    bytes.iter().any(|&byte| byte != 0).then(|| bytes.iter().map(|byte| format!("{byte:02x}")).collect())
+    bytes
+        .iter()
+        .any(|&byte| byte != 0)
+        .then(|| bytes.iter().map(|byte| format!("{byte:02x}")).collect())
 }
 
 fn seconds(nanos: u64) -> f64 {
@@ -69,24 +85,36 @@ fn plain(value: Option<&AnyValue>) -> Value {
         Some(Any::IntValue(number)) => json!(number),
         Some(Any::DoubleValue(number)) => json!(number),
         Some(Any::BytesValue(bytes)) => json!(String::from_utf8_lossy(bytes)),
-        Some(Any::ArrayValue(list)) => list.values.iter().map(|element| plain(Some(element))).collect(),
-        Some(Any::KvlistValue(map)) => {
-            map.values.iter().map(|pair| (pair.key.clone(), plain(pair.value.as_ref()))).collect()
-        }
+        Some(Any::ArrayValue(list)) => list
+            .values
+            .iter()
+            .map(|element| plain(Some(element)))
+            .collect(),
+        Some(Any::KvlistValue(map)) => map
+            .values
+            .iter()
+            .map(|pair| (pair.key.clone(), plain(pair.value.as_ref())))
+            .collect(),
         _ => Value::Null,
     }
 }
 
 impl Attributes {
     fn add_all(&mut self, prefix: &str, pairs: &[KeyValue]) {
-        pairs.iter().for_each(|pair| self.set(&format!("{prefix}{}", pair.key), plain(pair.value.as_ref())));
+        pairs.iter().for_each(|pair| {
+            self.set(&format!("{prefix}{}", pair.key), plain(pair.value.as_ref()))
+        });
     }
 
     fn of_resource(resource: &Option<Resource>) -> Self {
         let mut attributes = Self::default();
-        resource.iter().for_each(|resource| attributes.add_all("resource.", &resource.attributes));
-        let language =
-            attributes.0.get("resource.telemetry.sdk.language").and_then(|language| language["value"].as_str());
+        resource
+            .iter()
+            .for_each(|resource| attributes.add_all("resource.", &resource.attributes));
+        let language = attributes
+            .0
+            .get("resource.telemetry.sdk.language")
+            .and_then(|language| language["value"].as_str());
         let platform = language.map(|language| match language {
             "nodejs" => "node",
             "webjs" => "javascript",
@@ -103,7 +131,10 @@ impl Attributes {
     fn with_scope(mut self, scope: &Option<InstrumentationScope>) -> Self {
         if let Some(scope) = scope {
             self.add_all("instrumentation.", &scope.attributes);
-            for (name, text) in [("instrumentation.name", &scope.name), ("instrumentation.version", &scope.version)] {
+            for (name, text) in [
+                ("instrumentation.name", &scope.name),
+                ("instrumentation.version", &scope.version),
+            ] {
                 self.set(name, Some(text.as_str()).filter(|text| !text.is_empty()));
             }
         }
@@ -120,11 +151,16 @@ fn span(span: &Span, mut attributes: Attributes) -> Value {
     attributes.set("sentry.is_remote", is_remote);
     attributes.set(
         "sentry.kind",
-        ["internal", "server", "client", "producer", "consumer"].get((span.kind as usize).wrapping_sub(1)).copied(),
+        ["internal", "server", "client", "producer", "consumer"]
+            .get((span.kind as usize).wrapping_sub(1))
+            .copied(),
     );
     attributes.set(
         "sentry.status.message",
-        span.status.as_ref().map(|status| status.message.as_str()).filter(|text| !text.is_empty()),
+        span.status
+            .as_ref()
+            .map(|status| status.message.as_str())
+            .filter(|text| !text.is_empty()),
     );
     let links = span.links.iter().map(|link| {
         let mut attributes = Attributes::default();
@@ -156,8 +192,17 @@ fn log(record: &LogRecord, mut attributes: Attributes) -> Value {
     attributes.set("sentry.origin", "auto.otlp.logs");
     attributes.add_all("", &record.attributes);
     let by_number = LEVELS.get((record.severity_number as usize).wrapping_sub(1) / 4);
-    let by_text = || LEVELS.iter().find(|level| record.severity_text.to_ascii_lowercase().starts_with(*level));
-    let at = Some(record.time_unix_nano).filter(|&nanos| nanos > 0).map(seconds);
+    let by_text = || {
+        LEVELS.iter().find(|level| {
+            record
+                .severity_text
+                .to_ascii_lowercase()
+                .starts_with(*level)
+        })
+    };
+    let at = Some(record.time_unix_nano)
+        .filter(|&nanos| nanos > 0)
+        .map(seconds);
     without_nulls(json!({
         "timestamp": at.unwrap_or_else(|| time::round(time::seconds(std::time::SystemTime::now()))),
         "trace_id": hex(&record.trace_id).unwrap_or_else(|| random_uuid().simple().to_string()),

@@ -7,19 +7,34 @@ use crate::protocol::Item;
 /// `None` if the item is no report of a known kind.
 pub(crate) fn to_event(item: &Item) -> Option<Value> {
     let report: Value = serde_json::from_slice(item.payload()).ok()?;
-    let modern = report.get("body").filter(|_| report["type"] == "csp-violation");
+    let modern = report
+        .get("body")
+        .filter(|_| report["type"] == "csp-violation");
     let mut event = if let Some(body) = report.get("csp-report").or(modern) {
         content_security(fields(body)?)?
     } else if let Some(body) = report.get("expect-ct-report") {
         about_host("expectct", "Expect-CT failed", fields(body)?, &["port"])?
     } else if let Some(body) = report.get("expect-staple-report") {
-        about_host("expectstaple", "Expect-Staple failed", fields(body)?, &["port", "response_status", "cert_status"])?
+        about_host(
+            "expectstaple",
+            "Expect-Staple failed",
+            fields(body)?,
+            &["port", "response_status", "cert_status"],
+        )?
     } else {
         report.get("known-pins")?;
-        about_host("hpkp", "Public key pinning validation failed", fields(&report)?, &["port", "include-subdomains"])?
+        about_host(
+            "hpkp",
+            "Public key pinning validation failed",
+            fields(&report)?,
+            &["port", "include-subdomains"],
+        )?
     };
     event["logger"] = "csp".into();
-    for (header, key) in [("sentry_release", "release"), ("sentry_environment", "environment")] {
+    for (header, key) in [
+        ("sentry_release", "release"),
+        ("sentry_environment", "environment"),
+    ] {
         if let Some(text) = item.headers().str(header) {
             event[key] = json!(text);
         }
@@ -30,11 +45,16 @@ pub(crate) fn to_event(item: &Item) -> Option<Value> {
 /// The report in the form of `report-uri`, for backends that read no other.
 pub(crate) fn to_report(event: &[u8]) -> Option<Value> {
     let event: Value = serde_json::from_slice(event).ok()?;
-    let mut report: Map<_, _> =
-        event["csp"].as_object()?.iter().map(|(key, value)| (key.replace('_', "-"), value.clone())).collect();
-    for (key, default) in
-        [("disposition", json!("enforce")), ("original-policy", Value::Null), ("status-code", Value::Null)]
-    {
+    let mut report: Map<_, _> = event["csp"]
+        .as_object()?
+        .iter()
+        .map(|(key, value)| (key.replace('_', "-"), value.clone()))
+        .collect();
+    for (key, default) in [
+        ("disposition", json!("enforce")),
+        ("original-policy", Value::Null),
+        ("status-code", Value::Null),
+    ] {
         report.entry(key).or_insert(default);
     }
     Some(json!({"csp-report": report}))
@@ -57,18 +77,34 @@ fn fields(body: &Value) -> Option<Map<String, Value>> {
     )
 }
 
-fn about_host(kind: &str, failure: &str, mut report: Map<String, Value>, tagged: &[&str]) -> Option<Value> {
+fn about_host(
+    kind: &str,
+    failure: &str,
+    mut report: Map<String, Value>,
+    tagged: &[&str],
+) -> Option<Value> {
     for key in ["date_time", "effective_expiration_date"] {
-        let date = report.get(key).and_then(|date| chrono::DateTime::parse_from_rfc3339(date.as_str()?).ok());
+        let date = report
+            .get(key)
+            .and_then(|date| chrono::DateTime::parse_from_rfc3339(date.as_str()?).ok());
         report.extend(date.map(|date| (key.to_owned(), date.to_utc().to_rfc3339().into())));
     }
     let host = report.get("hostname")?.as_str()?.to_owned();
     let tag = |name: &str| {
-        report
-            .get(&name.replace('-', "_"))
-            .map(|value| json!([name, value.as_str().map_or_else(|| value.to_string(), String::from)]))
+        report.get(&name.replace('-', "_")).map(|value| {
+            json!([
+                name,
+                value
+                    .as_str()
+                    .map_or_else(|| value.to_string(), String::from)
+            ])
+        })
     };
-    let tags: Vec<_> = ["hostname"].iter().chain(tagged).filter_map(|name| tag(name)).collect();
+    let tags: Vec<_> = ["hostname"]
+        .iter()
+        .chain(tagged)
+        .filter_map(|name| tag(name))
+        .collect();
     let mut event = json!({"logentry": {"formatted": format!("{failure} for '{host}'")}, "tags": tags, "request": {"url": host}, kind: report});
     if kind != "hpkp" {
         event["culprit"] = host.into();
@@ -96,36 +132,62 @@ fn source_of(uri: &str) -> String {
 }
 
 fn content_security(mut report: Map<String, Value>) -> Option<Value> {
-    let text = |key| report.get(key).and_then(Value::as_str).unwrap_or_default().to_owned();
-    let [effective, violated, document, referrer, blocked] =
-        ["effective_directive", "violated_directive", "document_uri", "referrer", "blocked_uri"].map(text);
+    let text = |key| {
+        report
+            .get(key)
+            .and_then(Value::as_str)
+            .unwrap_or_default()
+            .to_owned()
+    };
+    let [effective, violated, document, referrer, blocked] = [
+        "effective_directive",
+        "violated_directive",
+        "document_uri",
+        "referrer",
+        "blocked_uri",
+    ]
+    .map(text);
     let directive = effective
         .split(' ')
         .next()
         .filter(|name| !name.is_empty())
         .or(violated.split(' ').next())
         .filter(|name| !name.is_empty())?;
-    let blocked = if report.contains_key("blocked_uri") { blocked } else { "self".to_owned() };
+    let blocked = if report.contains_key("blocked_uri") {
+        blocked
+    } else {
+        "self".to_owned()
+    };
     report.extend([
         ("effective_directive".to_owned(), directive.into()),
         ("blocked_uri".to_owned(), blocked.as_str().into()),
     ]);
     report.entry("violated_directive").or_insert("".into());
-    for number in
-        report.iter_mut().filter(|(key, _)| key.ends_with("_number") || *key == "status_code").map(|(_, value)| value)
+    for number in report
+        .iter_mut()
+        .filter(|(key, _)| key.ends_with("_number") || *key == "status_code")
+        .map(|(_, value)| value)
     {
-        *number = number.as_str().and_then(|digits| digits.parse::<u64>().ok()).map_or(number.clone(), Value::from);
+        *number = number
+            .as_str()
+            .and_then(|digits| digits.parse::<u64>().ok())
+            .map_or(number.clone(), Value::from);
     }
 
     let subject = match directive.split("-src").next().unwrap_or_default() {
         "img" => "image",
         "form-action" => "form",
-        noun @ ("child" | "connect" | "font" | "manifest" | "media" | "object" | "script" | "style") => noun,
+        noun @ ("child" | "connect" | "font" | "manifest" | "media" | "object" | "script"
+        | "style") => noun,
         _ => directive,
     };
     let message = match (source_of(&blocked).as_str(), directive) {
-        ("'self'", "script-src") if violated.contains("unsafe-inline") => "Blocked unsafe inline 'script'".to_owned(),
-        ("'self'", "script-src") if violated.contains("unsafe-eval") => "Blocked unsafe eval() 'script'".to_owned(),
+        ("'self'", "script-src") if violated.contains("unsafe-inline") => {
+            "Blocked unsafe inline 'script'".to_owned()
+        }
+        ("'self'", "script-src") if violated.contains("unsafe-eval") => {
+            "Blocked unsafe eval() 'script'".to_owned()
+        }
         ("'self'", "script-src") => "Blocked unsafe (eval() or inline) 'script'".to_owned(),
         ("'self'", _) => format!("Blocked inline '{subject}'"),
         (source, _) => format!("Blocked '{subject}' from '{source}'"),
@@ -135,9 +197,18 @@ fn content_security(mut report: Map<String, Value>) -> Option<Value> {
     let culprit: Vec<_> = violated
         .split_whitespace()
         .enumerate()
-        .map(|(index, word)| if index > 0 && is_own(word) { "'self'" } else { word })
+        .map(|(index, word)| {
+            if index > 0 && is_own(word) {
+                "'self'"
+            } else {
+                word
+            }
+        })
         .collect();
-    let mut tags = vec![json!(["effective-directive", directive]), json!(["blocked-uri", blocked])];
+    let mut tags = vec![
+        json!(["effective-directive", directive]),
+        json!(["blocked-uri", blocked]),
+    ];
     tags.extend(
         url::Url::parse(&blocked)
             .ok()
@@ -145,8 +216,7 @@ fn content_security(mut report: Map<String, Value>) -> Option<Value> {
             .and_then(|url| Some(json!(["blocked-host", url.host_str()?]))),
     );
 
-    let mut event =
-        json!({"logentry": {"formatted": message}, "culprit": culprit.join(" "), "tags": tags, "csp": report});
+    let mut event = json!({"logentry": {"formatted": message}, "culprit": culprit.join(" "), "tags": tags, "csp": report});
     if !document.is_empty() {
         event["request"]["url"] = document.into();
     }

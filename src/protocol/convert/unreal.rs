@@ -28,7 +28,10 @@ impl Reader {
 
     /// Passes the folder's name, the archive's name and its size, and returns the number of files.
     fn header(&mut self) -> Option<usize> {
-        self.block().and(self.block()).and(self.number()).and(self.number())
+        self.block()
+            .and(self.block())
+            .and(self.number())
+            .and(self.number())
     }
 }
 
@@ -38,21 +41,42 @@ pub(crate) fn attachments(archive: Bytes) -> Option<Vec<Item>> {
     let mut reader = Reader(archive.slice(if is_marked { 3 } else { 0 }..));
     let stated = reader.header()?;
     // Older engines leave the count at zero, and repeat the header at the end with the real one.
-    let count = if is_marked { stated } else { Reader(archive.slice(reader.0.len()..)).header().unwrap_or(stated) };
+    let count = if is_marked {
+        stated
+    } else {
+        Reader(archive.slice(reader.0.len()..))
+            .header()
+            .unwrap_or(stated)
+    };
     if !(1..=MAX_FILES).contains(&count) {
         return None;
     }
-    (0..count).map(|_| reader.number().and_then(|_| Some(attachment(&reader.block()?, reader.block()?)))).collect()
+    (0..count)
+        .map(|_| {
+            reader
+                .number()
+                .and_then(|_| Some(attachment(&reader.block()?, reader.block()?)))
+        })
+        .collect()
 }
 
 fn attachment(padded_name: &[u8], content: Bytes) -> Item {
-    let name = String::from_utf8_lossy(padded_name.split(|&byte| byte == 0).next().unwrap_or_default());
+    let name = String::from_utf8_lossy(
+        padded_name
+            .split(|&byte| byte == 0)
+            .next()
+            .unwrap_or_default(),
+    );
     let (kind, media_type) = match &*name {
         _ if content.starts_with(b"MDMP") => ("event.minidump", "application/x-dmp"),
-        _ if content.starts_with(b"Incident Identifier:") => ("event.applecrashreport", "text/plain"),
+        _ if content.starts_with(b"Incident Identifier:") => {
+            ("event.applecrashreport", "text/plain")
+        }
         "CrashContext.runtime-xml" => ("unreal.context", "text/xml"),
         "__sentry-event" => ("event.payload", "application/x-msgpack"),
-        "__sentry-breadcrumb1" | "__sentry-breadcrumb2" => ("event.breadcrumbs", "application/x-msgpack"),
+        "__sentry-breadcrumb1" | "__sentry-breadcrumb2" => {
+            ("event.breadcrumbs", "application/x-msgpack")
+        }
         name if name.ends_with(".log") => ("unreal.logs", "text/plain"),
         _ => ("event.attachment", content_type::BINARY),
     };
@@ -73,9 +97,19 @@ mod tests {
 
     #[test]
     fn both_layouts_are_read_and_no_prefix_of_them_panics() {
-        let header = |count: u8| [block(b"dir\0"), block(b"all\0"), vec![0, 0, 0, 0, count, 0, 0, 0]].concat();
+        let header = |count: u8| {
+            [
+                block(b"dir\0"),
+                block(b"all\0"),
+                vec![0, 0, 0, 0, count, 0, 0, 0],
+            ]
+            .concat()
+        };
         let file = [vec![0; 4], block(b"game.log\0\0"), block(b"hello")].concat();
-        for archive in [[b"CR1".to_vec(), header(1), file.clone()], [header(0), file, header(1)]] {
+        for archive in [
+            [b"CR1".to_vec(), header(1), file.clone()],
+            [header(0), file, header(1)],
+        ] {
             let archive = Bytes::from(archive.concat());
             let items = attachments(archive.clone()).unwrap();
             assert_eq!(items[0].header("filename").as_deref(), Some("\"game.log\""));

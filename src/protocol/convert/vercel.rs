@@ -17,12 +17,17 @@ pub(crate) fn logs(body: &[u8], limit: usize) -> Result<Vec<String>, BatchError>
     };
     let mut lines = lines.peekable();
     let is_empty = lines.peek().is_none();
-    let entries =
-        lines.filter(|line| line.len() <= MAX_LINE_BYTES).filter_map(|line| serde_json::from_slice(line).ok());
+    let entries = lines
+        .filter(|line| line.len() <= MAX_LINE_BYTES)
+        .filter_map(|line| serde_json::from_slice(line).ok());
     let mut batch = Batch::new(limit);
-    entries.filter_map(|entry| log(&entry)).try_for_each(|log| batch.push(&log, 0))?;
+    entries
+        .filter_map(|entry| log(&entry))
+        .try_for_each(|log| batch.push(&log, 0))?;
     if batch.entries.is_empty() && !is_empty {
-        Err(BatchError::Malformed("invalid JSON data: no line is a log".into()))
+        Err(BatchError::Malformed(
+            "invalid JSON data: no line is a log".into(),
+        ))
     } else {
         Ok(batch.entries)
     }
@@ -37,11 +42,13 @@ fn log(entry: &Value) -> Option<Value> {
             "host" => attributes.set("server.address", value.clone()),
             "environment" => attributes.set("sentry.environment", value.clone()),
             "type" => attributes.set("vercel.log_type", value.clone()),
-            "proxy" => {
-                value.as_object().into_iter().flatten().for_each(|(name, value)| {
+            "proxy" => value
+                .as_object()
+                .into_iter()
+                .flatten()
+                .for_each(|(name, value)| {
                     attributes.set(&format!("vercel.proxy.{}", snake_case(name)), value.clone())
-                })
-            }
+                }),
             _ => attributes.set(&format!("vercel.{}", snake_case(name)), value.clone()),
         }
     }

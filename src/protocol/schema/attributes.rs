@@ -16,10 +16,17 @@ pub(crate) struct Attribute {
 
 /// Headers that hold credentials. The registry spares all headers unless a rule names them; the
 /// settings do not spare these.
-const CREDENTIAL_HEADERS: [&str; 4] = ["authorization", "proxy-authorization", "x-api-key", "x-auth-token"];
+const CREDENTIAL_HEADERS: [&str; 4] = [
+    "authorization",
+    "proxy-authorization",
+    "x-api-key",
+    "x-auth-token",
+];
 
 static REGISTRY: LazyLock<KeyMap<Attribute>> = LazyLock::new(|| {
-    let rows = include_str!("attributes.tsv").lines().filter(|line| !line.starts_with('#'));
+    let rows = include_str!("attributes.tsv")
+        .lines()
+        .filter(|line| !line.starts_with('#'));
     rows.map(|row| {
         let mut columns = row.split('\t');
         let name = columns.next().unwrap_or_default();
@@ -30,14 +37,23 @@ static REGISTRY: LazyLock<KeyMap<Attribute>> = LazyLock::new(|| {
         };
         let is_moved = columns.next() == Some("normalize");
         // A name with a free last segment is kept with the dot that it ends in.
-        (name.trim_end_matches("<key>"), Attribute { class, is_moved, replacement: columns.next() })
+        (
+            name.trim_end_matches("<key>"),
+            Attribute {
+                class,
+                is_moved,
+                replacement: columns.next(),
+            },
+        )
     })
     .collect()
 });
 
 /// What is registered for the name under which `attribute` stands.
 pub(crate) fn lookup(attribute: Value<'_>) -> Option<&'static Attribute> {
-    REGISTRY.of(attribute).filter(|_| !attribute.key().ends_with('.'))
+    REGISTRY
+        .of(attribute)
+        .filter(|_| !attribute.key().ends_with('.'))
 }
 
 /// The class of the attribute's value. A name that is not registered may be anything.
@@ -45,10 +61,13 @@ pub(crate) fn class_of(attribute: Value<'_>, is_for_settings: bool) -> Class {
     let by_prefix = || {
         let name = attribute.key();
         let (prefix, last) = name.split_at(name.rfind('.')? + 1);
-        let is_credential = is_for_settings && prefix.ends_with(".header.") && CREDENTIAL_HEADERS.contains(&last);
+        let is_credential =
+            is_for_settings && prefix.ends_with(".header.") && CREDENTIAL_HEADERS.contains(&last);
         REGISTRY.get(prefix).filter(|_| !is_credential)
     };
-    lookup(attribute).or_else(by_prefix).map_or(Class::Always, |known| known.class)
+    lookup(attribute)
+        .or_else(by_prefix)
+        .map_or(Class::Always, |known| known.class)
 }
 
 #[cfg(test)]

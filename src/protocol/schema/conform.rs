@@ -23,8 +23,15 @@ pub(crate) fn conform(payload: &mut Annotated<'_>, id: Id, record: &'static Reco
 
 /// Gives an alias its canonical name, or removes it if a name of higher rank is there too.
 fn adopt_alias(payload: &mut Annotated<'_>, object: Id, member: Id, field: &Field) -> bool {
-    let (object, own) = (payload.document.value(object), payload.document.value(member).key());
-    let is_outranked = field.names.split('|').take_while(|name| *name != own).any(|name| object.member(name).is_some());
+    let (object, own) = (
+        payload.document.value(object),
+        payload.document.value(member).key(),
+    );
+    let is_outranked = field
+        .names
+        .split('|')
+        .take_while(|name| *name != own)
+        .any(|name| object.member(name).is_some());
     match field.names.split('|').next() {
         Some(canonical) if !is_outranked => payload.document.rename(member, canonical),
         _ => payload.document.remove(member),
@@ -33,7 +40,10 @@ fn adopt_alias(payload: &mut Annotated<'_>, object: Id, member: Id, field: &Fiel
 }
 
 fn conform_children(payload: &mut Annotated<'_>, id: Id, shape: Shape) {
-    let mut next = payload.document.first_child(id).filter(|_| !matches!(shape, Shape::Free));
+    let mut next = payload
+        .document
+        .first_child(id)
+        .filter(|_| !matches!(shape, Shape::Free));
     while let Some(child) = next {
         next = payload.document.next_sibling(child);
         conform_value(payload, child, shape);
@@ -46,7 +56,10 @@ fn conform_value(payload: &mut Annotated<'_>, id: Id, shape: Shape) {
     use {Kind as K, Shape as S};
     match (shape, payload.document.value(id).kind()) {
         (S::Free, _) | (_, K::Null) | (S::Scalar, K::String | K::Number | K::Bool) => {}
-        (S::Text | S::TextOrNothing | S::Lenient | S::JsonText | S::Message | S::Path, K::String) => {}
+        (
+            S::Text | S::TextOrNothing | S::Lenient | S::JsonText | S::Message | S::Path,
+            K::String,
+        ) => {}
         _ => reshape(payload, id, shape),
     }
 }
@@ -69,7 +82,9 @@ fn reshape(payload: &mut Annotated<'_>, id: Id, shape: Shape) {
         (S::TextOrNothing | S::Message, _) => payload.document.remove(id),
         (S::Path, _) => payload.document.replace(id, New::Null),
         (S::Scalar | S::Text | S::Lenient, _) => payload.reject(id, "a string"),
-        (S::Map(inner), K::Object) | (S::Array(inner), K::Array) => conform_children(payload, id, *inner),
+        (S::Map(inner), K::Object) | (S::Array(inner), K::Array) => {
+            conform_children(payload, id, *inner)
+        }
         (S::Array(_), _) => payload.reject(id, "an array"),
         (S::Record(record), _) => conform_record(payload, id, record),
         (S::List(inner), K::Object | K::Array) => conform_list(payload, id, inner),
@@ -77,7 +92,9 @@ fn reshape(payload: &mut Annotated<'_>, id: Id, shape: Shape) {
         (S::Contexts, K::Object) => {
             for context in payload.document.child_ids(id) {
                 let kind = payload.document.value(context).member("type");
-                if let Some(unfit) = kind.filter(|kind| kind.as_str().is_none_or(|name| name.is_empty())) {
+                if let Some(unfit) =
+                    kind.filter(|kind| kind.as_str().is_none_or(|name| name.is_empty()))
+                {
                     payload.document.remove(unfit.id());
                 }
                 let record = context_record(payload.document.value(context));
@@ -101,11 +118,21 @@ fn is_address(text: &str) -> bool {
 }
 
 fn lenient_text(value: Value<'_>) -> Option<String> {
-    let whole = || value.as_i64().or_else(|| value.as_f64().filter(|n| n.abs() < 2f64.powi(53)).map(|n| n as i64));
+    let whole = || {
+        value.as_i64().or_else(|| {
+            value
+                .as_f64()
+                .filter(|n| n.abs() < 2f64.powi(53))
+                .map(|n| n as i64)
+        })
+    };
     match value.kind() {
         Kind::String => value.as_str().map(String::from),
         Kind::Bool => Some(if value.as_bool()? { "True" } else { "False" }.to_owned()),
-        _ => value.as_u64().map(|n| n.to_string()).or_else(|| whole().map(|n| n.to_string())),
+        _ => value
+            .as_u64()
+            .map(|n| n.to_string())
+            .or_else(|| whole().map(|n| n.to_string())),
     }
 }
 
@@ -120,7 +147,9 @@ pub(crate) fn compact_json(value: Value<'_>) -> String {
 }
 
 fn conform_record(payload: &mut Annotated<'_>, mut id: Id, record: &'static Record) {
-    let (document, is) = (&mut payload.document, |other: &Record| std::ptr::eq(record, other));
+    let (document, is) = (&mut payload.document, |other: &Record| {
+        std::ptr::eq(record, other)
+    });
     match document.value(id).kind() {
         Kind::Object => {}
         _ if is(&tables::LOG_ENTRY) => {
@@ -134,7 +163,9 @@ fn conform_record(payload: &mut Annotated<'_>, mut id: Id, record: &'static Reco
         _ => return payload.reject(id, "an object"),
     }
     if is(&tables::FRAME)
-        && let Some(list) = document.find(id, "vars").filter(|&vars| document.value(vars).is(Kind::Array))
+        && let Some(list) = document
+            .find(id, "vars")
+            .filter(|&vars| document.value(vars).is(Kind::Array))
     {
         let vars = document.wrap(list, New::Object, "");
         document.remove(list);
@@ -143,15 +174,25 @@ fn conform_record(payload: &mut Annotated<'_>, mut id: Id, record: &'static Reco
         }
     }
     if is(&tables::ROUTE)
-        && let Some(stray) = document.find(id, "params").filter(|&params| !document.value(params).is(Kind::Object))
+        && let Some(stray) = document
+            .find(id, "params")
+            .filter(|&params| !document.value(params).is(Kind::Object))
     {
         document.remove(stray);
     }
-    if is(&tables::MECHANISM) && document.value(id).member("type").is_none() && !document.value(id).is_leaf() {
+    if is(&tables::MECHANISM)
+        && document.value(id).member("type").is_none()
+        && !document.value(id).is_leaf()
+    {
         let mechanism = document.wrap(id, New::Object, "data");
         document.append(mechanism, "type", "generic");
-        for (old, new) in [("posix_signal", "signal"), ("mach_exception", "mach_exception")] {
-            let Some(native) = document.find(id, old) else { continue };
+        for (old, new) in [
+            ("posix_signal", "signal"),
+            ("mach_exception", "mach_exception"),
+        ] {
+            let Some(native) = document.find(id, old) else {
+                continue;
+            };
             let meta = document.container(mechanism, "meta", New::Object);
             document.move_to(native, meta, new);
             for (old, new) in [("signal", "number"), ("exception_name", "name")] {
@@ -177,7 +218,11 @@ fn conform_list(payload: &mut Annotated<'_>, id: Id, element: &'static Shape) {
         Some(values) => values.id(),
         None if value.is(Kind::Object) && value.is_leaf() => return,
         None => {
-            let list = if value.is(Kind::Array) { id } else { payload.document.wrap(id, New::Array, "") };
+            let list = if value.is(Kind::Array) {
+                id
+            } else {
+                payload.document.wrap(id, New::Array, "")
+            };
             payload.document.wrap(list, New::Object, "values");
             list
         }
@@ -188,11 +233,15 @@ fn conform_list(payload: &mut Annotated<'_>, id: Id, element: &'static Shape) {
 fn conform_pairs(payload: &mut Annotated<'_>, id: Id, pairs: Pairs) {
     let value = payload.document.value(id);
     match (pairs, value.as_str().map(String::from)) {
-        (Pairs::Query, Some(query)) => return text::write_pairs(&mut payload.document, id, text::query_pairs(&query)),
+        (Pairs::Query, Some(query)) => {
+            return text::write_pairs(&mut payload.document, id, text::query_pairs(&query));
+        }
         (Pairs::Cookies, Some(header)) => {
             return text::write_pairs(&mut payload.document, id, text::cookies(&header).flatten());
         }
-        _ if !matches!(value.kind(), Kind::Object | Kind::Array) => return payload.reject(id, "an object"),
+        _ if !matches!(value.kind(), Kind::Object | Kind::Array) => {
+            return payload.reject(id, "an object");
+        }
         _ => {}
     }
     let is_map = value.is(Kind::Object);
@@ -218,14 +267,25 @@ fn conform_pair_value(payload: &mut Annotated<'_>, id: Id, pairs: Pairs) {
     let value = payload.document.value(id);
     match pairs {
         Pairs::Headers if value.is(Kind::Array) => {
-            let joined = value.children().filter_map(lenient_text).collect::<Vec<_>>().join(",");
+            let joined = value
+                .children()
+                .filter_map(lenient_text)
+                .collect::<Vec<_>>()
+                .join(",");
             payload.document.replace(id, &joined);
         }
-        Pairs::Tags if value.as_str().is_some_and(|text| text.trim().contains('\n')) => {
+        Pairs::Tags
+            if value
+                .as_str()
+                .is_some_and(|text| text.trim().contains('\n')) =>
+        {
             payload.reject(id, "one line");
-            payload.note(id).errors = vec![r#"["invalid_data",{"reason":"invalid character '\\n'"}]"#.to_owned()];
+            payload.note(id).errors =
+                vec![r#"["invalid_data",{"reason":"invalid character '\\n'"}]"#.to_owned()];
         }
-        Pairs::Tags if let Some(text) = value.as_str().filter(|text| text.trim().len() < text.len()) => {
+        Pairs::Tags
+            if let Some(text) = value.as_str().filter(|text| text.trim().len() < text.len()) =>
+        {
             let trimmed = text.trim().to_owned();
             payload.document.replace(id, &trimmed);
         }
@@ -249,7 +309,10 @@ fn conform_attributes(payload: &mut Annotated<'_>, id: Id) {
             (Some("integer"), Some(value)) => value.as_i64().is_some() || value.as_u64().is_some(),
             (Some("double"), Some(value)) => value.is(Kind::Number),
             (Some("array"), Some(list)) => {
-                let mut kinds = list.children().map(Value::kind).filter(|kind| *kind != Kind::Null);
+                let mut kinds = list
+                    .children()
+                    .map(Value::kind)
+                    .filter(|kind| *kind != Kind::Null);
                 let first = kinds.next();
                 list.is(Kind::Array)
                     && !matches!(first, Some(Kind::Array | Kind::Object))

@@ -132,7 +132,12 @@ impl Record {
         rest: Option<Class>,
         groups: &'static [(Class, Shape, &'static str)],
     ) -> Self {
-        Self { value_type, rest, groups, index: OnceLock::new() }
+        Self {
+            value_type,
+            rest,
+            groups,
+            index: OnceLock::new(),
+        }
     }
 
     /// The field under whose name `member` stands.
@@ -145,10 +150,17 @@ impl Record {
     fn build_index(&self) -> KeyMap<Field> {
         let fields = self.groups.iter().flat_map(|&(class, shape, keys)| {
             keys.split_whitespace().flat_map(move |names| {
-                names
-                    .split('|')
-                    .enumerate()
-                    .map(move |(rank, name)| (name, Field { names, is_alias: rank > 0, class, shape }))
+                names.split('|').enumerate().map(move |(rank, name)| {
+                    (
+                        name,
+                        Field {
+                            names,
+                            is_alias: rank > 0,
+                            class,
+                            shape,
+                        },
+                    )
+                })
             })
         });
         fields.collect()
@@ -157,12 +169,19 @@ impl Record {
 
 impl std::fmt::Debug for Record {
     fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        formatter.debug_struct("Record").field("value_type", &self.value_type).finish_non_exhaustive()
+        formatter
+            .debug_struct("Record")
+            .field("value_type", &self.value_type)
+            .finish_non_exhaustive()
     }
 }
 
 /// The record of a conformed entry of `contexts`; `None` for a free-form one.
 pub(crate) fn context_record(context: Value<'_>) -> Option<&'static Record> {
     // A `type` that a rule has emptied must not make the context one of the kind that its key names.
-    tables::context(&context.member("type").map_or(Some(context.key().into()), Value::as_str)?)
+    tables::context(
+        &context
+            .member("type")
+            .map_or(Some(context.key().into()), Value::as_str)?,
+    )
 }

@@ -12,24 +12,39 @@ pub(crate) fn query_pairs(text: &str) -> Vec<Pair<'_>> {
 
 /// Each piece of a `Cookie` header; `None` for one without a name or `=`, or whose escapes are not UTF-8.
 pub(crate) fn cookies(text: &str) -> impl Iterator<Item = Option<Pair<'_>>> {
-    text.split(';').filter(|piece| !piece.trim().is_empty()).map(|piece| {
-        let (name, value) = piece.split_once('=').filter(|(name, _)| !name.trim().is_empty())?;
-        let [name, value] =
-            [name, value].map(|text| percent_encoding::percent_decode_str(text.trim()).decode_utf8().ok());
-        name.zip(value)
-    })
+    text.split(';')
+        .filter(|piece| !piece.trim().is_empty())
+        .map(|piece| {
+            let (name, value) = piece
+                .split_once('=')
+                .filter(|(name, _)| !name.trim().is_empty())?;
+            let [name, value] = [name, value].map(|text| {
+                percent_encoding::percent_decode_str(text.trim())
+                    .decode_utf8()
+                    .ok()
+            });
+            name.zip(value)
+        })
 }
 
 /// A header's name as Sentry stores it: each word starts with a capital, and nothing is made lower case.
 pub(crate) fn capitalized(name: &str) -> impl Iterator<Item = char> {
     let before = std::iter::once('-').chain(name.chars());
-    before
-        .zip(name.chars())
-        .map(|(before, own)| if before == '-' { own.to_uppercase().next().unwrap_or(own) } else { own })
+    before.zip(name.chars()).map(|(before, own)| {
+        if before == '-' {
+            own.to_uppercase().next().unwrap_or(own)
+        } else {
+            own
+        }
+    })
 }
 
 /// Makes `id` a list of `[name, value]`.
-pub(crate) fn write_pairs<'a>(document: &mut Document<'_>, id: Id, pairs: impl IntoIterator<Item = Pair<'a>>) {
+pub(crate) fn write_pairs<'a>(
+    document: &mut Document<'_>,
+    id: Id,
+    pairs: impl IntoIterator<Item = Pair<'a>>,
+) {
     document.replace(id, New::Array);
     for (name, value) in pairs {
         let pair = document.push(id, New::Array);

@@ -38,18 +38,28 @@ struct Rebalances {
 
 impl ClientContext for Rebalances {
     fn error(&self, _: KafkaError, reason: &str) {
-        log_sparingly!(warn, "Kafka: {}", reason.split(" (after ").next().unwrap_or(reason));
+        log_sparingly!(
+            warn,
+            "Kafka: {}",
+            reason.split(" (after ").next().unwrap_or(reason)
+        );
     }
 }
 
 impl ConsumerContext for Rebalances {
-    fn rebalance(&self, client: &BaseConsumer<Self>, code: RDKafkaRespErr, partitions: &mut TopicPartitionList) {
+    fn rebalance(
+        &self,
+        client: &BaseConsumer<Self>,
+        code: RDKafkaRespErr,
+        partitions: &mut TopicPartitionList,
+    ) {
         if self.is_closing.load(Relaxed) {
             let _ = client.unassign();
         } else {
-            self.pending
-                .lock()
-                .push_back((code == RDKafkaRespErr::RD_KAFKA_RESP_ERR__ASSIGN_PARTITIONS).then(|| partitions.clone()));
+            self.pending.lock().push_back(
+                (code == RDKafkaRespErr::RD_KAFKA_RESP_ERR__ASSIGN_PARTITIONS)
+                    .then(|| partitions.clone()),
+            );
         }
     }
 }
@@ -85,18 +95,31 @@ impl GroupMember {
             ("enable.auto.commit", "true"),
             ("partition.assignment.strategy", "range,roundrobin"),
         ];
-        let created = client_config(config, &defaults, &fixed).create_with_context(Rebalances::default());
-        let (mut client, wakes): (BaseConsumer<Rebalances>, _) = (created.map_err(describe)?, waker.clone());
+        let created =
+            client_config(config, &defaults, &fixed).create_with_context(Rebalances::default());
+        let (mut client, wakes): (BaseConsumer<Rebalances>, _) =
+            (created.map_err(describe)?, waker.clone());
         client.set_nonempty_callback(move || wakes.wake());
         client.subscribe(&[&topic])?;
         let mut tick = tokio::time::interval(TICK);
         tick.set_missed_tick_behavior(MissedTickBehavior::Delay);
         let (client, topic) = (Arc::new(client), Topic::new(&topic));
-        Ok(Self { client, topic, waker, tick, fetched: VecDeque::new(), is_paused: false, is_fetching: true })
+        Ok(Self {
+            client,
+            topic,
+            waker,
+            tick,
+            fetched: VecDeque::new(),
+            is_paused: false,
+            is_fetching: true,
+        })
     }
 
     fn set_fetching(&mut self, is_fetching: bool) -> Result<(), KafkaError> {
-        match (std::mem::replace(&mut self.is_fetching, is_fetching), is_fetching) {
+        match (
+            std::mem::replace(&mut self.is_fetching, is_fetching),
+            is_fetching,
+        ) {
             (true, false) => self.client.pause(&self.client.assignment()?),
             (false, true) => self.client.resume(&self.client.assignment()?),
             _ => Ok(()),
@@ -107,15 +130,23 @@ impl GroupMember {
         match self.client.poll(Duration::ZERO) {
             None => {}
             Some(Err(error @ KafkaError::MessageConsumptionFatal(_))) => return Err(error),
-            Some(Err(error)) => log_sparingly!(warn, "Kafka topic {}: {error}", self.topic.as_str()),
+            Some(Err(error)) => {
+                log_sparingly!(warn, "Kafka topic {}: {error}", self.topic.as_str())
+            }
             Some(Ok(message)) => {
                 let (partition, offset) = (
                     Partition::new(self.topic.clone(), message.partition().cast_unsigned()),
                     message.offset().cast_unsigned(),
                 );
-                let timestamp = time::from_millis(message.timestamp().to_millis().unwrap_or(0).cast_unsigned());
+                let timestamp =
+                    time::from_millis(message.timestamp().to_millis().unwrap_or(0).cast_unsigned());
                 let payload = Bytes::copy_from_slice(message.payload().unwrap_or_default());
-                self.fetched.push_back(Message::from_broker(payload, partition, offset..offset + 1, timestamp));
+                self.fetched.push_back(Message::from_broker(
+                    payload,
+                    partition,
+                    offset..offset + 1,
+                    timestamp,
+                ));
             }
         }
         Ok(())
@@ -139,10 +170,14 @@ impl Consumer<Bytes> for GroupMember {
             return self
                 .fetched
                 .pop_front_if(|_| !self.is_paused)
-                .map_or(Poll::Pending, |message| Poll::Ready(Ok(Event::Message(message))));
+                .map_or(Poll::Pending, |message| {
+                    Poll::Ready(Ok(Event::Message(message)))
+                });
         };
         self.fetched.clear();
-        let Some(partitions) = change else { return Poll::Ready(Ok(Event::Revoked)) };
+        let Some(partitions) = change else {
+            return Poll::Ready(Ok(Event::Revoked));
+        };
         self.client.assign(&partitions)?;
         // A pause outlasts the assignment in which it was made.
         self.is_fetching = false;

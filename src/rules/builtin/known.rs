@@ -18,8 +18,14 @@ fn anywhere(list: &str) -> Globs {
 
 fn with_plain_spaces(text: &str) -> Cow<'_, str> {
     let is_odd_space = |c: char| c != ' ' && c.is_whitespace();
-    let is_plain = text.bytes().fold(true, |is_plain, byte| is_plain & matches!(byte, b' '..=b'~'));
-    if is_plain || !text.contains(is_odd_space) { text.into() } else { text.replace(is_odd_space, " ").into() }
+    let is_plain = text.bytes().fold(true, |is_plain, byte| {
+        is_plain & matches!(byte, b' '..=b'~')
+    });
+    if is_plain || !text.contains(is_odd_space) {
+        text.into()
+    } else {
+        text.replace(is_odd_space, " ").into()
+    }
 }
 
 pub(crate) fn names_a_crawler(agent: &str) -> bool {
@@ -32,7 +38,8 @@ pub(crate) fn names_a_crawler(agent: &str) -> bool {
              Sogou|Storebot-Google|bot{s,}[/); ]|spider[/); ]",
         )
     });
-    static ALLOWED: LazyLock<Globs> = LazyLock::new(|| anywhere("ChatGPT-User|SentryUptimeBot|Slackbot 1?[0-9]"));
+    static ALLOWED: LazyLock<Globs> =
+        LazyLock::new(|| anywhere("ChatGPT-User|SentryUptimeBot|Slackbot 1?[0-9]"));
     thread_local! {
         static SEEN: Memo<bool> = const { Memo::new() };
     }
@@ -60,8 +67,11 @@ pub(super) fn is_extension_message(message: &str) -> bool {
 }
 
 pub(super) fn is_extension_source(path: &str) -> bool {
-    static SCHEMES: LazyLock<Globs> =
-        LazyLock::new(|| ["chrome://*", "{chrome,moz,safari,safari-web}-extension://*"].into_iter().collect());
+    static SCHEMES: LazyLock<Globs> = LazyLock::new(|| {
+        ["chrome://*", "{chrome,moz,safari,safari-web}-extension://*"]
+            .into_iter()
+            .collect()
+    });
     static HOSTS: LazyLock<Globs> = LazyLock::new(|| {
         anywhere(
             "127.0.0.1:4001/isrunning|connect.facebook.net|eatdifferent.com.woopra-ns.com|graph.facebook.com
@@ -105,6 +115,14 @@ pub(super) fn is_browser_option(option: &str) -> bool {
 pub(super) fn is_legacy(family: &str, major: u32, options: &[String]) -> bool {
     let family = if family == "IE Mobile" { "IE" } else { family };
     let is_chosen = |option: &str| options.iter().any(|chosen| chosen == option);
-    let applies = |option| if is_chosen("default") { option == "default" } else { is_chosen(option) };
-    LEGACY.iter().any(|(option, name, majors)| *name == family && majors.contains(&major) && applies(*option))
+    let applies = |option| {
+        if is_chosen("default") {
+            option == "default"
+        } else {
+            is_chosen(option)
+        }
+    };
+    LEGACY.iter().any(|(option, name, majors)| {
+        *name == family && majors.contains(&major) && applies(*option)
+    })
 }

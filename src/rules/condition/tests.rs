@@ -36,25 +36,39 @@ fn operators_on_fields() {
         );
     }
     assert!(
-        condition(json!({"op": "eq", "name": "s", "value": "STRASSE", "options": {"ignoreCase": true}})).matches(&item)
+        condition(
+            json!({"op": "eq", "name": "s", "value": "STRASSE", "options": {"ignoreCase": true}})
+        )
+        .matches(&item)
     );
 }
 
 #[test]
 fn logic_and_lists() {
-    let item =
-        json!({"empty": [], "list": [{"v": 1}, null, {"v": 2}], "event": {"exception": {"values": [{"value": "x"}]}}});
+    let item = json!({"empty": [], "list": [{"v": 1}, null, {"v": 2}], "event": {"exception": {"values": [{"value": "x"}]}}});
     let over = |n| json!({"op": "gt", "name": "v", "value": n});
     for (json, want) in [
         (json!({"op": "and", "inner": []}), true),
         (json!({"op": "or", "inner": []}), false),
         (json!({"op": "not", "inner": {"op": "future"}}), true),
         (json!({"op": "any", "name": "list", "inner": over(1)}), true),
-        (json!({"op": "all", "name": "list", "inner": over(1)}), false),
+        (
+            json!({"op": "all", "name": "list", "inner": over(1)}),
+            false,
+        ),
         (json!({"op": "all", "name": "list", "inner": over(0)}), true),
-        (json!({"op": "all", "name": "empty", "inner": over(0)}), true),
-        (json!({"op": "all", "name": "gone", "inner": over(0)}), false),
-        (json!({"op": "eq", "name": "event.exceptions", "value": "x"}), true),
+        (
+            json!({"op": "all", "name": "empty", "inner": over(0)}),
+            true,
+        ),
+        (
+            json!({"op": "all", "name": "gone", "inner": over(0)}),
+            false,
+        ),
+        (
+            json!({"op": "eq", "name": "event.exceptions", "value": "x"}),
+            true,
+        ),
     ] {
         assert_eq!(condition(json.clone()).matches(&item), want, "{json}");
     }
@@ -69,7 +83,10 @@ fn malformed_is_an_error_and_unknown_is_kept() {
         json!({"op": "glob", "name": "a", "value": "b"}),
         json!({"op": "not", "inner": []}),
     ] {
-        assert!(serde_json::from_value::<Condition>(json.clone()).is_err(), "{json}");
+        assert!(
+            serde_json::from_value::<Condition>(json.clone()).is_err(),
+            "{json}"
+        );
     }
     let future = json!({"op": "not", "inner": {"op": "regex", "flags": "i"}});
     assert!(!condition(future.clone()).is_supported());

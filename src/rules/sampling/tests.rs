@@ -34,21 +34,38 @@ fn linear_decay_on_its_boundaries() {
     for (case, range, target, now, want) in [
         ("before the start", &closed, 0.2, 99.9, None),
         ("at the start", &closed, 0.2, 100.0, Some(0.7)),
-        ("half way, in whole seconds, unrounded", &closed, 0.2, 150.9, Some(0.44999999999999996)),
+        (
+            "half way, in whole seconds, unrounded",
+            &closed,
+            0.2,
+            150.9,
+            Some(0.44999999999999996),
+        ),
         ("at the end", &closed, 0.2, 200.0, None),
         ("level", &closed, 0.7, 150.0, Some(0.7)),
         ("rising", &closed, 0.8, 150.0, None),
-        ("open", &json!({"start": "1970-01-01T00:01:40Z", "end": null}), 0.2, 150.0, None),
+        (
+            "open",
+            &json!({"start": "1970-01-01T00:01:40Z", "end": null}),
+            0.2,
+            150.0,
+            None,
+        ),
     ] {
         for decay in [
             json!({"type": "linear", "decayedValue": target}),
             json!({"function": "linear", "decayedSampleRate": target}),
         ] {
-            let rule: SamplingRule = serde_json::from_value(json!({"id": 1, "type": "error", "sampleRate": 0.7,
+            let rule: SamplingRule =
+                serde_json::from_value(json!({"id": 1, "type": "error", "sampleRate": 0.7,
                 "condition": {"op": "and", "inner": []}, "timeRange": range, "decayingFn": decay}))
-            .unwrap();
+                .unwrap();
             let got = rule.value_at(UNIX_EPOCH + Duration::from_secs_f64(now));
-            assert_eq!(got, want.map(|value| SamplingValue::SampleRate { value }), "{case}");
+            assert_eq!(
+                got,
+                want.map(|value| SamplingValue::SampleRate { value }),
+                "{case}"
+            );
         }
     }
 }
@@ -63,7 +80,10 @@ fn factors_apply_after_the_first_minimum() {
         rule(1000, "sampleRate", 0.1),
         rule(1001, "sampleRate", 1.0),
     ]));
-    assert_eq!((walk.decision.unwrap().rate, walk.reason().as_str()), (0.1, "Sampled:1000,1500,3000,0"));
+    assert_eq!(
+        (walk.decision.unwrap().rate, walk.reason().as_str()),
+        (0.1, "Sampled:1000,1500,3000,0")
+    );
 }
 
 #[test]
@@ -75,8 +95,15 @@ fn without_a_rate_nothing_is_decided() {
 fn a_config_that_is_not_fully_understood_is_refused() {
     let mut future = rule(1, "sampleRate", 0.0);
     future["condition"] = json!({"op": "future"});
-    for config in [json!({"version": 3}), json!({"rules": [future]}), json!({"rules": [rule(1, "future", 0.0)]})] {
-        assert!(serde_json::from_value::<SamplingConfig>(config.clone()).is_err(), "{config}");
+    for config in [
+        json!({"version": 3}),
+        json!({"rules": [future]}),
+        json!({"rules": [rule(1, "future", 0.0)]}),
+    ] {
+        assert!(
+            serde_json::from_value::<SamplingConfig>(config.clone()).is_err(),
+            "{config}"
+        );
     }
     let old: SamplingConfig =
         serde_json::from_value(json!({"rules": [], "rulesV2": [rule(1, "factor", 2.0)]})).unwrap();

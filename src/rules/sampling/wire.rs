@@ -58,7 +58,13 @@ enum Function {
 impl TryFrom<Config> for SamplingConfig {
     type Error = String;
 
-    fn try_from(Config { version, rules, mut rules_v2 }: Config) -> Result<Self, String> {
+    fn try_from(
+        Config {
+            version,
+            rules,
+            mut rules_v2,
+        }: Config,
+    ) -> Result<Self, String> {
         match version {
             None | Some(1) => {}
             // From version 2 on, `rulesV2` beside `rules` is only a copy for old readers.
@@ -77,22 +83,33 @@ impl TryFrom<Rule> for SamplingRule {
         let fault = |text: &str| format!("sampling rule {}: {text}", rule.id);
         let read_time = |text: Option<String>| -> Result<Option<SystemTime>, String> {
             text.map(|text| {
-                time::parse_zoned(&text).ok_or_else(|| fault(&format!("{text:?} is no RFC 3339 time with a zone")))
+                time::parse_zoned(&text)
+                    .ok_or_else(|| fault(&format!("{text:?} is no RFC 3339 time with a zone")))
             })
             .transpose()
         };
         if !rule.condition.is_supported() {
             return Err(fault(&rule.condition.faults().join(", ")));
         }
-        let value = rule.sampling_value.or(rule.sample_rate.map(|value| SamplingValue::SampleRate { value }));
+        let value = rule.sampling_value.or(rule
+            .sample_rate
+            .map(|value| SamplingValue::SampleRate { value }));
         let range = rule.time_range.unwrap_or_default();
         Ok(Self {
             value: value.ok_or_else(|| fault("`samplingValue` is missing"))?,
             start: read_time(range.start)?,
             end: read_time(range.end)?,
             decays_to: match rule.decaying_fn {
-                None | Some(Decay { function: Function::Constant, .. }) => None,
-                Some(linear) => Some(linear.decayed_value.ok_or_else(|| fault("a linear decay needs `decayedValue`"))?),
+                None
+                | Some(Decay {
+                    function: Function::Constant,
+                    ..
+                }) => None,
+                Some(linear) => Some(
+                    linear
+                        .decayed_value
+                        .ok_or_else(|| fault("a linear decay needs `decayedValue`"))?,
+                ),
             },
             id: rule.id,
             rule_type: rule.rule_type,

@@ -48,11 +48,18 @@ impl Fields for EventFields<'_> {
         let text = match path {
             "level" => Some(self.level().into()),
             "logger" => Some(event.str("logger").unwrap_or_default()),
-            "platform" => event.str("platform").filter(|name| PLATFORMS.contains(&&**name)).or(Some("other".into())),
+            "platform" => event
+                .str("platform")
+                .filter(|name| PLATFORMS.contains(&&**name))
+                .or(Some("other".into())),
             "message" => event.get("logentry")?.str("formatted"),
-            "server_name" => walk(event, "tags.server_name").or_else(|| event.get(path))?.as_str(),
+            "server_name" => walk(event, "tags.server_name")
+                .or_else(|| event.get(path))?
+                .as_str(),
             "transaction.source" => event.get("transaction_info")?.str("source"),
-            "user.id" | "user.email" | "user.segment" => walk(event, path)?.as_str().filter(|text| !text.is_empty()),
+            "user.id" | "user.email" | "user.segment" => {
+                walk(event, path)?.as_str().filter(|text| !text.is_empty())
+            }
             "sentry_user" => sentry_user(event.get("user")?).map(Cow::Owned),
             "request.method" => Some(walk(event, path)?.as_str()?.to_ascii_uppercase().into()),
             "sdk.name" | "sdk.version" if event.get("sdk").is_none() => {
@@ -63,23 +70,54 @@ impl Fields for EventFields<'_> {
                 release_part(&event.str("release")?, path).map(|part| part.to_owned().into())
             }
             "contexts.os" | "contexts.browser" | "contexts.runtime" => {
-                let part = |key| self.get(&format!("event.{path}.{key}"))?.as_str().map(String::from);
-                Some(part("name").map(|name| part("version").map_or(name.clone(), |v| format!("{name} {v}")))?.into())
+                let part = |key| {
+                    self.get(&format!("event.{path}.{key}"))?
+                        .as_str()
+                        .map(String::from)
+                };
+                Some(
+                    part("name")
+                        .map(|name| {
+                            part("version").map_or(name.clone(), |v| format!("{name} {v}"))
+                        })?
+                        .into(),
+                )
             }
-            "contexts.browser.name" | "contexts.browser.version" if event.at(&["contexts", "browser"]).is_none() => {
+            "contexts.browser.name" | "contexts.browser.version"
+                if event.at(&["contexts", "browser"]).is_none() =>
+            {
                 let agent = header(event, "user-agent")?;
                 let browser = Browser::detect(&agent)?;
-                Some(if path.ends_with("name") { browser.family } else { &browser.version }.to_owned().into())
+                Some(
+                    if path.ends_with("name") {
+                        browser.family
+                    } else {
+                        &browser.version
+                    }
+                    .to_owned()
+                    .into(),
+                )
             }
-            "contexts.os.name" if event.at(&["contexts", "os"]).is_none() && event.str("platform")? == "javascript" => {
+            "contexts.os.name"
+                if event.at(&["contexts", "os"]).is_none()
+                    && event.str("platform")? == "javascript" =>
+            {
                 operating_system(&header(event, "user-agent")?).map(Cow::from)
             }
-            "contexts.trace.op" if self.is_transaction => return sent().or(Some(FieldValue::text("default"))),
-            "contexts.trace.status" if self.is_transaction => return sent().or(Some(FieldValue::text("unknown"))),
-            "contexts.device.uuid" | "contexts.profile.profile_id" => return id_field(walk(event, path)?),
+            "contexts.trace.op" if self.is_transaction => {
+                return sent().or(Some(FieldValue::text("default")));
+            }
+            "contexts.trace.status" if self.is_transaction => {
+                return sent().or(Some(FieldValue::text("unknown")));
+            }
+            "contexts.device.uuid" | "contexts.profile.profile_id" => {
+                return id_field(walk(event, path)?);
+            }
             "duration" => return self.duration().map(FieldValue::Float),
             _ => match path.split_once('.') {
-                Some(("request", rest)) if rest.starts_with("headers.") => header(event, &rest["headers.".len()..]),
+                Some(("request", rest)) if rest.starts_with("headers.") => {
+                    header(event, &rest["headers.".len()..])
+                }
                 Some(("measurements", rest)) => {
                     return rest
                         .strip_suffix(".value")
@@ -102,7 +140,10 @@ impl Fields for EventFields<'_> {
 impl EventFields<'_> {
     fn level(&self) -> &'static str {
         let level = self.event.get("level");
-        match (level.and_then(Value::as_str).as_deref(), level.and_then(Value::as_u64)) {
+        match (
+            level.and_then(Value::as_str).as_deref(),
+            level.and_then(Value::as_u64),
+        ) {
             (Some("debug"), _) | (_, Some(10)) => "debug",
             (Some("info" | "log"), _) | (_, Some(20)) => "info",
             (Some("warning" | "warn"), _) | (_, Some(30)) => "warning",
@@ -122,7 +163,10 @@ impl EventFields<'_> {
 
 /// The start and end of a transaction or span, in seconds.
 pub(super) fn interval(span: Value<'_>) -> Option<(f64, f64)> {
-    Some((time::read(span.get("start_timestamp")?)?, time::read(span.get("timestamp")?)?))
+    Some((
+        time::read(span.get("start_timestamp")?)?,
+        time::read(span.get("timestamp")?)?,
+    ))
 }
 
 /// Rounded to the microsecond, below which a difference of timestamps is only noise.
@@ -132,9 +176,17 @@ pub(super) fn milliseconds(seconds: f64) -> f64 {
 
 /// The one string by which Sentry tells users apart.
 fn sentry_user(user: Value<'_>) -> Option<String> {
-    let keys = [("id", "id"), ("username", "username"), ("email", "email"), ("ip_address", "ip")];
-    keys.into_iter()
-        .find_map(|(key, label)| user.str(key).filter(|text| !text.is_empty()).map(|text| format!("{label}:{text}")))
+    let keys = [
+        ("id", "id"),
+        ("username", "username"),
+        ("email", "email"),
+        ("ip_address", "ip"),
+    ];
+    keys.into_iter().find_map(|(key, label)| {
+        user.str(key)
+            .filter(|text| !text.is_empty())
+            .map(|text| format!("{label}:{text}"))
+    })
 }
 
 fn release_part<'a>(release: &'a str, path: &str) -> Option<&'a str> {
@@ -143,12 +195,15 @@ fn release_part<'a>(release: &'a str, path: &str) -> Option<&'a str> {
         None => (None, release),
     };
     let (short, build) = version.split_once('+').unwrap_or((version, version));
-    let is_hash =
-        |text: &&str| matches!(text.len(), 12 | 16 | 20 | 32 | 40 | 64) && text.bytes().all(|b| b.is_ascii_hexdigit());
+    let is_hash = |text: &&str| {
+        matches!(text.len(), 12 | 16 | 20 | 32 | 40 | 64)
+            && text.bytes().all(|b| b.is_ascii_hexdigit())
+    };
     match path {
         "release.package" => package,
         "release.build" => Some(build).filter(is_hash),
-        _ => Some(short)
-            .filter(|short| package.is_some() && !is_hash(short) && short.starts_with(|c: char| c.is_ascii_digit())),
+        _ => Some(short).filter(|short| {
+            package.is_some() && !is_hash(short) && short.starts_with(|c: char| c.is_ascii_digit())
+        }),
     }
 }

@@ -26,8 +26,13 @@ fn field(value: Value<'_>) -> Option<FieldValue<'_>> {
         Kind::String => value.as_str().map(FieldValue::Str),
         Kind::Array | Kind::Object => Some(FieldValue::Container),
         Kind::Number => {
-            let integer = value.as_i64().map(i128::from).or_else(|| value.as_u64().map(i128::from));
-            integer.map(FieldValue::Integer).or_else(|| value.as_f64().map(FieldValue::Float))
+            let integer = value
+                .as_i64()
+                .map(i128::from)
+                .or_else(|| value.as_u64().map(i128::from));
+            integer
+                .map(FieldValue::Integer)
+                .or_else(|| value.as_f64().map(FieldValue::Float))
         }
     }
 }
@@ -50,7 +55,10 @@ pub(crate) fn pairs(container: Value<'_>) -> impl Iterator<Item = (Cow<'_, str>,
 
 /// The first request header of that name, in any case, inside an event.
 pub(crate) fn header<'d>(event: Value<'d>, name: &str) -> Option<Cow<'d, str>> {
-    pairs(event.at(&["request", "headers"])?).find(|(found, _)| found.eq_ignore_ascii_case(name))?.1.as_str()
+    pairs(event.at(&["request", "headers"])?)
+        .find(|(found, _)| found.eq_ignore_ascii_case(name))?
+        .1
+        .as_str()
 }
 
 /// The value of an attribute of a log, span or trace metric.
@@ -68,7 +76,11 @@ fn walk<'d>(value: Value<'d>, path: &str) -> Option<Value<'d>> {
         return None;
     }
     let child = |name: &str| {
-        let name = if name.contains('\\') { Cow::Owned(name.replace("\\.", ".")) } else { name.into() };
+        let name = if name.contains('\\') {
+            Cow::Owned(name.replace("\\.", "."))
+        } else {
+            name.into()
+        };
         match value.kind() {
             Kind::Object => value.get(&name),
             _ => pairs(value)
@@ -77,13 +89,21 @@ fn walk<'d>(value: Value<'d>, path: &str) -> Option<Value<'d>> {
                 .or_else(|| value.children().nth(name.parse().ok()?)),
         }
     };
-    let mut cuts = memchr::memchr_iter(b'.', path.as_bytes()).filter(|&at| !path[..at].ends_with('\\'));
-    cuts.find_map(|at| walk(child(&path[..at])?, &path[at + 1..])).or_else(|| child(path))
+    let mut cuts =
+        memchr::memchr_iter(b'.', path.as_bytes()).filter(|&at| !path[..at].ends_with('\\'));
+    cuts.find_map(|at| walk(child(&path[..at])?, &path[at + 1..]))
+        .or_else(|| child(path))
 }
 
 fn any_in(list: Value<'_>, test: &mut dyn FnMut(&dyn Fields) -> bool) -> Option<bool> {
     let list = list.get("values").unwrap_or(list).of(Kind::Array)?;
-    Some(list.children().any(|element| !element.is(Kind::Null) && test(&Payload { root: "", payload: element })))
+    Some(list.children().any(|element| {
+        !element.is(Kind::Null)
+            && test(&Payload {
+                root: "",
+                payload: element,
+            })
+    }))
 }
 
 /// A payload whose paths have no meanings of their own, under a root such as `log.`.
@@ -95,14 +115,21 @@ pub(crate) struct Payload<'d> {
 impl Payload<'_> {
     fn below_root<'p>(&self, path: &'p str) -> Option<&'p str> {
         // An empty text has no real address, on which the C library's comparison with AVX-512 is very slow.
-        if self.root.is_empty() { Some(path) } else { path.strip_prefix(self.root) }
+        if self.root.is_empty() {
+            Some(path)
+        } else {
+            path.strip_prefix(self.root)
+        }
     }
 }
 
 impl Fields for Payload<'_> {
     fn get(&self, path: &str) -> Option<FieldValue<'_>> {
         let path = self.below_root(path)?;
-        field(walk(self.payload, if path == "ty" { "type" } else { path })?)
+        field(walk(
+            self.payload,
+            if path == "ty" { "type" } else { path },
+        )?)
     }
 
     fn any_element(&self, path: &str, test: &mut dyn FnMut(&dyn Fields) -> bool) -> Option<bool> {
@@ -127,7 +154,11 @@ impl Fields for TraceContext {
             "transaction" => &self.transaction,
             "user.id" => &self.user_id,
             "user.segment" => &self.user_segment,
-            "replay_id" => return self.replay_id.map(|id| FieldValue::Id(id.simple().to_string())),
+            "replay_id" => {
+                return self
+                    .replay_id
+                    .map(|id| FieldValue::Id(id.simple().to_string()));
+            }
             _ => return None,
         };
         text.as_deref().map(FieldValue::text)

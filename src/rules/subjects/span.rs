@@ -22,20 +22,28 @@ pub(crate) struct SpanFields<'d> {
 
 impl Fields for SpanFields<'_> {
     fn get(&self, path: &str) -> Option<FieldValue<'_>> {
-        let Some(path) = path.strip_prefix("span.") else { return self.transaction.get(path) };
+        let Some(path) = path.strip_prefix("span.") else {
+            return self.transaction.get(path);
+        };
         let event = self.transaction.event;
-        let (timed, own) = (self.span.unwrap_or(event), self.span.or_else(|| event.at(&["contexts", "trace"]))?);
+        let (timed, own) = (
+            self.span.unwrap_or(event),
+            self.span.or_else(|| event.at(&["contexts", "trace"]))?,
+        );
         let tag = |name| field(walk(timed.get("tags")?, name)?);
         match path.split_once('.').unwrap_or((path, "")) {
             ("span_id" | "parent_span_id" | "trace_id", "") => id_field(own.get(path)?),
             ("op", "") => Some(FieldValue::Str(own.str("op").unwrap_or("default".into()))),
             ("description", "") if self.span.is_none() => field(event.get("transaction")?),
             ("is_segment" | "was_transaction", "") => Some(FieldValue::Bool(self.span.is_none())),
-            ("duration", "") => {
-                interval(timed).map(|(start, end)| FieldValue::Float(milliseconds(end - start).max(0.0)))
+            ("duration", "") => interval(timed)
+                .map(|(start, end)| FieldValue::Float(milliseconds(end - start).max(0.0))),
+            ("exclusive_time", "") => self
+                .exclusive_time(own, interval(timed)?)
+                .map(FieldValue::Float),
+            ("measurements", _) if self.span.is_none() => {
+                self.transaction.get(&format!("event.{path}"))
             }
-            ("exclusive_time", "") => self.exclusive_time(own, interval(timed)?).map(FieldValue::Float),
-            ("measurements", _) if self.span.is_none() => self.transaction.get(&format!("event.{path}")),
             ("tags", name) => tag(name),
             ("data", name) => walk(own, path).and_then(field).or_else(|| tag(name)),
             ("sentry_tags", name) => self.sentry_tag(name).or_else(|| field(walk(own, path)?)),
@@ -49,7 +57,13 @@ impl SpanFields<'_> {
     fn exclusive_time(&self, own: Value<'_>, (start, end): (f64, f64)) -> Option<f64> {
         let children = self.children.get_or_init(|| {
             let mut children = Children::new();
-            for span in self.transaction.event.get("spans").into_iter().flat_map(Value::elements) {
+            for span in self
+                .transaction
+                .event
+                .get("spans")
+                .into_iter()
+                .flat_map(Value::elements)
+            {
                 children
                     .entry(span.str("parent_span_id").unwrap_or_default().into())
                     .or_default()
@@ -69,14 +83,19 @@ impl SpanFields<'_> {
     fn sentry_tag(&self, name: &str) -> Option<FieldValue<'_>> {
         let path = match name {
             "op" | "status" => format!("span.{name}"),
-            "category" => return Some(FieldValue::text(self.get("span.op")?.as_str()?.split('.').next()?.to_owned())),
+            "category" => {
+                return Some(FieldValue::text(
+                    self.get("span.op")?.as_str()?.split('.').next()?.to_owned(),
+                ));
+            }
             "user" => "event.sentry_user".into(),
             "user.ip" => "event.user.ip_address".into(),
             "transaction.op" => "event.contexts.trace.op".into(),
             "transaction.method" => "event.request.method".into(),
             "device.class" => "event.tags.device.class".into(),
             _ => match name.split('.').next()? {
-                "release" | "environment" | "transaction" | "platform" | "sdk" | "user" | "request" => {
+                "release" | "environment" | "transaction" | "platform" | "sdk" | "user"
+                | "request" => {
                     format!("event.{name}")
                 }
                 "browser" | "os" | "runtime" | "device" | "gpu" | "trace" | "monitor" => {

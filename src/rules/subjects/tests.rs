@@ -26,11 +26,21 @@ fn sent_and_derived_fields_of_a_transaction() {
     .unwrap();
     let document = Document::parse(text.as_bytes()).unwrap();
     let event = document.root();
-    let transaction =
-        EventFields { event, is_transaction: true, client: Some("my.sdk/2"), derivations: Some(&derivations) };
-    let fields =
-        SpanFields { transaction, span: event.get("spans").unwrap().children().next(), children: &OnceCell::new() };
-    let (text, float) = (|text| Some(FieldValue::text(text)), |number| Some(FieldValue::Float(number)));
+    let transaction = EventFields {
+        event,
+        is_transaction: true,
+        client: Some("my.sdk/2"),
+        derivations: Some(&derivations),
+    };
+    let fields = SpanFields {
+        transaction,
+        span: event.get("spans").unwrap().children().next(),
+        children: &OnceCell::new(),
+    };
+    let (text, float) = (
+        |text| Some(FieldValue::text(text)),
+        |number| Some(FieldValue::Float(number)),
+    );
     for (path, want) in [
         ("event.level", text("info")),
         ("event.platform", text("other")),
@@ -56,6 +66,9 @@ fn sent_and_derived_fields_of_a_transaction() {
     ] {
         assert_eq!(fields.get(path), want, "{path}");
     }
-    let score = fields.get("event.measurements.score.total.value").and_then(|score| score.as_f64()).unwrap();
+    let score = fields
+        .get("event.measurements.score.total.value")
+        .and_then(|score| score.as_f64())
+        .unwrap();
     assert!((score - 0.5).abs() < 1e-6, "{score}");
 }

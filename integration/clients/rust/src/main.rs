@@ -3,7 +3,11 @@
 use sentry::{ClientOptions, TransactionContext};
 
 fn main() {
-    let _guard = sentry::init(ClientOptions::new().release("shop@1.0").traces_sample_rate(1.0));
+    let _guard = sentry::init(
+        ClientOptions::new()
+            .release("shop@1.0")
+            .traces_sample_rate(1.0),
+    );
     sentry::configure_scope(|scope| {
         scope.set_extra("password", "hunter2".into());
         scope.set_extra("note", "mail jane@example.com today".into());
