@@ -33,10 +33,8 @@ fn index(bencher: Bencher<'_, '_>) {
 #[divan::bench]
 fn index_scrub_and_write(bencher: Bencher<'_, '_>) {
     let config = json!({"datascrubbingSettings": {"scrubData": true, "scrubDefaults": true}});
-    let (event, scrubber) = (
-        event(),
-        internals::Scrubber::new(&config).expect("the defaults compile"),
-    );
+    let event = event();
+    let scrubber = internals::Scrubber::new(&config).expect("the defaults compile");
     bencher
         .counter(BytesCount::of_slice(&event))
         .bench(|| scrubber.scrub(black_box(&event)));

@@ -4,7 +4,7 @@
 //! mimalloc is quicker, but hands out all other free blocks of a page before one that was just freed, so many of them
 //! would miss the CPU's cache. Here the last block freed is the next one used.
 //!
-//! Invariant: a block for a layout that has a [`Class`] is allocated with that class's layout, whoever asks for it, and
+//! Invariant: a block for a layout that has a [`Pii`] is allocated with that class's layout, whoever asks for it, and
 //! a block on a shelf belongs to that shelf alone.
 
 #![allow(unsafe_code, reason = "an allocator; docs/performance.md has the gain")]
@@ -25,12 +25,12 @@ pub struct Recycler;
 
 /// Sizes in steps of 16 bytes up to 128, then four steps to each doubling, as mimalloc has them.
 #[derive(Debug, Clone, Copy, PartialEq)]
-struct Class {
+struct Pii {
     index: usize,
     size: usize,
 }
 
-impl Class {
+impl Pii {
     #[inline(always)]
     fn of(size: usize, align: usize) -> Option<Self> {
         let last = size.wrapping_sub(1);
@@ -60,7 +60,7 @@ type Link = Option<NonNull<u8>>;
 
 impl Shelf {
     #[inline(always)]
-    fn pop(&self, class: Class) -> Link {
+    fn pop(&self, class: Pii) -> Link {
         let block = self.top.get()?;
         // SAFETY: `push` wrote a link there, and nobody else has the block.
         self.top.set(unsafe { block.cast::<Link>().read() });
@@ -73,7 +73,7 @@ impl Shelf {
     /// # Safety
     /// The block is of this shelf's `class`, and nobody uses it any more.
     #[inline(always)]
-    unsafe fn push(&self, block: *mut u8, class: Class) -> bool {
+    unsafe fn push(&self, block: *mut u8, class: Pii) -> bool {
         let has_room = self.bytes.get() < SHELF_BYTES;
         if has_room {
             // SAFETY: every class is large and aligned enough for a link.
@@ -92,13 +92,13 @@ struct Shelves([Shelf; CLASSES]);
 
 impl Drop for Shelves {
     fn drop(&mut self) {
-        let mut next = Class::of(1, 1);
+        let mut next = Pii::of(1, 1);
         while let Some(class) = next {
             while let Some(block) = self.0[class.index].pop(class) {
                 // SAFETY: it came from mimalloc with this layout.
                 unsafe { MiMalloc.dealloc(block.as_ptr(), class.layout()) };
             }
-            next = Class::of(class.size + 1, 1);
+            next = Pii::of(class.size + 1, 1);
         }
     }
 }
@@ -113,7 +113,7 @@ thread_local! {
 unsafe impl GlobalAlloc for Recycler {
     #[inline]
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
-        let class = Class::of(layout.size(), layout.align());
+        let class = Pii::of(layout.size(), layout.align());
         match class.and_then(|class| {
             SHELVES
                 .try_with(|shelves| shelves.0[class.index].pop(class))
@@ -121,20 +121,19 @@ unsafe impl GlobalAlloc for Recycler {
         }) {
             Some(block) => block.as_ptr(),
             // SAFETY: neither layout is empty.
-            None => unsafe { MiMalloc.alloc(class.map_or(layout, Class::layout)) },
+            None => unsafe { MiMalloc.alloc(class.map_or(layout, Pii::layout)) },
         }
     }
 
     #[inline]
     unsafe fn dealloc(&self, block: *mut u8, layout: Layout) {
-        let class = Class::of(layout.size(), layout.align());
+        let class = Pii::of(layout.size(), layout.align());
         // SAFETY: the caller gives up a block that was allocated for this layout, and so for this class.
         unsafe {
-            let shelve = |class: Class| {
-                SHELVES.try_with(|shelves| shelves.0[class.index].push(block, class))
-            };
+            let shelve =
+                |class: Pii| SHELVES.try_with(|shelves| shelves.0[class.index].push(block, class));
             if class.map(shelve) != Some(Ok(true)) {
-                MiMalloc.dealloc(block, class.map_or(layout, Class::layout));
+                MiMalloc.dealloc(block, class.map_or(layout, Pii::layout));
             }
         }
     }
@@ -142,7 +141,7 @@ unsafe impl GlobalAlloc for Recycler {
     unsafe fn alloc_zeroed(&self, layout: Layout) -> *mut u8 {
         // SAFETY: the caller's promises hold for both calls, and the block has room for the zeros.
         unsafe {
-            if Class::of(layout.size(), layout.align()).is_none() {
+            if Pii::of(layout.size(), layout.align()).is_none() {
                 return MiMalloc.alloc_zeroed(layout);
             }
             let block = self.alloc(layout);
@@ -156,7 +155,7 @@ unsafe impl GlobalAlloc for Recycler {
     unsafe fn realloc(&self, block: *mut u8, layout: Layout, size: usize) -> *mut u8 {
         // SAFETY: the caller promises a live block of `layout`, and a `size` that is valid with its alignment.
         unsafe {
-            match [layout.size(), size].map(|size| Class::of(size, layout.align())) {
+            match [layout.size(), size].map(|size| Pii::of(size, layout.align())) {
                 [None, None] => MiMalloc.realloc(block, layout, size),
                 [old, new] if old == new => block,
                 _ => {
@@ -178,9 +177,9 @@ mod tests {
 
     #[test]
     fn each_size_has_the_smallest_class_that_holds_it() {
-        let mut class = Class { index: 0, size: 16 };
+        let mut class = Pii { index: 0, size: 16 };
         for size in 1..=MAX_SIZE {
-            let next = Class::of(size, 8).unwrap();
+            let next = Pii::of(size, 8).unwrap();
             assert_eq!(
                 next.index,
                 class.index + usize::from(size > class.size),
@@ -196,17 +195,13 @@ mod tests {
         }
         assert_eq!(
             class,
-            Class {
+            Pii {
                 index: CLASSES - 1,
                 size: MAX_SIZE
             }
         );
         assert_eq!(
-            [
-                Class::of(0, 1),
-                Class::of(MAX_SIZE + 1, 1),
-                Class::of(64, 32)
-            ],
+            [Pii::of(0, 1), Pii::of(MAX_SIZE + 1, 1), Pii::of(64, 32)],
             [None; 3]
         );
     }
@@ -223,7 +218,7 @@ mod tests {
     #[test]
     fn a_shelf_is_bounded() {
         drop(std::hint::black_box(vec![vec![1u8; 100]; 10_000]));
-        let class = Class::of(100, 1).unwrap();
+        let class = Pii::of(100, 1).unwrap();
         let held = SHELVES.with(|shelves| shelves.0[class.index].bytes.get());
         assert!(
             (SHELF_BYTES..SHELF_BYTES + class.size).contains(&held),
@@ -238,7 +233,8 @@ mod tests {
             let churn = move || {
                 let mut random = fastrand::Rng::with_seed(seed);
                 for _ in 0..500 {
-                    let (mark, bits) = (random.u8(..200), random.u32(..19));
+                    let mark = random.u8(..200);
+                    let bits = random.u32(..19);
                     let block: &mut Vec<u8> = &mut blocks[usize::from(mark)];
                     assert!(*block == vec![mark; block.len()]);
                     block.resize(random.usize(..1 << bits), mark);

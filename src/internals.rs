@@ -4,7 +4,7 @@
 use std::time::{Duration, UNIX_EPOCH};
 
 use crate::config::SyncPolicy;
-use crate::json::{Document, Id, New};
+use crate::json::{Document, Id, NewValue};
 use crate::protocol::auth::{Auth, AuthSources, Dsn};
 use crate::protocol::schema::{conform, tables};
 use crate::protocol::{Annotated, Envelope};
@@ -107,7 +107,7 @@ pub mod fuzz {
         for (index, child) in document.child_ids(Id::ROOT).into_iter().enumerate() {
             match (index + data.len()) % 4 {
                 0 => document.remove(child),
-                1 => document.replace(child, New::Str("\"")),
+                1 => document.replace(child, NewValue::Str("\"")),
                 _ => {}
             }
         }
@@ -178,7 +178,8 @@ pub mod fuzz {
 
     pub fn batch(data: &[u8]) {
         use crate::protocol::convert::{footprint, otlp, vercel};
-        let (is_json, limit) = (data.starts_with(b"{"), 1 << 20);
+        let is_json = data.starts_with(b"{");
+        let limit = 1 << 20;
         std::hint::black_box(footprint::estimate(data, is_json));
         let batches = [
             otlp::spans(data, is_json, limit),

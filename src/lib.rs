@@ -13,6 +13,7 @@ mod app;
 pub mod buckets;
 mod cli;
 mod config;
+mod config_fetch;
 mod delivery;
 mod ingest;
 mod intake;
@@ -31,7 +32,6 @@ pub mod rules;
 mod scrub;
 mod spelling;
 pub mod stream;
-mod sync;
 mod upstream;
 
 pub use cli::main;

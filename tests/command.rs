@@ -52,7 +52,8 @@ fn without_any_set_up_it_prints_a_dsn_and_writes_scrubbed_events() -> Outcome {
         .and_then(|(_, dsn)| dsn.strip_suffix("/1")?.split_once('@'))
         .ok_or("no DSN")?;
 
-    let (mut connection, mut answer) = (TcpStream::connect(address)?, String::new());
+    let mut connection = TcpStream::connect(address)?;
+    let mut answer = String::new();
     let body = r#"{"message":"hello","extra":{"password":"hunter2"}}"#;
     write!(
         connection,
@@ -118,9 +119,8 @@ fn the_example_folders_are_valid_and_their_cases_pass() -> Outcome {
 #[test]
 fn a_folder_from_init_to_a_failing_case() -> Outcome {
     let folder = tempfile::tempdir()?;
-    let (path, write) = (folder.path(), |name: &str, text: &str| {
-        std::fs::write(folder.path().join(name), text)
-    });
+    let path = folder.path();
+    let write = |name: &str, text: &str| std::fs::write(folder.path().join(name), text);
     assert!(run(path, "config init")?.0 && run(path, "config check")?.0);
     assert!(run(path, "credentials show")?.1.contains("  public key: "));
     assert!(

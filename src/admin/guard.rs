@@ -46,7 +46,8 @@ fn presents(authorization: &str, token: &str) -> bool {
 }
 
 pub(super) async fn check(State(admin): Shared, request: Request, next: Next) -> Response {
-    let (headers, uri) = (request.headers(), request.uri());
+    let headers = request.headers();
+    let uri = request.uri();
     let text = |name| {
         headers
             .get(name)

@@ -168,7 +168,9 @@ impl Admin {
     }
 
     pub fn series(&self) -> Vec<Series> {
-        let (intake, books, mut all) = (&self.intake, self.intake.ledger.balance(), Vec::new());
+        let intake = &self.intake;
+        let books = self.intake.ledger.snapshot();
+        let mut all = Vec::new();
         let mut add = |name: &'static str, labels: &[(&'static str, &str)], value: f64| {
             let kind = FAMILIES
                 .iter()
@@ -184,24 +186,24 @@ impl Admin {
                 value,
             });
         };
-        books.received.iter().for_each(|(category, sum)| {
+        for (category, sum) in &books.received {
             add(
                 "baton_items_received_total",
                 &[("category", category.name())],
                 *sum as f64,
-            )
-        });
+            );
+        }
         for (name, sums) in [
             ("baton_items_recovered_total", &books.recovered),
             ("baton_items_queued", &books.queued),
         ] {
-            sums.iter().for_each(|((to, category), sum)| {
+            for ((to, category), sum) in sums.iter() {
                 add(
                     name,
                     &[("destination", to), ("category", category.name())],
                     *sum as f64,
-                )
-            });
+                );
+            }
         }
         for ((to, category, fate, reason), sum) in &books.settled {
             let labels = [
@@ -212,10 +214,9 @@ impl Admin {
             ];
             add("baton_items_settled_total", &labels, *sum as f64);
         }
-        books
-            .rule_hits
-            .iter()
-            .for_each(|(rule, hits)| add("baton_rule_hits_total", &[("rule", rule)], *hits as f64));
+        for (rule, hits) in &books.rule_hits {
+            add("baton_rule_hits_total", &[("rule", rule)], *hits as f64);
+        }
         for (stream, reader, bytes, age) in self.backlogs() {
             add(
                 "baton_queue_bytes",
@@ -229,23 +230,21 @@ impl Admin {
             );
         }
         for destination in &self.destinations {
-            let (label, stats, mut count) = (
-                ("destination", destination.name.as_str()),
-                destination.stats.lock().clone(),
-                0,
-            );
+            let label = ("destination", destination.name.as_str());
+            let stats = destination.stats.lock().clone();
+            let mut count = 0;
             add(
                 "baton_destination_up",
                 &[label],
                 u8::from(!destination.is_down()).into(),
             );
-            stats.errors.iter().for_each(|(step, errors)| {
+            for (step, errors) in &stats.errors {
                 add(
                     "baton_destination_errors_total",
                     &[label, ("step", step)],
                     *errors as f64,
-                )
-            });
+                );
+            }
             for (bound, requests) in LATENCY_BOUNDS
                 .iter()
                 .map(f64::to_string)
@@ -270,17 +269,15 @@ impl Admin {
                 count as f64,
             );
         }
-        self.health.checks().iter().for_each(|(check, fault)| {
+        for (check, fault) in self.health.checks().iter() {
             add(
                 "baton_ready",
                 &[("check", check)],
                 u8::from(fault.is_none()).into(),
-            )
-        });
-        let (projects, store) = (
-            intake.policies.all_held(Instant::now()),
-            intake.queue.local(),
-        );
+            );
+        }
+        let projects = intake.policies.all_held(Instant::now());
+        let store = intake.queue.local();
         let ages = projects
             .iter()
             .map(|(.., age)| age.or(intake.started_at.elapsed().ok()).unwrap_or_default());
@@ -333,7 +330,8 @@ impl Admin {
     }
 
     pub(super) fn exposition(&self) -> String {
-        let (all, mut text) = (self.series(), String::new());
+        let all = self.series();
+        let mut text = String::new();
         for (family, kind, help) in FAMILIES {
             let _ = writeln!(
                 text,

@@ -39,7 +39,8 @@ fn sampling(rule: &SamplingRule, now: SystemTime) -> Value {
 
 impl Admin {
     pub(super) fn status(&self) -> Value {
-        let (intake, books) = (&self.intake, self.intake.ledger.balance());
+        let intake = &self.intake;
+        let books = self.intake.ledger.snapshot();
         let at_upstream = || {
             books
                 .settled
@@ -47,12 +48,15 @@ impl Admin {
                 .filter(|((to, ..), _)| &**to == UPSTREAM)
         };
         let mut fates = BTreeMap::<_, u64>::new();
-        at_upstream()
-            .filter(|((_, category, ..), _)| counts_items(*category))
-            .for_each(|((_, _, fate, _), sum)| *fates.entry(fate.name()).or_default() += sum);
+        for ((_, _, fate, _), sum) in
+            at_upstream().filter(|((_, category, ..), _)| counts_items(*category))
+        {
+            *fates.entry(fate.name()).or_default() += sum;
+        }
         let backlogs = self.backlogs();
         let destinations = self.destinations.iter().map(|destination| {
-            let (own, stats) = (backlogs.iter().filter(|(_, reader, ..)| *reader == destination.name), destination.stats.lock());
+            let own = backlogs.iter().filter(|(_, reader, ..)| *reader == destination.name);
+            let stats = destination.stats.lock();
             json!({
                 "name": destination.name, "address": destination.address(), "is_up": !destination.is_down(), "last_error": stats.last_error,
                 "mean_seconds": stats.total_seconds / stats.latencies.iter().sum::<u64>().max(1) as f64,
@@ -78,46 +82,42 @@ impl Admin {
 
     /// Every rule in force. An upstream rule's hits are summed over the projects that share its id.
     pub(super) fn rules(&self, now: SystemTime) -> Value {
-        let (policies, hits, mut rules) = (
-            &self.intake.policies,
-            self.intake.ledger.balance().rule_hits,
-            Vec::new(),
-        );
+        let policies = &self.intake.policies;
+        let hits = self.intake.ledger.snapshot().rule_hits;
+        let mut rules = Vec::new();
         let mut add = |name: &str, origin: &str, kind: &str, is_dry_run: bool, detail: Value| {
-            let (id, hits) = (
-                name.split_once('#').map_or(name, |(_, id)| id),
-                (kind != "scrubbing").then(|| hits.get(name).unwrap_or(&0)),
-            );
+            let id = name.split_once('#').map_or(name, |(_, id)| id);
+            let hits = (kind != "scrubbing").then(|| hits.get(name).unwrap_or(&0));
             rules.push(json!({"id": id, "origin": origin, "kind": kind, "is_dry_run": is_dry_run, "hits": hits, "detail": detail}));
         };
         for file in &policies.local().files {
-            file.filters.iter().for_each(|named| {
+            for named in &file.filters {
                 add(
                     &named.name,
                     &file.name,
                     "filter",
                     named.is_dry_run,
                     Value::Null,
-                )
-            });
-            file.switches.iter().for_each(|named| {
+                );
+            }
+            for named in &file.builtin_filters {
                 add(
                     &named.name,
                     &file.name,
                     "filter",
                     named.is_dry_run,
                     Value::Null,
-                )
-            });
-            file.sampling.iter().for_each(|named| {
+                );
+            }
+            for named in &file.sampling {
                 add(
                     &named.name,
                     &file.name,
                     "sampling",
                     named.is_dry_run,
                     sampling(&named.rule, now),
-                )
-            });
+                );
+            }
             for named in &file.throttles {
                 add(
                     &named.name,
@@ -127,27 +127,21 @@ impl Admin {
                     json!({"by": named.rule.by, "limit": named.rule.limit, "window": named.rule.window}),
                 );
             }
-            file.scrubber
-                .iter()
-                .for_each(|_| add("personal data", &file.name, "scrubbing", false, Value::Null));
+            if let Some(_) = &file.scrubber {
+                add("personal data", &file.name, "scrubbing", false, Value::Null);
+            }
         }
-        let (global, mut projects) = (
-            policies.global().unwrap_or_default(),
-            policies.all_held(Instant::now()),
-        );
-        global
-            .filters
-            .iter()
-            .filter(|filter| filter.is_enabled)
-            .for_each(|filter| {
-                add(
-                    &format!("upstream#{}", filter.id),
-                    "global config",
-                    "filter",
-                    false,
-                    Value::Null,
-                )
-            });
+        let global = policies.global().unwrap_or_default();
+        let mut projects = policies.all_held(Instant::now());
+        for filter in global.filters.iter().filter(|filter| filter.is_enabled) {
+            add(
+                &format!("upstream#{}", filter.id),
+                "global config",
+                "filter",
+                false,
+                Value::Null,
+            );
+        }
         projects.sort_by_key(|(_, project, _)| project.scoping.project_id);
         projects.dedup_by_key(|(_, project, _)| project.scoping.project_id);
         for (_, project, _) in projects.iter().take(MAX_PROJECTS) {
@@ -158,17 +152,15 @@ impl Admin {
                 .iter()
                 .filter(|filter| filter.is_enabled)
                 .map(|filter| filter.id.clone());
-            generic
-                .chain(project.filters.active().map(String::from))
-                .for_each(|id| {
-                    add(
-                        &format!("upstream#{id}"),
-                        &origin,
-                        "filter",
-                        false,
-                        Value::Null,
-                    )
-                });
+            for id in generic.chain(project.filters.active().map(String::from)) {
+                add(
+                    &format!("upstream#{id}"),
+                    &origin,
+                    "filter",
+                    false,
+                    Value::Null,
+                );
+            }
             for rule in project.sampling.iter().flat_map(|config| config.rules()) {
                 add(
                     &format!("upstream#{}", rule.id),
@@ -178,10 +170,9 @@ impl Admin {
                     sampling(rule, now),
                 );
             }
-            project
-                .scrubber
-                .iter()
-                .for_each(|_| add("personal data", &origin, "scrubbing", false, Value::Null));
+            if let Some(_) = &project.scrubber {
+                add("personal data", &origin, "scrubbing", false, Value::Null);
+            }
         }
         json!({"now_ms": time::millis(now), "rules": rules})
     }

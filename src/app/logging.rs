@@ -28,10 +28,8 @@ pub(crate) fn start(setup: &Setup) {
     let targets = Targets::new()
         .with_default(level.min(LevelFilter::WARN))
         .with_target("baton", level);
-    let (is_terminal, layer) = (
-        std::io::stderr().is_terminal(),
-        fmt::layer().with_writer(std::io::stderr).with_target(false),
-    );
+    let is_terminal = std::io::stderr().is_terminal();
+    let layer = fmt::layer().with_writer(std::io::stderr).with_target(false);
     let layer = match setup.config.logging.format {
         LogFormat::Json => layer.json().flatten_event(true).boxed(),
         LogFormat::Pretty => layer.with_ansi(true).boxed(),
@@ -42,10 +40,9 @@ pub(crate) fn start(setup: &Setup) {
         .with(targets.with_targets(asked.unwrap_or_default()))
         .with(layer)
         .try_init();
-    setup
-        .warnings
-        .iter()
-        .for_each(|warning| tracing::warn!("{warning}"));
+    for warning in &setup.warnings {
+        tracing::warn!("{warning}");
+    }
     if !setup.unused_keys.is_empty() {
         tracing::info!(
             "these keys of Sentry Relay have no meaning in Baton: {}",

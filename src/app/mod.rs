@@ -21,7 +21,8 @@ use self::storage::open_queue;
 pub(crate) use self::storage::{open_store, store_options};
 pub(crate) use self::tls::Certificate;
 use crate::admin::Admin;
-use crate::config::{EmitOutcomes, Mode, Origin, Role, Setup, reachable};
+use crate::config::{ConfigSource, EmitOutcomes, Mode, Role, Setup, reachable};
+use crate::config_fetch::{self, Cache, files::Files};
 use crate::delivery::{self, Destination};
 use crate::ingest::{Audience, Ingest};
 use crate::intake::{Counters, Intake, Turnstile};
@@ -29,7 +30,6 @@ use crate::ledger::{Ledger, Recent, Reports};
 use crate::policy::{Expiry, Policies};
 use crate::protocol::time;
 use crate::queue::{Queue, Stream};
-use crate::sync::{self, Cache, files::Files};
 use crate::upstream::Upstream;
 
 pub(crate) const MISSING_CREDENTIALS: &str = "managed mode needs credentials: run `baton credentials generate` and add the \
@@ -60,16 +60,14 @@ pub(crate) fn run(setup: Setup) -> anyhow::Result<()> {
 }
 
 fn assemble(setup: &Setup, queue: Queue) -> anyhow::Result<Arc<Intake>> {
-    let (config, started_at) = (
-        &setup.config,
-        time::from_millis(time::millis(SystemTime::now())),
-    );
+    let config = &setup.config;
+    let started_at = time::from_millis(time::millis(SystemTime::now()));
     let expiry = Expiry {
         fresh_for: config.cache.project_expiry.get(),
         grace: config.cache.project_grace_period.get(),
     };
-    let is_reporting =
-        config.outcomes.emit_outcomes != EmitOutcomes::False && setup.origin != Origin::Standalone;
+    let is_reporting = config.outcomes.emit_outcomes != EmitOutcomes::False
+        && setup.source != ConfigSource::Standalone;
     let reports =
         Reports::new(is_reporting.then_some(config.outcomes.aggregator.bucket_interval.0.into()));
     let recent = config.admin.listen.map(|_| Recent::default());
@@ -104,19 +102,15 @@ async fn serve(setup: Setup) -> anyhow::Result<()> {
     if config.relay.mode == Mode::Managed && setup.credentials.is_none() {
         bail!(MISSING_CREDENTIALS);
     }
-    let [mut terminate, mut interrupt, hangup] = [
-        signal(SignalKind::terminate())?,
-        signal(SignalKind::interrupt())?,
-        signal(SignalKind::hangup())?,
-    ];
+    let mut terminate = signal(SignalKind::terminate())?;
+    let mut interrupt = signal(SignalKind::interrupt())?;
+    let hangup = signal(SignalKind::hangup())?;
     // Sentry Relay pauses its spool on this; by default it would end the process.
     let _ignored = signal(SignalKind::user_defined1())?;
     let (queue, queue_folder) = open_queue(&setup)?;
     let intake = assemble(&setup, queue)?;
-    let (destinations, ingest) = (
-        Destination::all(&setup, &intake).map_err(|error| anyhow!(error))?,
-        Ingest::new(intake.clone()),
-    );
+    let destinations = Destination::all(&setup, &intake).map_err(|error| anyhow!(error))?;
+    let ingest = Ingest::new(intake.clone());
 
     // These never end by themselves, so one that does has crashed.
     let mut background = JoinSet::new();
@@ -124,9 +118,12 @@ async fn serve(setup: Setup) -> anyhow::Result<()> {
     if config.relay.mode == Mode::Managed {
         let cache = Cache::new(queue_folder.as_deref(), &intake.upstream.url);
         cache.restore(&intake);
-        tokio::spawn(sync::stay_registered(intake.clone(), cache.clone()));
-        background.spawn(sync::fetch_global_config(intake.clone(), cache.clone()));
-        background.spawn(sync::fetch_project_configs(intake.clone(), cache));
+        tokio::spawn(config_fetch::stay_registered(intake.clone(), cache.clone()));
+        background.spawn(config_fetch::fetch_global_config(
+            intake.clone(),
+            cache.clone(),
+        ));
+        background.spawn(config_fetch::fetch_project_configs(intake.clone(), cache));
     }
     if let Some(store) = intake.queue.local() {
         background.spawn(store.clone().run());
@@ -196,7 +193,8 @@ fn listen(
     admin: Arc<Admin>,
     stage: &mut Stage,
 ) -> anyhow::Result<()> {
-    let (config, internal) = (&setup.config, setup.internal_address());
+    let config = &setup.config;
+    let internal = setup.internal_address();
     let audience = match (config.queue.role, internal) {
         (Role::Deliver, _) => Audience::Operators,
         (_, Some(_)) => Audience::Clients,
@@ -231,18 +229,19 @@ fn listen(
         .map(|address| Server::bind(address, &config.limits, None))
         .transpose()
     {
-        Err(error) if setup.origin == Origin::Standalone => {
+        Err(error) if setup.source == ConfigSource::Standalone => {
             tracing::warn!("going on without the admin page: {error}");
             None
         }
         bound => bound.context("`admin.listen`")?,
     };
     let page_address = page.as_ref().map(Server::address).transpose()?;
-    if setup.origin == Origin::Standalone {
+    if setup.source == ConfigSource::Standalone {
         greet(address, page_address, &admin.destinations[0].address());
     }
     if let Some(server) = page {
-        let (router, stop) = (admin.router(), stage.stop.clone());
+        let router = admin.router();
+        let stop = stage.stop.clone();
         let serve = move |request: http::Request<axum::body::Body>, _| {
             let answer = router.clone().call(request);
             async { answer.await.unwrap_or_else(|never| match never {}) }

@@ -21,7 +21,7 @@ use tokio_rustls::TlsAcceptor;
 use tokio_util::sync::CancellationToken;
 
 use crate::config::Limits;
-use crate::ledger::log_sparingly;
+use crate::ledger::log_rate_limited;
 
 /// Bounds a request's head, and what a connection reads at once.
 const MAX_BUFFER: usize = 64 << 10;
@@ -70,10 +70,8 @@ impl Server {
         H: Fn(http::Request<Body>, SocketAddr) -> F + Clone + Send + Sync + 'static,
         F: Future<Output = Response> + Send + 'static,
     {
-        let (slots, timeouts) = (
-            Arc::new(Semaphore::new(self.max_connections as usize)),
-            [self.read_timeout, self.idle_timeout],
-        );
+        let slots = Arc::new(Semaphore::new(self.max_connections as usize));
+        let timeouts = [self.read_timeout, self.idle_timeout];
         let next = async || {
             (
                 slots.clone().acquire_owned().await,
@@ -81,14 +79,16 @@ impl Server {
             )
         };
         while let Some((slot, accepted)) = stop.run_until_cancelled(next()).await {
-            let Ok((stream, peer)) = accepted
-                .inspect_err(|error| log_sparingly!(warn, "cannot accept a connection: {error}"))
-            else {
+            let Ok((stream, peer)) = accepted.inspect_err(|error| {
+                log_rate_limited!(warn, "cannot accept a connection: {error}")
+            }) else {
                 tokio::time::sleep(Duration::from_millis(50)).await;
                 continue;
             };
             let _ = stream.set_nodelay(true);
-            let (handler, stop, tls) = (handler.clone(), stop.child_token(), self.tls.clone());
+            let handler = handler.clone();
+            let stop = stop.child_token();
+            let tls = self.tls.clone();
             tokio::spawn(async move {
                 match tls {
                     None => converse(stream, peer, handler, timeouts, stop).await,
@@ -144,12 +144,11 @@ async fn converse<S, H, F>(
     });
     let service = hyper::service::service_fn(|request: http::Request<hyper::body::Incoming>| {
         activity.open_requests.fetch_add(1, Relaxed);
-        let (open, answer) = (
-            OpenRequest(activity.clone()),
-            Box::pin(handler(request.map(Body::new), peer)),
-        );
+        let open = OpenRequest(activity.clone());
+        let answer = Box::pin(handler(request.map(Body::new), peer));
         async move {
-            let (response, _open) = (answer.await, open);
+            let response = answer.await;
+            let _open = open;
             Ok::<_, Infallible>(response)
         }
     });
@@ -163,8 +162,9 @@ async fn converse<S, H, F>(
     let mut connection =
         pin!(builder.serve_connection(TokioIo::new(Watched(stream, activity.clone())), service));
     let watchdog = async {
-        let (tick, mut quiet, mut had_begun) =
-            (read_timeout.min(idle_timeout) / 4, Duration::ZERO, true);
+        let tick = read_timeout.min(idle_timeout) / 4;
+        let mut quiet = Duration::ZERO;
+        let mut had_begun = true;
         while quiet
             < if had_begun {
                 read_timeout

@@ -89,7 +89,8 @@ async fn drain(
             .flat_map(|one| streams.iter().map(|&stream| left_for(one, stream)))
             .sum::<u64>()
     };
-    let (mut last, mut moved_at) = (left(), Instant::now());
+    let mut last = left();
+    let mut moved_at = Instant::now();
     while last > 0 && Instant::now() < deadline.min(moved_at + Duration::from_secs(2)) {
         tokio::time::sleep(Duration::from_millis(10)).await;
         if std::mem::replace(&mut last, left()) > last {

@@ -9,7 +9,7 @@ use anyhow::Context;
 use cadence::{BufferedUdpMetricSink, BufferedUnixMetricSink, Counted, Gauged, StatsdClient};
 
 use crate::admin::{Admin, SeriesKind};
-use crate::ledger::log_sparingly;
+use crate::ledger::log_rate_limited;
 
 fn connect(target: &str, prefix: &str) -> anyhow::Result<StatsdClient> {
     if let Some(path) = target
@@ -62,10 +62,11 @@ pub(super) fn reporter(admin: Arc<Admin>) -> anyhow::Result<Option<impl Future<O
         let mut reported = HashMap::new();
         loop {
             tokio::time::sleep(config.periodic_secs.get()).await;
-            let (target, prefix) = (target.clone(), config.prefix.clone());
+            let target = target.clone();
+            let prefix = config.prefix.clone();
             let connected = crate::intake::blocking(move || connect(&target, &prefix)).await;
             let Ok(client) =
-                connected.inspect_err(|error| log_sparingly!(warn, "metrics.statsd: {error}"))
+                connected.inspect_err(|error| log_rate_limited!(warn, "metrics.statsd: {error}"))
             else {
                 continue;
             };

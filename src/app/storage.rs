@@ -9,14 +9,12 @@ use crate::config::{Setup, Storage};
 use crate::queue::{OpenQueueError, Queue, Store, StoreOptions, UPSTREAM};
 
 pub(crate) fn store_options(setup: &Setup) -> StoreOptions {
-    let (config, mirrors) = (
-        &setup.config,
-        setup
-            .config
-            .destinations
-            .iter()
-            .map(|mirror| mirror.name.clone()),
-    );
+    let config = &setup.config;
+    let mirrors = setup
+        .config
+        .destinations
+        .iter()
+        .map(|mirror| mirror.name.clone());
     StoreOptions {
         max_bytes: config.spool.envelopes.max_disk_size.0 as u64,
         sync: config.queue.sync,

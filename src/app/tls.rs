@@ -14,7 +14,7 @@ use tokio_rustls::rustls::sign::CertifiedKey;
 use tokio_rustls::rustls::{ServerConfig, crypto};
 
 use crate::config::Setup;
-use crate::ledger::log_sparingly;
+use crate::ledger::log_rate_limited;
 
 /// A handshake reads the files again if this long has passed since the last reading.
 const RELOAD_AFTER: Duration = Duration::from_secs(2);
@@ -66,7 +66,7 @@ impl ResolvesServerCert for Certificate {
             match read(&self.paths) {
                 Ok(fresh) => *key = fresh,
                 Err(error) => {
-                    log_sparingly!(error, "the last good certificate stays in use: {error:#}")
+                    log_rate_limited!(error, "the last good certificate stays in use: {error:#}")
                 }
             }
         }

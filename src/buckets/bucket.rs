@@ -115,7 +115,8 @@ impl Bucket {
 
     /// Packs buckets into batches of about `max_bytes` of JSON, splitting long lists of values.
     pub(crate) fn into_batches(buckets: Vec<Self>, max_bytes: usize) -> Vec<Vec<Self>> {
-        let (mut batches, mut room) = (Vec::<Vec<Self>>::new(), 0);
+        let mut batches = Vec::<Vec<Self>>::new();
+        let mut room = 0;
         for bucket in buckets {
             let mut next = Some(bucket);
             while let Some(mut bucket) = next.take() {

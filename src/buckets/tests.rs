@@ -94,9 +94,8 @@ fn batches_hold_each_value_once() {
     let batches = Bucket::into_batches(vec![big], 300);
     assert_eq!(batches.len(), 4);
     let mut merged = BucketValue::Distribution(Vec::new());
-    batches
-        .into_iter()
-        .flatten()
-        .for_each(|part| merged.merge(part.value).unwrap());
+    for part in batches.into_iter().flatten() {
+        merged.merge(part.value).unwrap();
+    }
     assert_eq!(merged, BucketValue::Distribution(values));
 }

@@ -5,8 +5,8 @@ use serde_json::{Value, json};
 
 use super::{Folder, ask, say};
 use crate::app::{Certificate, MISSING_CREDENTIALS};
-use crate::config::{Config, Credentials, Mode, Setup, Upstream};
-use crate::sync::files::Files;
+use crate::config::{Config, Credentials, Mode, Setup, UpstreamUrl};
+use crate::config_fetch::files::Files;
 
 #[derive(clap::Subcommand)]
 pub(super) enum Command {
@@ -38,10 +38,9 @@ impl Command {
             },
             Self::Check => {
                 let setup = folder.load()?;
-                setup
-                    .warnings
-                    .iter()
-                    .for_each(|warning| eprintln!("warning: {warning}"));
+                for warning in &setup.warnings {
+                    eprintln!("warning: {warning}");
+                }
                 check(&setup)?
             }
             Self::Schema { file } if file == "rules" => {
@@ -85,7 +84,7 @@ fn init(folder: &Folder) -> anyhow::Result<()> {
             )?
             .into(),
         )?;
-        let upstream = Upstream::try_from(ask("Upstream", "https://sentry.io/")?)
+        let upstream = UpstreamUrl::try_from(ask("Upstream", "https://sentry.io/")?)
             .map_err(|error| anyhow!(error))?;
         let relay = json!({"mode": mode, "upstream": upstream, "host": Config::default().relay.host, "port": 3000});
         std::fs::create_dir_all(folder.path())?;

@@ -7,7 +7,7 @@ use http::Method;
 
 use super::watch::{AdminAddress, own_listener, text};
 use super::{Folder, say};
-use crate::config::{Mode, Origin, Setup, Storage};
+use crate::config::{ConfigSource, Mode, Setup, Storage};
 use crate::protocol::auth::Dsn;
 use crate::protocol::{Envelope, Item, random_uuid, time};
 use crate::queue::OpenQueueError;
@@ -43,7 +43,7 @@ impl Doctor {
         is_well &= report("queue", check_queue(&setup))?;
         if let Some(upstream) = Upstream::new(&setup)
             .ok()
-            .filter(|_| setup.origin != Origin::Standalone)
+            .filter(|_| setup.source != ConfigSource::Standalone)
         {
             is_well &= check_upstream(&setup, &upstream).await?;
         }
@@ -131,7 +131,7 @@ async fn check_upstream(setup: &Setup, upstream: &Upstream) -> anyhow::Result<bo
         },
     )?;
     if setup.config.relay.mode == Mode::Managed && upstream.credentials.is_some() {
-        let registered = crate::sync::register(upstream)
+        let registered = crate::config_fetch::register(upstream)
             .await
             .map_err(|(failure, fix)| anyhow!("{failure}; {fix}"));
         is_well &= report(
@@ -143,7 +143,8 @@ async fn check_upstream(setup: &Setup, upstream: &Upstream) -> anyhow::Result<bo
 }
 
 async fn follow_event(setup: &Setup, dsn: &Dsn) -> anyhow::Result<String> {
-    let (id, (client, url)) = (random_uuid(), own_listener(setup, setup.address())?);
+    let id = random_uuid();
+    let (client, url) = own_listener(setup, setup.address())?;
     let mut envelope = Envelope::of(vec![Item::new(
         "event",
         r#"{"level":"info","message":"A test event from baton doctor"}"#,

@@ -12,11 +12,11 @@ use serde_json::{Value, json};
 use super::say;
 use crate::config::text::{TextFile, key_of};
 use crate::config::{Mode, Setup};
+use crate::config_fetch::Cache;
+use crate::config_fetch::files::Files;
 use crate::pipeline::explain::{Explanation, Finding, Sample, explain};
 use crate::policy::Policies;
 use crate::protocol::{ProjectKey, time};
-use crate::sync::Cache;
-use crate::sync::files::Files;
 
 #[derive(clap::Args)]
 pub(super) struct Explain {
@@ -235,7 +235,9 @@ fn run_case(
 }
 
 pub(super) fn run_cases(setup: &Setup) -> anyhow::Result<()> {
-    let (policies, mut passed, mut failed) = (offline_policies(setup)?, 0, 0);
+    let policies = offline_policies(setup)?;
+    let mut passed = 0;
+    let mut failed = 0;
     for path in Files::of(setup).test_cases()? {
         let file = TextFile::read(&path)?;
         let cases: Option<Vec<Case>> = serde_path_to_error::deserialize(&file.value)

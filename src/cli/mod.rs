@@ -187,9 +187,9 @@ mod tests {
             let names = command
                 .get_subcommands()
                 .map(|inner| format!("{} {}", command.get_name(), inner.get_name()));
-            names
-                .chain([command.get_name().to_owned()])
-                .for_each(|name| assert!(commands.contains(&format!("`{name}")), "{name}"));
+            for name in names.chain([command.get_name().to_owned()]) {
+                assert!(commands.contains(&format!("`{name}")), "{name}");
+            }
         }
         for key in crate::config::leaf_keys(&serde_json::json!(crate::config::Config::default())) {
             assert!(keys.contains(&format!("`{key}`")), "{key}");

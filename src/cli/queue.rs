@@ -70,9 +70,11 @@ impl Command {
                         .into_iter()
                         .map(move |name| (stream, name))
                 }) {
-                    let (mut count, mut oldest) = (0, None);
+                    let mut count = 0;
+                    let mut oldest = None;
                     each_record(&store, stream, &reader, |record| {
-                        (count, oldest) = (count + 1, oldest.or(Some(record.sender.received_at)));
+                        count += 1;
+                        oldest = oldest.or(Some(record.sender.received_at));
                         Ok(())
                     })?;
                     say!(
@@ -99,11 +101,9 @@ impl Command {
                     } else {
                         crate::delivery::describe(&record).unwrap_or_else(|_| raw())
                     };
-                    (line["destinations"], line["attempts"], line["note"]) = (
-                        json!(record.destinations),
-                        json!(record.attempts),
-                        json!(record.note),
-                    );
+                    line["destinations"] = json!(record.destinations);
+                    line["attempts"] = json!(record.attempts);
+                    line["note"] = json!(record.note);
                     Ok(writeln!(std::io::stdout(), "{line}")?)
                 })?;
             }
@@ -139,11 +139,12 @@ fn each_record(
     name: &str,
     mut visit: impl FnMut(Record) -> anyhow::Result<()>,
 ) -> anyhow::Result<Reader> {
-    let (mut reader, total) = (
-        Reader::new(store.clone(), stream, name),
-        store.backlog(stream, name).max(1),
-    );
-    let (end, mut done, mut shown_at, mut has_shown) = (reader.end(), 0, Instant::now(), false);
+    let mut reader = Reader::new(store.clone(), stream, name);
+    let total = store.backlog(stream, name).max(1);
+    let end = reader.end();
+    let mut done = 0;
+    let mut shown_at = Instant::now();
+    let mut has_shown = false;
     while reader.position() < end
         && let Some(frame) = reader.next_frame()?
     {
@@ -156,7 +157,8 @@ fn each_record(
             .map(&mut visit)
             .transpose()?;
         if shown_at.elapsed() > Duration::from_millis(500) && std::io::stderr().is_terminal() {
-            (shown_at, has_shown) = (Instant::now(), true);
+            shown_at = Instant::now();
+            has_shown = true;
             eprint!("\r{} {}%", stream.name(), done * 100 / total);
         }
     }
@@ -171,17 +173,16 @@ fn replay(store: &Arc<Store>) -> anyhow::Result<usize> {
         Some((_, error)) => bail!(error),
         None => Ok(()),
     };
-    let (mut batch, mut count) = (Vec::new(), 0);
+    let mut batch = Vec::new();
+    let mut count = 0;
     let reader = each_record(store, Stream::Dead, INTERNAL, |mut record| {
         // What no configured destination is left to take stays a dead letter.
         let is_deliverable = store.destinations().iter().any(|name| record.is_for(name));
         if is_deliverable {
-            (
-                record.sender.received_at,
-                record.attempts,
-                record.note,
-                count,
-            ) = (SystemTime::now(), 0, None, count + 1);
+            record.sender.received_at = SystemTime::now();
+            record.attempts = 0;
+            record.note = None;
+            count += 1;
         }
         batch.push((
             if is_deliverable {

@@ -162,12 +162,11 @@ impl Tail {
             .into_iter()
             .filter_map(|(name, value)| Some(format!("{name}={}", value?)))
             .collect();
-        let (mut response, mut pending) = (
-            self.admin
-                .get(setup, &format!("/api/tail?{}", query.join("&")))
-                .await?,
-            Vec::new(),
-        );
+        let mut response = self
+            .admin
+            .get(setup, &format!("/api/tail?{}", query.join("&")))
+            .await?;
+        let mut pending = Vec::new();
         while let Some(chunk) = response
             .chunk()
             .await

@@ -9,7 +9,8 @@ use serde_json::Value;
 use super::layers::{self, Environment, Injected};
 use super::text::{FileError, TextFile, key_of};
 use super::{
-    Config, CredentialParts, Credentials, DEFAULT_FOLDER, Mode, Origin, Overrides, Role, Setup,
+    Config, ConfigSource, CredentialParts, Credentials, DEFAULT_FOLDER, Mode, Overrides, Role,
+    Setup,
 };
 use crate::protocol::Category;
 use crate::spelling::suggestion;
@@ -48,10 +49,8 @@ pub(crate) fn load(
     flags: &Overrides,
     environment: &Environment,
 ) -> Result<Setup, ConfigError> {
-    let (is_named, folder) = (
-        folder.is_some(),
-        folder.unwrap_or(Path::new(DEFAULT_FOLDER)).to_owned(),
-    );
+    let is_named = folder.is_some();
+    let folder = folder.unwrap_or(Path::new(DEFAULT_FOLDER)).to_owned();
     let has_file = folder.join("config.yml").exists();
     if is_named && !has_file {
         return Err(ConfigError::Missing(folder));
@@ -61,7 +60,8 @@ pub(crate) fn load(
     } else {
         TextFile::default()
     };
-    let (defaults, mut warnings) = (serde_json::json!(Config::default()), Vec::new());
+    let defaults = serde_json::json!(Config::default());
+    let mut warnings = Vec::new();
     let mut injected = layers::references(&file.value, &mut Vec::new(), &folder, environment)
         .map_err(|(key, why)| file.error(&key, why))?;
     injected.extend(layers::overrides(
@@ -86,7 +86,8 @@ pub(crate) fn load(
 
     let mut unused_keys = Vec::new();
     for key in ignored {
-        let (name, section) = (key.join("."), key.first().map_or("", String::as_str));
+        let name = key.join(".");
+        let section = key.first().map_or("", String::as_str);
         if matches!(
             name.as_str(),
             "relay.tls_identity_path" | "relay.tls_identity_password"
@@ -125,20 +126,23 @@ pub(crate) fn load(
             .iter()
             .any(|injected| injected.key.join(".") == key)
     };
-    let origin = match (
+    let source = match (
         has_file,
         credentials.is_some() || is_set("relay.mode"),
         is_set("relay.upstream"),
     ) {
-        (true, ..) => Origin::Folder,
-        (false, true, _) => Origin::Environment,
-        (false, false, true) => Origin::UpstreamOnly,
-        (false, false, false) => Origin::Standalone,
+        (true, ..) => ConfigSource::Folder,
+        (false, true, _) => ConfigSource::Environment,
+        (false, false, true) => ConfigSource::UpstreamOnly,
+        (false, false, false) => ConfigSource::Standalone,
     };
-    if matches!(origin, Origin::UpstreamOnly | Origin::Standalone) {
+    if matches!(
+        source,
+        ConfigSource::UpstreamOnly | ConfigSource::Standalone
+    ) {
         config.relay.mode = Mode::Proxy;
     }
-    if origin == Origin::Standalone {
+    if source == ConfigSource::Standalone {
         config.admin.listen.get_or_insert(SocketAddr::from((
             Ipv4Addr::LOCALHOST,
             STANDALONE_ADMIN_PORT,
@@ -156,7 +160,7 @@ pub(crate) fn load(
     Ok(Setup {
         config,
         folder,
-        origin,
+        source,
         credentials,
         warnings,
         unused_keys,
@@ -175,9 +179,9 @@ fn deserialize(
     } else {
         file.clone()
     };
-    injected
-        .iter()
-        .for_each(|injected| layers::set(&mut tree, &injected.key, injected.guess()));
+    for injected in injected.iter() {
+        layers::set(&mut tree, &injected.key, injected.guess());
+    }
     drop_empty_keys(&mut tree, 0);
     let mut first_error: Option<(Vec<String>, String)> = None;
     loop {
@@ -198,7 +202,8 @@ fn deserialize(
             Err(error) => error,
         };
         // YAML and variables give a number or boolean where some keys take the word, and the reverse.
-        let (key, problem) = (key_of(error.path()), error.inner().to_string());
+        let key = key_of(error.path());
+        let problem = error.inner().to_string();
         if let Some(error) = first_error.take_if(|(earlier, _)| *earlier == key) {
             return Err(error);
         }
@@ -237,9 +242,9 @@ fn deserialize(
 fn drop_empty_keys(tree: &mut Value, depth: usize) {
     if let Some(members) = tree.as_object_mut().filter(|_| depth < 3) {
         members.retain(|name, value| !value.is_null() || name == "auth_interval");
-        members
-            .values_mut()
-            .for_each(|value| drop_empty_keys(value, depth + 1));
+        for value in members.values_mut() {
+            drop_empty_keys(value, depth + 1);
+        }
     }
 }
 
@@ -290,7 +295,8 @@ fn check(config: &Config) -> Result<(), (String, String)> {
             Err((key.to_owned(), problem.to_owned()))
         }
     };
-    let (has_kafka, http) = (config.queue.kafka.brokers.is_some(), &config.http);
+    let has_kafka = config.queue.kafka.brokers.is_some();
+    let http = &config.http;
     needs(
         !config.processing.enabled,
         "processing.enabled",
@@ -352,10 +358,8 @@ fn check(config: &Config) -> Result<(), (String, String)> {
 
     let mut names = HashSet::from(["upstream", "baton"]);
     for (index, destination) in config.destinations.iter().enumerate() {
-        let (key, name) = (
-            |name: &str| format!("destinations.{index}{name}"),
-            destination.name.as_str(),
-        );
+        let key = |name: &str| format!("destinations.{index}{name}");
+        let name = destination.name.as_str();
         let is_plain = (1..=40).contains(&name.len())
             && name
                 .bytes()

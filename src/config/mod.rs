@@ -30,7 +30,7 @@ pub(crate) struct Setup {
     pub config: Config,
     /// The config folder, whether or not it exists.
     pub folder: PathBuf,
-    pub origin: Origin,
+    pub source: ConfigSource,
     pub credentials: Option<Credentials>,
     /// What was odd but not fatal, to be logged once logging works.
     pub warnings: Vec<String>,
@@ -39,7 +39,7 @@ pub(crate) struct Setup {
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Origin {
+pub(crate) enum ConfigSource {
     /// There is a `config.yml`.
     Folder,
     /// Flags and variables name a mode or credentials.
@@ -53,7 +53,7 @@ pub(crate) enum Origin {
 impl Setup {
     /// A path from the config, where a relative one starts at the config folder.
     pub fn resolve(&self, path: &Path) -> PathBuf {
-        if self.origin == Origin::Folder {
+        if self.source == ConfigSource::Folder {
             self.folder.join(path)
         } else {
             path.to_owned()
@@ -61,7 +61,10 @@ impl Setup {
     }
 
     pub fn scrubs_by_default(&self) -> bool {
-        matches!(self.origin, Origin::UpstreamOnly | Origin::Standalone)
+        matches!(
+            self.source,
+            ConfigSource::UpstreamOnly | ConfigSource::Standalone
+        )
     }
 
     pub fn address(&self) -> SocketAddr {
@@ -101,8 +104,8 @@ impl Setup {
             )
         });
         // Each set-up gets a folder of its own there, so that no backlog goes to the wrong upstream.
-        let identity = match self.origin {
-            Origin::Folder => std::path::absolute(&self.folder)
+        let identity = match self.source {
+            ConfigSource::Folder => std::path::absolute(&self.folder)
                 .unwrap_or_default()
                 .display()
                 .to_string(),
@@ -112,17 +115,15 @@ impl Setup {
             ),
         };
         let name = format!("queue-{:08x}", crc32c::crc32c(identity.as_bytes()));
-        let (state, nearby) = (
-            state.map(|state| state.join(&name)),
-            Path::new(STANDALONE_FOLDER),
-        );
-        match self.origin {
-            Origin::Folder => [self.folder.join("data")]
+        let state = state.map(|state| state.join(&name));
+        let nearby = Path::new(STANDALONE_FOLDER);
+        match self.source {
+            ConfigSource::Folder => [self.folder.join("data")]
                 .into_iter()
                 .chain(state)
                 .collect(),
-            Origin::Standalone => vec![nearby.join("queue")],
-            Origin::Environment | Origin::UpstreamOnly => {
+            ConfigSource::Standalone => vec![nearby.join("queue")],
+            ConfigSource::Environment | ConfigSource::UpstreamOnly => {
                 state.into_iter().chain([nearby.join(name)]).collect()
             }
         }

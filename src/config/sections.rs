@@ -51,19 +51,19 @@ sections! {
         metrics: Metrics,
         processing: Processing,
         admin: Admin,
-        destinations: Vec<Destination>,
+        destinations: Vec<Mirror>,
         tunnel: Tunnel,
         redis: Redis,
     }
     Relay {
         mode: Mode = Mode::Managed,
-        upstream: Upstream = Upstream::sentry(),
+        upstream: UpstreamUrl = UpstreamUrl::sentry(),
         host: IpAddr = default_host(),
         port: u16 = 3000,
         internal_host: Option<IpAddr>,
         internal_port: Option<u16>,
         override_project_ids: bool,
-        advertised_upstream: Option<Upstream>,
+        advertised_upstream: Option<UpstreamUrl>,
         trusted_proxies: Option<Vec<Network>>,
     }
     Tls {
@@ -209,7 +209,7 @@ sections! {
         listen: Option<SocketAddr>,
         token: Option<Secret>,
     }
-    Destination {
+    Mirror {
         name: String,
         dsn: Option<Dsn>,
         file: Option<PathBuf>,
@@ -276,9 +276,9 @@ pub(crate) struct KnownRelay {
 /// A server's URL, ending in the slash before `api/`.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(try_from = "String", into = "String")]
-pub(crate) struct Upstream(pub Url);
+pub(crate) struct UpstreamUrl(pub Url);
 
-impl Upstream {
+impl UpstreamUrl {
     fn sentry() -> Self {
         Self(
             "https://sentry.io/"
@@ -288,7 +288,7 @@ impl Upstream {
     }
 }
 
-impl TryFrom<String> for Upstream {
+impl TryFrom<String> for UpstreamUrl {
     type Error = &'static str;
 
     fn try_from(text: String) -> Result<Self, Self::Error> {
@@ -310,8 +310,8 @@ impl TryFrom<String> for Upstream {
     }
 }
 
-impl From<Upstream> for String {
-    fn from(upstream: Upstream) -> Self {
+impl From<UpstreamUrl> for String {
+    fn from(upstream: UpstreamUrl) -> Self {
         upstream.0.into()
     }
 }

@@ -118,7 +118,8 @@ impl TextFile {
 /// Only `true` and `false` are booleans, so that `off` and `no` stay the words that they look like.
 fn yaml_options() -> serde_saphyr::Options {
     let mut options = serde_saphyr::Options::default();
-    (options.strict_booleans, options.with_snippet) = (true, false);
+    options.strict_booleans = true;
+    options.with_snippet = false;
     options
 }
 

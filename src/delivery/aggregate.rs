@@ -5,9 +5,9 @@ use std::time::{Duration, SystemTime};
 
 use crate::buckets::{Aggregator, Bucket, InsertError};
 use crate::intake::Intake;
-use crate::ledger::log_sparingly;
+use crate::ledger::log_rate_limited;
 use crate::protocol::{
-    Category, Envelope, Item, ProjectKey, Quantities, Sender, content_type, time,
+    Category, Envelope, Item, ProjectKey, Quantities, RequestMeta, content_type, time,
 };
 use crate::queue::{Record, Stream};
 use crate::stream::{CommitOffsets, Error, Produce, Reduce, Reducer, RunTask, Strategy};
@@ -28,8 +28,9 @@ pub(super) fn chain(intake: Arc<Intake>, commit: CommitOffsets) -> impl Strategy
         delay: config.initial_delay.get(),
     };
     let read = |record: Record| {
-        let buckets = serde_json::from_slice(&record.body)
-            .inspect_err(|error| log_sparingly!(error, "queued buckets cannot be read: {error}"));
+        let buckets = serde_json::from_slice(&record.body).inspect_err(|error| {
+            log_rate_limited!(error, "queued buckets cannot be read: {error}")
+        });
         Ok((
             (record.sender.key, record.sender.project_id),
             buckets.unwrap_or_default(),
@@ -61,7 +62,7 @@ impl Reducer<Owned> for Window {
                 Err(InsertError::Full(bucket)) => {
                     return Err((owner, [*bucket].into_iter().chain(buckets).collect()));
                 }
-                Err(error) => log_sparingly!(warn, "dropped a bucket: {error}"),
+                Err(error) => log_rate_limited!(warn, "dropped a bucket: {error}"),
             }
         }
         Ok(())
@@ -79,7 +80,9 @@ impl Reducer<Owned> for Window {
 }
 
 async fn queue(intake: Arc<Intake>, flushed: Vec<Owned>) -> Result<(), Error> {
-    let (config, now, mut records) = (&intake.config, SystemTime::now(), Vec::new());
+    let config = &intake.config;
+    let now = SystemTime::now();
+    let mut records = Vec::new();
     // The next hop takes no item above its limit, which by default is far below `max_flush_bytes`.
     let max_bytes = config
         .aggregator
@@ -94,7 +97,7 @@ async fn queue(intake: Arc<Intake>, flushed: Vec<Owned>) -> Result<(), Error> {
     for ((key, project_id), buckets) in flushed {
         for batch in Bucket::into_batches(buckets, max_bytes) {
             let mut record = Record::new(
-                Sender::own(key, project_id, now),
+                RequestMeta::own(key, project_id, now),
                 Quantities::of(Category::MetricBucket, batch.len()),
                 "",
             );
@@ -111,8 +114,8 @@ async fn queue(intake: Arc<Intake>, flushed: Vec<Owned>) -> Result<(), Error> {
         }
     }
     intake.queue.transfer(&records).await?;
-    records
-        .iter()
-        .for_each(|(_, record)| intake.book_own(&record.quantities));
+    for (_, record) in records.iter() {
+        intake.book_own(&record.quantities);
+    }
     Ok(())
 }

@@ -11,9 +11,9 @@ use super::gate::{Gate, Permit};
 use super::http::{Backend, Reply};
 use super::standing::Standings;
 use super::stats::Stats;
-use crate::config::{OnRateLimit, Origin, STANDALONE_FOLDER, Setup};
+use crate::config::{ConfigSource, OnRateLimit, STANDALONE_FOLDER, Setup};
 use crate::intake::Intake;
-use crate::ledger::{Attempts, Lot, log_sparingly};
+use crate::ledger::{Attempts, OutcomeScope, log_rate_limited};
 use crate::policy::LearnedLimits;
 use crate::protocol::{Envelope, Fate, Item, Outcome, ProjectKey, Quantities};
 use crate::queue::{Record, Stream, UPSTREAM};
@@ -51,10 +51,8 @@ enum Attempt {
 impl Destination {
     /// The upstream, then the mirrors.
     pub fn all(setup: &Setup, intake: &Arc<Intake>) -> Result<Vec<Arc<Self>>, String> {
-        let (config, default_size) = (
-            &setup.config,
-            crate::config::Destination::default().max_file_size.0,
-        );
+        let config = &setup.config;
+        let default_size = crate::config::Mirror::default().max_file_size.0;
         let new = |name: &str, sink, limits| {
             let new_gate = |most| {
                 Gate::new(
@@ -76,8 +74,8 @@ impl Destination {
                 stats: Mutex::default(),
             })
         };
-        let upstream = match setup.origin {
-            Origin::Standalone => Sink::File(FileSink::new(
+        let upstream = match setup.source {
+            ConfigSource::Standalone => Sink::File(FileSink::new(
                 [STANDALONE_FOLDER, "envelopes.jsonl"].iter().collect(),
                 default_size,
             )),
@@ -114,10 +112,13 @@ impl Destination {
 
     /// Returns once the record is settled or safe in the retry stream; with a dead letter, if refused.
     pub(super) async fn deliver(&self, mut record: Record, stream: Stream) -> Option<Record> {
-        let (config, mut attempts_here, mut last_reply) = (&self.intake.config, 0, None);
+        let config = &self.intake.config;
+        let mut attempts_here = 0;
+        let mut last_reply = None;
         let expires_at =
             record.sender.received_at + config.spool.envelopes.max_envelope_delay_secs.get();
-        let (key, is_retry) = (record.sender.key, stream == Stream::Retry);
+        let key = record.sender.key;
+        let is_retry = stream == Stream::Retry;
         let gate = if is_retry {
             &self.retry_gate
         } else {
@@ -140,7 +141,7 @@ impl Destination {
             let (attempt, permit) = match turn {
                 Ok(attempt) => attempt,
                 Err(reason) => {
-                    log_sparingly!(warn, "gave up on data for {}: {reason}", self.name);
+                    log_rate_limited!(warn, "gave up on data for {}: {reason}", self.name);
                     return self.settle_unanswered(
                         &record,
                         &record.quantities,
@@ -188,23 +189,21 @@ impl Destination {
                 drop(permit);
                 self.standings.lock().failed(key, Instant::now());
             }
-            log_sparingly!(
+            log_rate_limited!(
                 warn,
                 "cannot deliver to {}, and will try again: {failure}",
                 self.name
             );
-            let (reply, first, most) = (
-                last_reply.insert(failure.to_string()),
-                config.http.retry_delay.get(),
-                config.http.max_retry_interval.get(),
-            );
+            let reply = last_reply.insert(failure.to_string());
+            let first = config.http.retry_delay.get();
+            let most = config.http.max_retry_interval.get();
             let attempts = Attempts {
                 count: record.attempts,
                 reply: Some(reply),
             };
-            self.intake.ledger.recent.iter().for_each(|recent| {
-                recent.retrying(lot(&record, &record.quantities), &self.name, attempts)
-            });
+            if let Some(recent) = &self.intake.ledger.recent {
+                recent.retrying(scope(&record, &record.quantities), &self.name, attempts);
+            }
             attempts_here += 1;
             if failure.is_outage() && attempts_here < MAX_ATTEMPTS_IN_PLACE {
                 tokio::time::sleep(backoff(1, first, most)).await;
@@ -323,7 +322,8 @@ impl Destination {
     /// Settles what a limit does not hold back, and returns the rest if it is to be held.
     /// `answer` is what a 429 said; without one, the record was not sent.
     fn apply_limits(&self, record: Record, answer: Option<RateLimits>) -> Option<Record> {
-        let (config, now) = (&self.intake.config, SystemTime::now());
+        let config = &self.intake.config;
+        let now = SystemTime::now();
         let limits = answer
             .clone()
             .unwrap_or_else(|| self.limits.get(self.limit_key(&record), now));
@@ -349,7 +349,7 @@ impl Destination {
                 None,
             );
         }
-        log_sparingly!(
+        log_rate_limited!(
             warn,
             "{} is rate limiting (429) project {}",
             self.name,
@@ -403,7 +403,7 @@ impl Destination {
 
     fn refuse(&self, record: Record, failure: &Failure) -> Record {
         let reply = failure.to_string();
-        log_sparingly!(
+        log_rate_limited!(
             warn,
             "{} refused data for project {}: {reply}",
             self.name,
@@ -438,7 +438,7 @@ impl Destination {
     ) -> Option<Record> {
         self.intake.ledger.settle(
             &self.name,
-            lot(record, quantities),
+            scope(record, quantities),
             outcome,
             Attempts {
                 count: record.attempts,
@@ -460,12 +460,12 @@ impl Destination {
             self.intake
                 .ledger
                 .reports
-                .add_outcome(lot(record, quantities), outcome);
+                .add_outcome(scope(record, quantities), outcome);
         }
         self.settle(record, quantities, outcome, reply)
     }
 }
 
-fn lot<'a>(record: &Record, quantities: &'a Quantities) -> Lot<'a> {
-    Lot::new(&record.sender, record.event_id, quantities)
+fn scope<'a>(record: &Record, quantities: &'a Quantities) -> OutcomeScope<'a> {
+    OutcomeScope::new(&record.sender, record.event_id, quantities)
 }

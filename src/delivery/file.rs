@@ -60,12 +60,10 @@ impl FileSink {
     }
 
     pub async fn write(&self, record: &Record) -> Result<(), Failure> {
-        let (record, path, max_bytes, turn) = (
-            record.clone(),
-            self.path.clone(),
-            self.max_bytes,
-            self.turn.clone(),
-        );
+        let record = record.clone();
+        let path = self.path.clone();
+        let max_bytes = self.max_bytes;
+        let turn = self.turn.clone();
         crate::intake::blocking(move || {
             let line = format!(
                 "{}\n",

@@ -122,31 +122,28 @@ impl Permit<'_> {
     /// The destination gave an answer that settles the record.
     pub fn answered(self) {
         let mut state = self.0.state.lock();
-        (state.failures, state.next_probe) = (0, None);
-        (state.limit, state.successes) = (
-            (state.limit + 1).min(self.0.max_concurrency),
-            state.successes + 1,
-        );
+        state.failures = 0;
+        state.next_probe = None;
+        state.limit = (state.limit + 1).min(self.0.max_concurrency);
+        state.successes += 1;
     }
 
     /// Outside an outage the fault may be this record's, so the next one gets its turn soon.
     pub fn failed(self, is_outage: bool) {
-        let (gate, mut state) = (self.0, self.0.state.lock());
+        let gate = self.0;
+        let mut state = self.0.state.lock();
         let was_probe = state.in_flight == 1 || state.failures < FAILURES_UNTIL_PROBING;
-        (state.limit, state.failures) = (
-            (state.limit / 2).max(1),
-            state.failures.saturating_add(was_probe.into()),
-        );
+        state.limit = (state.limit / 2).max(1);
+        state.failures = state.failures.saturating_add(was_probe.into());
         if let Some(probes) = state.failures.checked_sub(FAILURES_UNTIL_PROBING) {
             let longest = if is_outage {
                 gate.longest_pause
             } else {
                 gate.longest_pause.min(gate.first_pause / 4)
             };
-            (state.limit, state.next_probe) = (
-                1,
-                Some(Instant::now() + backoff(probes + 1, gate.first_pause, longest)),
-            );
+            state.limit = 1;
+            state.next_probe =
+                Some(Instant::now() + backoff(probes + 1, gate.first_pause, longest));
         }
     }
 }
@@ -175,11 +172,10 @@ mod tests {
 
     #[tokio::test(start_paused = true)]
     async fn an_outage_is_probed_by_one_and_urgent_records_go_first() {
-        let (gate, second) = (
-            Gate::new(100, Duration::from_secs(1), Duration::from_secs(1)),
-            Duration::from_secs(1),
-        );
-        let (start, order) = (Instant::now(), Mutex::new(Vec::new()));
+        let gate = Gate::new(100, Duration::from_secs(1), Duration::from_secs(1));
+        let second = Duration::from_secs(1);
+        let start = Instant::now();
+        let order = Mutex::new(Vec::new());
         join_all((0..40).map(|n| (n % 2 == 1, &gate, &order)).map(
             |(is_urgent, gate, order)| async move {
                 loop {
@@ -209,10 +205,8 @@ mod tests {
 
     #[tokio::test(start_paused = true)]
     async fn a_newcomer_does_not_pass_those_who_wait() {
-        let (gate, order) = (
-            Gate::new(1, Duration::ZERO, Duration::ZERO),
-            Mutex::new(Vec::new()),
-        );
+        let gate = Gate::new(1, Duration::ZERO, Duration::ZERO);
+        let order = Mutex::new(Vec::new());
         join_all((0..3).map(|worker| (worker, &gate, &order)).map(
             |(worker, gate, order)| async move {
                 for _ in 0..3 {

@@ -13,7 +13,7 @@ use crate::intake::{Intake, offload};
 use crate::protocol::auth::Dsn;
 use crate::protocol::convert::security;
 use crate::protocol::encoding::Encoding;
-use crate::protocol::{Category, ItemKind, ProjectKey, Sender, TraceContext, content_type};
+use crate::protocol::{Category, ItemKind, ProjectKey, RequestMeta, TraceContext, content_type};
 use crate::queue::{Record, UnreadableRecord};
 use crate::rules::limits::RateLimits;
 use crate::upstream::{Answer, Failure, Head, Poster, Upstream};
@@ -118,7 +118,8 @@ impl Backend {
         let opens_reports = !self.is_sentry && record.quantities.has(Category::Security);
         let outgoing =
             if mirror.is_some() || opens_reports || as_gzip && record.encoding != Encoding::Gzip {
-                let (record, mirror) = (record.clone(), mirror.cloned());
+                let record = record.clone();
+                let mirror = mirror.cloned();
                 let rewritten = offload(record.body.len() * 8, move || {
                     rewrite(&record, mirror.as_ref(), opens_reports)
                 })
@@ -142,7 +143,8 @@ impl Backend {
     }
 
     fn head(&self, record: &Record, outgoing: &Outgoing) -> Result<Head, Failure> {
-        let (sender, mut content_type) = (&record.sender, outgoing.content_type);
+        let sender = &record.sender;
+        let mut content_type = outgoing.content_type;
         let for_project = |id| {
             self.poster.head(
                 &[
@@ -170,9 +172,9 @@ impl Backend {
                     .map_err(|error| Failure::Unreadable(error.to_string()))?;
                 content_type = content_type::JSON;
             }
-            upstream
-                .signature(&signed)
-                .for_each(|(name, value)| head.add(name, &value));
+            for (name, value) in upstream.signature(&signed) {
+                head.add(name, &value);
+            }
         }
         for (name, value) in [
             ("x-sentry-auth", Some(&*auth_header(key, sender))),
@@ -226,7 +228,7 @@ impl Backend {
     }
 }
 
-fn auth_header(key: ProjectKey, sender: &Sender) -> String {
+fn auth_header(key: ProjectKey, sender: &RequestMeta) -> String {
     // A comma in the client's name could add a second key to the header.
     let client = sender
         .client

@@ -20,8 +20,8 @@ pub(crate) use stats::LATENCY_BOUNDS;
 use tokio_util::sync::CancellationToken;
 
 use crate::intake::Intake;
-use crate::ledger::log_sparingly;
-use crate::protocol::{Quantities, Sender};
+use crate::ledger::log_rate_limited;
+use crate::protocol::{Quantities, RequestMeta};
 use crate::queue::{INTERNAL, Record, Stream};
 use crate::stream::{
     Commit, CommitOffsets, DeadLetters, Filter, Partition, Processor, Produce, RunTask, RunTasks,
@@ -63,11 +63,11 @@ where
 }
 
 fn unreadable(bytes: Bytes) -> Record {
-    log_sparingly!(
+    log_rate_limited!(
         error,
         "a queue record cannot be read; it goes to the dead letters"
     );
-    let sender = Sender::anonymous(
+    let sender = RequestMeta::anonymous(
         crate::protocol::ProjectKey::NONE,
         None,
         std::time::SystemTime::now(),
@@ -82,7 +82,7 @@ fn unreadable(bytes: Bytes) -> Record {
 /// A dead letter is settled already, so one that cannot be kept must not hold up the queue.
 async fn bury(intake: Arc<Intake>, record: Record) -> Result<(), crate::stream::Error> {
     if let Err(error) = intake.queue.transfer(&[(Stream::Dead, record)]).await {
-        log_sparingly!(error, "cannot keep a dead letter: {error}");
+        log_rate_limited!(error, "cannot keep a dead letter: {error}");
     }
     Ok(())
 }
@@ -112,7 +112,7 @@ async fn supervise<F, S>(
             Err(error) => Err(error),
         };
         if let Err(error) = outcome {
-            log_sparingly!(
+            log_rate_limited!(
                 error,
                 "reading the {} stream for {reader} failed, and starts again: {error}",
                 stream.name()
@@ -129,13 +129,12 @@ pub(crate) async fn deliver(
     stream: Stream,
     stop: CancellationToken,
 ) {
-    let (intake, name) = (destination.intake.clone(), destination.name.clone());
+    let intake = destination.intake.clone();
+    let name = destination.name.clone();
     let build = move |commit| {
-        let (intake, sender, name) = (
-            destination.intake.clone(),
-            destination.clone(),
-            destination.name.clone(),
-        );
+        let intake = destination.intake.clone();
+        let sender = destination.clone();
+        let name = destination.name.clone();
         let refused = Produce::new(move |record| bury(intake.clone(), record), commit);
         let send = move |record| {
             let destination = sender.clone();

@@ -8,11 +8,11 @@ use serde_json::json;
 
 use crate::config::EmitOutcomes;
 use crate::intake::Intake;
-use crate::ledger::{Report, log_sparingly};
+use crate::ledger::{Report, log_rate_limited};
 use crate::policy::Lookup;
 use crate::protocol::encoding::Encoding;
 use crate::protocol::{
-    Envelope, Item, OutcomeKind, ProjectKey, Quantities, Sender, content_type, time,
+    Envelope, Item, ProjectKey, Quantities, RequestMeta, SentryOutcomeId, content_type, time,
 };
 use crate::queue::{Record, Stream};
 use crate::upstream::OUTCOMES_ROUTE;
@@ -21,7 +21,8 @@ use crate::upstream::OUTCOMES_ROUTE;
 const MAX_REPORT_BYTES: usize = 4096;
 
 pub(crate) async fn report_periodically(intake: Arc<Intake>) {
-    let (reports, config) = (&intake.ledger.reports, &intake.config.outcomes);
+    let reports = &intake.ledger.reports;
+    let config = &intake.config.outcomes;
     let pause = config
         .aggregator
         .flush_interval
@@ -47,24 +48,25 @@ pub(crate) async fn flush_reports(intake: &Intake) {
         .collect();
     // In a long outage these must not grow the queue past its limit, so they count as new data.
     if let Err(error) = intake.queue.store(&records).await {
-        log_sparingly!(
+        log_rate_limited!(
             warn,
             "cannot queue the report of what was dropped, and will try again: {error}"
         );
-        sums.into_iter()
-            .for_each(|(report, quantity)| intake.ledger.reports.add(report, quantity));
+        for (report, quantity) in sums {
+            intake.ledger.reports.add(report, quantity);
+        }
     }
 }
 
 fn list_for(report: &Report) -> Option<&'static str> {
     Some(match report.kind {
-        OutcomeKind::Filtered if report.reason.starts_with("Sampled:") => {
+        SentryOutcomeId::Filtered if report.reason.starts_with("Sampled:") => {
             "filtered_sampling_events"
         }
-        OutcomeKind::Filtered => "filtered_events",
-        OutcomeKind::RateLimited => "rate_limited_events",
-        OutcomeKind::ClientDiscard => "discarded_events",
-        OutcomeKind::Invalid => report
+        SentryOutcomeId::Filtered => "filtered_events",
+        SentryOutcomeId::RateLimited => "rate_limited_events",
+        SentryOutcomeId::ClientDiscard => "discarded_events",
+        SentryOutcomeId::Invalid => report
             .reason
             .ends_with("_signature")
             .then_some("discarded_events")?,
@@ -88,12 +90,10 @@ fn as_client_reports(intake: &Intake, sums: &IndexMap<Report, u64>) -> Vec<(Reco
         payload[list] = json!([{"reason": reason, "category": report.category.name(), "quantity": quantity.min(&u32::MAX.into())}]);
         let item = Item::new("client_report", payload.to_string())
             .with_header("content_type", content_type::JSON);
-        let (size, batches) = (
-            item.payload().len(),
-            envelopes
-                .entry((report.key, report.project_id))
-                .or_default(),
-        );
+        let size = item.payload().len();
+        let batches = envelopes
+            .entry((report.key, report.project_id))
+            .or_default();
         match batches.last_mut().filter(|(used, _)| used + size <= room) {
             Some((used, items)) => {
                 *used += size;
@@ -110,7 +110,7 @@ fn as_client_reports(intake: &Intake, sums: &IndexMap<Report, u64>) -> Vec<(Reco
     });
     let record = |(key, id)| {
         Record::new(
-            Sender::own(key, id, SystemTime::now()),
+            RequestMeta::own(key, id, SystemTime::now()),
             Quantities::default(),
             "",
         )
@@ -149,7 +149,7 @@ fn as_outcomes(intake: &Intake, sums: &IndexMap<Report, u64>) -> Vec<(Record, Ve
         outcome
     };
     let outcomes: Vec<_> = sums.iter().map(describe).collect();
-    let sender = Sender::own(ProjectKey::NONE, None, SystemTime::now());
+    let sender = RequestMeta::own(ProjectKey::NONE, None, SystemTime::now());
     let record = Record {
         route: Some(OUTCOMES_ROUTE.into()),
         ..Record::new(sender, Quantities::default(), "")

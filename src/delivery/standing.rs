@@ -58,7 +58,8 @@ impl Standings {
     /// Counts a failure of a new record that was no outage of the destination.
     pub fn failed(&mut self, key: ProjectKey, now: Instant) {
         let standing = self.of(key);
-        (standing.failures, standing.probed_at) = (standing.failures.saturating_add(1), Some(now));
+        standing.failures = standing.failures.saturating_add(1);
+        standing.probed_at = Some(now);
     }
 
     /// Whether a new record of the key gets a request now. A failing key gets one a second.
@@ -88,8 +89,12 @@ mod tests {
 
     #[test]
     fn a_failing_key_is_probed_once_a_second_until_it_is_delivered() {
-        let (mut standings, key, start) = (Standings::default(), ProjectKey::NONE, Instant::now());
-        (0..MAX_FAILURES).for_each(|_| standings.failed(key, start));
+        let mut standings = Standings::default();
+        let key = ProjectKey::NONE;
+        let start = Instant::now();
+        for _ in 0..MAX_FAILURES {
+            standings.failed(key, start);
+        }
         let admitted = [999, 1000, 1001]
             .map(|millis| standings.admits(key, start + Duration::from_millis(millis)));
         assert_eq!(admitted, [false, true, false]);
@@ -99,7 +104,8 @@ mod tests {
 
     #[test]
     fn refusals_of_a_good_key_are_believed_a_hundred_times() {
-        let (mut standings, key) = (Standings::default(), ProjectKey::NONE);
+        let mut standings = Standings::default();
+        let key = ProjectKey::NONE;
         assert!((0..200).all(|_| standings.refused(key, false)));
         standings.delivered(key);
         assert_eq!(

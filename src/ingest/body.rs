@@ -48,7 +48,8 @@ impl Budget {
 impl Reservation {
     /// One request may take the whole budget, but never more: it then runs alone.
     pub fn grow(&mut self, bytes: usize) -> Result<(), ApiError> {
-        let (bytes, total) = (bytes.min(self.budget.total - self.bytes), self.budget.total);
+        let bytes = bytes.min(self.budget.total - self.bytes);
+        let total = self.budget.total;
         let granted = self.budget.used.fetch_update(Relaxed, Relaxed, |used| {
             Some(used + bytes).filter(|&used| used <= total)
         });
@@ -109,11 +110,11 @@ impl Call<'_> {
         if body.size_hint().lower() > limit as u64 {
             return Err(ApiError::too_large(limit));
         }
-        let (began, patience) = (
-            tokio::time::Instant::now(),
-            config.limits.read_timeout.get(),
-        );
-        let (mut first, mut all, mut size) = (Bytes::new(), BytesMut::new(), 0);
+        let began = tokio::time::Instant::now();
+        let patience = config.limits.read_timeout.get();
+        let mut first = Bytes::new();
+        let mut all = BytesMut::new();
+        let mut size = 0;
         while !body.is_end_stream() {
             let allowed = (patience + Duration::from_secs((size / MIN_BYTES_PER_SECOND) as u64))
                 .saturating_sub(began.elapsed());
@@ -161,14 +162,12 @@ impl Call<'_> {
         raw: Bytes,
         limit: usize,
     ) -> Result<Bytes, ApiError> {
-        let (small, size) = (
-            if encoding == Encoding::Identity {
-                limit
-            } else {
-                limit.min(LARGE)
-            },
-            raw.len(),
-        );
+        let small = if encoding == Encoding::Identity {
+            limit
+        } else {
+            limit.min(LARGE)
+        };
+        let size = raw.len();
         match (size <= LARGE || encoding == Encoding::Identity)
             .then(|| encoding.decode(raw.clone(), small))
         {

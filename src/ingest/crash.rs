@@ -13,7 +13,7 @@ use crate::policy::{Feature, Lookup};
 use crate::protocol::convert::{form, unreal};
 use crate::protocol::encoding::{Encoding, read_capped};
 use crate::protocol::{
-    AttachmentKind, Envelope, Item, ItemKind, Sender, content_type, parse_uuid, random_uuid,
+    AttachmentKind, Envelope, Item, ItemKind, RequestMeta, content_type, parse_uuid, random_uuid,
 };
 
 const DUMP_FIELD: &str = "upload_file_minidump";
@@ -24,23 +24,19 @@ type Part = (String, Option<String>, Option<String>, Bytes);
 
 async fn parts_of(body: Bytes, boundary: String) -> Result<Vec<Part>, ApiError> {
     let invalid = |error| ApiError::bad_request("invalid multipart data").because(error);
-    let (mut form, mut parts) = (
-        multer::Multipart::new(
-            futures_util::stream::iter([Ok::<_, io::Error>(body)]),
-            boundary,
-        ),
-        Vec::new(),
+    let mut form = multer::Multipart::new(
+        futures_util::stream::iter([Ok::<_, io::Error>(body)]),
+        boundary,
     );
+    let mut parts = Vec::new();
     while let Some(part) = form.next_field().await.map_err(invalid)? {
         if parts.len() == MAX_PARTS {
             return Err(ApiError::bad_request(format!(
                 "more than {MAX_PARTS} multipart fields"
             )));
         }
-        let (field, file) = (
-            part.name().unwrap_or_default().to_owned(),
-            part.file_name().map(String::from),
-        );
+        let field = part.name().unwrap_or_default().to_owned();
+        let file = part.file_name().map(String::from);
         parts.push((
             field,
             file,
@@ -63,7 +59,8 @@ async fn read_form(
     let body = call
         .read_required_body(call.ingest.intake.config.limits.max_attachments_size.0)
         .await?;
-    let (mut items, mut fields) = (Vec::new(), Vec::new());
+    let mut items = Vec::new();
+    let mut fields = Vec::new();
     for (field, file, media_type, bytes) in parts_of(body, boundary).await? {
         match file {
             Some(name) => items.push(attachment(
@@ -94,10 +91,8 @@ fn attachment(bytes: Bytes, name: &str, media_type: Option<&str>, attachment_typ
 }
 
 pub(super) async fn attachments(call: &mut Call<'_>, event_id: &str) -> Answer {
-    let (sender, event_id) = (
-        call.sender(call.auth(None)?),
-        parse_uuid(event_id).ok_or_else(|| ApiError::bad_request("bad event id"))?,
-    );
+    let sender = call.sender(call.auth(None)?);
+    let event_id = parse_uuid(event_id).ok_or_else(|| ApiError::bad_request("bad event id"))?;
     let mut envelope = Envelope::of(read_form(call, |_| "event.attachment").await?);
     envelope.set_event_id(event_id);
     ApiError::unless_limited(call.submit(envelope, sender).await?.1)?;
@@ -131,7 +126,7 @@ pub(super) async fn unreal(call: &mut Call<'_>, key: &str) -> Answer {
 }
 
 /// Whether the upstream wants this archive unpacked, which also lets the scrubber reach its files.
-async fn expands_archives(call: &Call<'_>, sender: &Sender) -> bool {
+async fn expands_archives(call: &Call<'_>, sender: &RequestMeta) -> bool {
     let intake = &call.ingest.intake;
     let rate = intake
         .policies
@@ -154,10 +149,8 @@ async fn expands_archives(call: &Call<'_>, sender: &Sender) -> bool {
 }
 
 pub(super) async fn minidump(call: &mut Call<'_>) -> Answer {
-    let (sender, limit) = (
-        call.sender(call.auth(None)?),
-        call.ingest.intake.config.limits.max_attachment_size.0,
-    );
+    let sender = call.sender(call.auth(None)?);
+    let limit = call.ingest.intake.config.limits.max_attachment_size.0;
     let mut items = match call.media_type().as_str() {
         content_type::BINARY | "application/x-dmp" => {
             vec![attachment(

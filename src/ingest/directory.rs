@@ -95,7 +95,8 @@ impl Directory {
         else {
             return false;
         };
-        let (mut known, cache) = (self.known.lock(), &intake.config.cache);
+        let mut known = self.known.lock();
+        let cache = &intake.config.cache;
         if known.len() + ids.len() > MAX_KNOWN_RELAYS {
             known.retain(|_, (relay, until)| relay.is_some() && Instant::now() < *until);
         }

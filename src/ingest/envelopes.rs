@@ -9,7 +9,7 @@ use uuid::Uuid;
 
 use super::{Answer, ApiError, Call};
 use crate::intake::offload;
-use crate::json::{Document, Kind, New};
+use crate::json::{Document, Kind, NewValue};
 use crate::protocol::auth::{Auth, AuthError, Dsn};
 use crate::protocol::encoding::Encoding;
 use crate::protocol::{Envelope, Item, ItemKind, content_type};
@@ -121,10 +121,8 @@ async fn submit_envelope(
 }
 
 pub(super) async fn store(call: &mut Call<'_>) -> Answer {
-    let (auth, limit) = (
-        call.auth(None)?,
-        call.ingest.intake.config.limits.max_event_size.0,
-    );
+    let auth = call.auth(None)?;
+    let limit = call.ingest.intake.config.limits.max_event_size.0;
     let mut body = match call.head.method {
         Method::GET => Bytes::from(
             call.query("sentry_data")
@@ -159,9 +157,9 @@ pub(super) async fn store(call: &mut Call<'_>) -> Answer {
     let event = Document::parse_replacing_non_finite(
         text.as_bytes(),
         if is_python {
-            New::Unsigned(0)
+            NewValue::Unsigned(0)
         } else {
-            New::Null
+            NewValue::Null
         },
     );
     let event =

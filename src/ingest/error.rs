@@ -95,7 +95,8 @@ impl IntoResponse for ApiError {
             "refused a request: {}",
             json!(self.detail)
         );
-        let (mut response, now) = ((self.status, Json(body)).into_response(), SystemTime::now());
+        let mut response = (self.status, Json(body)).into_response();
+        let now = SystemTime::now();
         let headers = response.headers_mut();
         if self.status == StatusCode::SERVICE_UNAVAILABLE {
             headers.insert(header::RETRY_AFTER, RETRY_AFTER_SECONDS.into());

@@ -11,7 +11,7 @@ use http::{HeaderMap, StatusCode, header};
 use hyper::body::Body as _;
 
 use super::{Answer, ApiError, Call};
-use crate::ledger::log_sparingly;
+use crate::ledger::log_rate_limited;
 use crate::upstream::{Failure, header_value};
 
 const HOP_BY_HOP: [&str; 8] = [
@@ -95,10 +95,8 @@ pub(super) async fn stream(
     patience: Duration,
 ) -> Answer {
     let intake = &call.ingest.intake;
-    let (sent, is_too_large) = (
-        Arc::new(AtomicU64::new(0)),
-        Arc::new(AtomicBool::new(false)),
-    );
+    let sent = Arc::new(AtomicU64::new(0));
+    let is_too_large = Arc::new(AtomicBool::new(false));
     if call
         .body
         .get_mut()
@@ -113,7 +111,8 @@ pub(super) async fn stream(
         .take()
         .filter(|body| !body.is_end_stream())
     {
-        let (sent, is_too_large) = (sent.clone(), is_too_large.clone());
+        let sent = sent.clone();
+        let is_too_large = is_too_large.clone();
         *request.body_mut() = Some(reqwest::Body::wrap_stream(body.into_data_stream().map(
             move |chunk| {
                 let size = chunk.as_ref().map_or(0, |chunk| chunk.len() as u64);
@@ -126,16 +125,14 @@ pub(super) async fn stream(
             },
         )));
     }
-    let (mut exchange, patience) = (
-        std::pin::pin!(intake.upstream.http.execute(request)),
-        intake
-            .config
-            .http
-            .timeout
-            .get()
-            .max(patience)
-            .max(Duration::from_millis(1)),
-    );
+    let mut exchange = std::pin::pin!(intake.upstream.http.execute(request));
+    let patience = intake
+        .config
+        .http
+        .timeout
+        .get()
+        .max(patience)
+        .max(Duration::from_millis(1));
     let outcome = loop {
         let before = sent.load(Relaxed);
         match tokio::time::timeout(patience, &mut exchange).await {
@@ -148,7 +145,7 @@ pub(super) async fn stream(
         return Err(ApiError::too_large(limit));
     }
     let answer = outcome.map_err(|failure| {
-        log_sparingly!(warn, "cannot forward a request: {failure}");
+        log_rate_limited!(warn, "cannot forward a request: {failure}");
         let status = if failure == Failure::Timeout {
             StatusCode::GATEWAY_TIMEOUT
         } else {
@@ -162,11 +159,9 @@ pub(super) async fn stream(
             ),
         )
     })?;
-    let (status, headers, patience) = (
-        answer.status(),
-        end_to_end(answer.headers()),
-        intake.config.limits.read_timeout.get(),
-    );
+    let status = answer.status();
+    let headers = end_to_end(answer.headers());
+    let patience = intake.config.limits.read_timeout.get();
     let chunks = futures_util::stream::try_unfold(answer, move |mut answer| async move {
         let chunk = tokio::time::timeout(patience, answer.chunk())
             .await
@@ -174,6 +169,7 @@ pub(super) async fn stream(
         Ok::<_, Failure>(chunk.map(|chunk| (chunk, answer)))
     });
     let mut response = Response::new(Body::from_stream(chunks));
-    (*response.status_mut(), *response.headers_mut()) = (status, headers);
+    *response.status_mut() = status;
+    *response.headers_mut() = headers;
     Ok(response)
 }

@@ -14,9 +14,9 @@ use uuid::Uuid;
 
 use super::{Answer, ApiError, Call, forward};
 use crate::config::{EmitOutcomes, KnownRelay, Mode};
-use crate::policy::{Lookup, Standing};
+use crate::policy::{Lookup, ProjectState};
 use crate::protocol::encoding::Encoding;
-use crate::protocol::{ProjectKey, Quantities, Sender};
+use crate::protocol::{ProjectKey, Quantities, RequestMeta};
 use crate::queue::{Record, Stream};
 use crate::upstream::{OUTCOMES_ROUTE, RELAY_ID, RELAY_SIGNATURE};
 
@@ -53,12 +53,10 @@ async fn signed<T: DeserializeOwned>(
         call.header(name)
             .ok_or_else(|| refuse(format!("missing header: {name}")))
     };
-    let (id, signature) = (
-        header(RELAY_ID)?
-            .parse::<Uuid>()
-            .map_err(|_| refuse(format!("malformed header: {RELAY_ID}")))?,
-        header(RELAY_SIGNATURE)?,
-    );
+    let id = header(RELAY_ID)?
+        .parse::<Uuid>()
+        .map_err(|_| refuse(format!("malformed header: {RELAY_ID}")))?;
+    let signature = header(RELAY_SIGNATURE)?;
     let relay = call
         .ingest
         .relays
@@ -66,10 +64,8 @@ async fn signed<T: DeserializeOwned>(
         .await?
         .remove(&id)
         .flatten();
-    let (relay, body) = (
-        relay.ok_or_else(|| refuse("unknown relay id".into()))?,
-        call.read_body(limit).await?,
-    );
+    let relay = relay.ok_or_else(|| refuse("unknown relay id".into()))?;
+    let body = call.read_body(limit).await?;
     if !relay.public_key.verify(&body, signature, None) {
         return Err(refuse("invalid relay signature".into()));
     }
@@ -123,7 +119,8 @@ async fn project_configs(call: &mut Call<'_>, version: Option<u32>) -> Answer {
         ));
     }
     let (caller, request): (_, Request) = signed(call, QUERY_LIMIT).await?;
-    let (intake, now) = (&call.ingest.intake, Instant::now());
+    let intake = &call.ingest.intake;
+    let now = Instant::now();
     let revisions = request
         .revisions
         .filter(|list| {
@@ -131,18 +128,23 @@ async fn project_configs(call: &mut Call<'_>, version: Option<u32>) -> Answer {
                 .is_some_and(|list| list.len() == request.public_keys.len())
         })
         .unwrap_or_default();
-    let (mut configs, mut pending, mut unchanged) = (Map::new(), Vec::new(), Vec::new());
+    let mut configs = Map::new();
+    let mut pending = Vec::new();
+    let mut unchanged = Vec::new();
     for (index, key) in request
         .public_keys
         .iter()
         .enumerate()
         .filter_map(|(index, key)| Some((index, key.as_str()?.parse::<ProjectKey>().ok()?)))
     {
-        let mut config = match (intake.config.relay.mode, intake.policies.standing(key, now)) {
+        let mut config = match (
+            intake.config.relay.mode,
+            intake.policies.project_state(key, now),
+        ) {
             (Mode::Proxy, _) if caller.internal => {
                 json!({"disabled": false, "publicKeys": [], "config": {}})
             }
-            (_, Standing::Enabled(project))
+            (_, ProjectState::Enabled(project))
                 if caller.internal || project.trusted_relays.contains(&caller.public_key) =>
             {
                 if project
@@ -155,24 +157,23 @@ async fn project_configs(call: &mut Call<'_>, version: Option<u32>) -> Answer {
                 }
                 project.for_downstream(caller.internal && request.full_config)
             }
-            (_, standing) => {
-                pending.extend(matches!(standing, Standing::Pending).then_some(key));
+            (_, state) => {
+                pending.extend(matches!(state, ProjectState::Pending).then_some(key));
                 continue;
             }
         };
-        intake
-            .config
-            .relay
-            .advertised_upstream
-            .iter()
-            .for_each(|upstream| config["upstream"] = json!(upstream));
+        if let Some(upstream) = &intake.config.relay.advertised_upstream {
+            config["upstream"] = json!(upstream);
+        }
         configs.insert(key.to_string(), config);
     }
     let mut answer = json!({"configs": configs});
-    [("pending", pending), ("unchanged", unchanged)]
+    for (name, keys) in [("pending", pending), ("unchanged", unchanged)]
         .into_iter()
         .filter(|(_, keys)| !keys.is_empty())
-        .for_each(|(name, keys)| answer[name] = json!(keys));
+    {
+        answer[name] = json!(keys);
+    }
     if request.global {
         let global = intake.policies.global();
         answer["globalStatus"] = json!(if global.is_some() { "ready" } else { "pending" });
@@ -214,7 +215,8 @@ async fn outcomes(call: &mut Call<'_>) -> Answer {
         #[serde(default)]
         outcomes: Vec<Map<String, Value>>,
     }
-    let (Request { outcomes }, intake) = (signed_by_internal(call).await?, &call.ingest.intake);
+    let Request { outcomes } = signed_by_internal(call).await?;
+    let intake = &call.ingest.intake;
     if intake.config.outcomes.emit_outcomes != EmitOutcomes::True {
         return Err(ApiError::new(
             StatusCode::FORBIDDEN,
@@ -222,7 +224,7 @@ async fn outcomes(call: &mut Call<'_>) -> Answer {
         ));
     }
     let record = Record::new(
-        Sender::own(ProjectKey::NONE, None, SystemTime::now()),
+        RequestMeta::own(ProjectKey::NONE, None, SystemTime::now()),
         Quantities::default(),
         "",
     );
@@ -247,12 +249,13 @@ async fn metrics(call: &mut Call<'_>) -> Answer {
     struct Request {
         buckets: HashMap<ProjectKey, Vec<Value>>,
     }
-    let (Request { buckets }, intake) = (signed_by_internal(call).await?, &call.ingest.intake);
+    let Request { buckets } = signed_by_internal(call).await?;
+    let intake = &call.ingest.intake;
     // All configs first: a 503 after some buckets were taken would have them counted twice.
     let known = futures_util::future::join_all(buckets.into_iter().map(async |(key, buckets)| {
-        let sender = Sender {
+        let sender = RequestMeta {
             is_internal: true,
-            ..Sender::anonymous(key, None, SystemTime::now())
+            ..RequestMeta::anonymous(key, None, SystemTime::now())
         };
         (
             intake

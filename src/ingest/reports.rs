@@ -7,10 +7,10 @@ use serde_json::{Value, json};
 
 use super::{Answer, ApiError, Call};
 use crate::intake::offload;
-use crate::json::{Id, New};
+use crate::json::{Id, NewValue};
 use crate::policy::Feature;
 use crate::protocol::convert::{self, otlp, vercel};
-use crate::protocol::{Envelope, Item, Sender, content_type};
+use crate::protocol::{Envelope, Item, RequestMeta, content_type};
 
 /// Decoded, an OTLP batch may take this many times the limit of its body.
 const MAX_EXPANSION: usize = 12;
@@ -138,9 +138,10 @@ pub(super) async fn check_in(call: &mut Call<'_>, monitor: &str, key: Option<&st
 }
 
 pub(super) async fn otlp(call: &mut Call<'_>, is_traces: bool) -> Answer {
-    let (mut sender, media_type) = (call.sender(call.auth(None)?), call.media_type());
+    let mut sender = call.sender(call.auth(None)?);
+    let media_type = call.media_type();
     // The next hop takes spans without a trace header only from a relay.
-    sender.client = Some(Sender::own_client());
+    sender.client = Some(RequestMeta::own_client());
     let is_json = media_type == content_type::JSON;
     if !is_json && media_type != PROTOBUF {
         return Err(ApiError::unsupported_type(
@@ -177,7 +178,7 @@ pub(super) async fn otlp(call: &mut Call<'_>, is_traces: bool) -> Answer {
     let mut envelope = Envelope::of(item.into_iter().collect());
     let required = envelope
         .headers
-        .set(Id::ROOT, "required_features", New::Array);
+        .set(Id::ROOT, "required_features", NewValue::Array);
     envelope.headers.push(required, feature.map(Feature::name));
     ApiError::unless_limited(call.submit(envelope, sender).await?.1)?;
     // An empty export response, in the encoding of the request.

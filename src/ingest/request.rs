@@ -9,7 +9,9 @@ use super::{ApiError, Call};
 use crate::config::Network;
 use crate::json::Document;
 use crate::protocol::auth::{Auth, AuthError, AuthSources};
-use crate::protocol::{CLIENT_HINTS, Envelope, Sender, parse_address, parse_uuid, random_uuid};
+use crate::protocol::{
+    CLIENT_HINTS, Envelope, RequestMeta, parse_address, parse_uuid, random_uuid,
+};
 use crate::rules::limits::RateLimits;
 use crate::upstream::{RELAY_ID, RELAY_SIGNATURE};
 
@@ -57,8 +59,8 @@ impl<'a> Call<'a> {
     }
 
     pub(super) fn auth(&self, path_key: Option<&str>) -> Result<Auth, AuthError> {
-        let (sentry_auth, authorization) =
-            (self.header("x-sentry-auth"), self.header("authorization"));
+        let sentry_auth = self.header("x-sentry-auth");
+        let authorization = self.header("authorization");
         Auth::from_request(AuthSources {
             sentry_auth,
             authorization,
@@ -91,14 +93,12 @@ impl<'a> Call<'a> {
                 .filter(|value| !value.is_empty())
                 .collect::<Vec<_>>()
         };
-        let (mut chain, peer) = (
-            names
-                .iter()
-                .map(values)
-                .find(|values| !values.is_empty())
-                .unwrap_or_default(),
-            self.peer.ip().to_canonical().to_string(),
-        );
+        let mut chain = names
+            .iter()
+            .map(values)
+            .find(|values| !values.is_empty())
+            .unwrap_or_default();
+        let peer = self.peer.ip().to_canonical().to_string();
         chain.push(&peer);
         proxies.map_or_else(
             || chain.join(", "),
@@ -106,12 +106,10 @@ impl<'a> Call<'a> {
         )
     }
 
-    pub(super) fn sender(&self, auth: Auth) -> Sender {
-        let (text, config, now) = (
-            |name: &str| self.header(name).map(String::from),
-            &self.ingest.intake.config,
-            SystemTime::now(),
-        );
+    pub(super) fn sender(&self, auth: Auth) -> RequestMeta {
+        let text = |name: &str| self.header(name).map(String::from);
+        let config = &self.ingest.intake.config;
+        let now = SystemTime::now();
         let web_url = |name| {
             url::Url::parse(self.header(name)?)
                 .ok()
@@ -125,7 +123,7 @@ impl<'a> Call<'a> {
                 .get(&self.header(RELAY_ID)?.parse().ok()?)
         });
         let has_hints = self.head.headers.contains_key("sec-ch-ua");
-        Sender {
+        RequestMeta {
             // A referrer's path and query are no part of the origin, and may be personal.
             origin: web_url("origin")
                 .or_else(|| web_url("referer"))
@@ -145,7 +143,7 @@ impl<'a> Call<'a> {
                         )
                 }),
             signature,
-            ..Sender::new(auth, self.project_id, now)
+            ..RequestMeta::new(auth, self.project_id, now)
         }
     }
 
@@ -153,7 +151,7 @@ impl<'a> Call<'a> {
     pub(super) async fn submit(
         &self,
         mut envelope: Envelope,
-        sender: Sender,
+        sender: RequestMeta,
     ) -> Result<(Option<Uuid>, RateLimits), ApiError> {
         self.ingest
             .health

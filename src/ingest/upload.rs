@@ -5,7 +5,7 @@ use std::time::Duration;
 use http::StatusCode;
 
 use super::{Answer, ApiError, Call, forward};
-use crate::json::New;
+use crate::json::NewValue;
 use crate::pipeline::{Rejection, admit};
 use crate::policy::{Feature, Lookup};
 use crate::protocol::{Envelope, Item, content_type};
@@ -18,7 +18,8 @@ const CHUNK_TYPE: &str = "application/offset+octet-stream";
 
 /// `POST` announces a file, and `PATCH` brings all of it.
 pub(super) async fn serve(call: &mut Call<'_>, is_patch: bool) -> Answer {
-    let (intake, sender) = (&call.ingest.intake, call.sender(call.auth(None)?));
+    let intake = &call.ingest.intake;
+    let sender = call.sender(call.auth(None)?);
     let limit = intake.config.limits.max_upload_size.0;
     if call.header("tus-resumable") != Some(TUS_VERSION) {
         return Err(ApiError::bad_request(format!(
@@ -91,7 +92,7 @@ pub(super) async fn serve(call: &mut Call<'_>, is_patch: bool) -> Answer {
         limits
             .enforce(&mut vec![stand_in.with_header(
                 "attachment_length",
-                New::Unsigned(length.unwrap_or(0) as u64),
+                NewValue::Unsigned(length.unwrap_or(0) as u64),
             )])
             .applied,
     )?;

@@ -8,8 +8,8 @@ use redis::RedisResult;
 use redis::aio::MultiplexedConnection;
 
 use crate::config::Redis;
-use crate::ledger::log_sparingly;
-use crate::pipeline::Verdict;
+use crate::ledger::log_rate_limited;
+use crate::pipeline::Processed;
 use crate::protocol::time;
 use crate::rules::counters::{Counter, CounterTable, Grant};
 
@@ -79,12 +79,13 @@ impl Counters {
             .map(|shared| shared.failed_at.lock().is_none())
     }
 
-    /// Resolves all claims of a verdict, and returns the counts that it used up.
-    pub(super) async fn settle(&self, verdict: &mut Verdict) -> Vec<Spent> {
+    /// Resolves all claims of a processed, and returns the counts that it used up.
+    pub(super) async fn settle(&self, processed: &mut Processed) -> Vec<Spent> {
         let mut used = Vec::new();
-        for index in 0..verdict.parts.len() {
-            let (mut answers, mut denied_entry) = (Vec::new(), None);
-            for claim in std::mem::take(&mut verdict.parts[index].claims) {
+        for index in 0..processed.parts.len() {
+            let mut answers = Vec::new();
+            let mut denied_entry = None;
+            for claim in std::mem::take(&mut processed.parts[index].claims) {
                 // What is dropped already uses up no further count.
                 if denied_entry == Some(claim.entry) {
                     continue;
@@ -106,7 +107,7 @@ impl Counters {
                     (grant == Grant::Denied && claim.otherwise.is_some()).then_some(claim.entry);
                 answers.push((claim, grant));
             }
-            verdict.resolve(index, answers);
+            processed.resolve(index, answers);
         }
         used
     }
@@ -175,10 +176,8 @@ impl Shared {
         }
         let ask = async {
             let mut connection = self.connection().await?;
-            let (key, life) = (
-                format!("baton:v1:{:016x}", counter.id),
-                counter.window.min(LONGEST_LIFE),
-            );
+            let key = format!("baton:v1:{:016x}", counter.id);
+            let life = counter.window.min(LONGEST_LIFE);
             redis::cmd("EVAL")
                 .arg(script)
                 .arg(1)
@@ -201,7 +200,7 @@ impl Shared {
             Ok(_) if had_failed => tracing::info!("Redis is back; counts are shared again"),
             Ok(_) => {}
             Err(error) => {
-                log_sparingly!(
+                log_rate_limited!(
                     warn,
                     "Redis failed, so this node counts alone for now: {error}"
                 );
@@ -224,10 +223,8 @@ mod tests {
         let config =
             serde_json::json!({"url": format!("redis://{}", server.local_addr().unwrap())});
         let counters = Counters::new(&serde_json::from_value(config).unwrap()).unwrap();
-        let (counter, failed_at) = (
-            Counter::new(["rule"], 1, 60),
-            &counters.shared.as_ref().unwrap().failed_at,
-        );
+        let counter = Counter::new(["rule"], 1, 60);
+        let failed_at = &counters.shared.as_ref().unwrap().failed_at;
 
         *failed_at.lock() = Some(Instant::now());
         let (grant, is_shared) = counters.claim(counter).await;

@@ -20,10 +20,10 @@ pub(crate) use waiting::WaitingRoom;
 use crate::buckets::Bucket;
 use crate::config::{Config, OnRateLimit};
 use crate::ledger::Ledger;
-use crate::pipeline::{self, Context, Detail, Rejection, Verdict};
+use crate::pipeline::{self, Context, Detail, Processed, Rejection};
 use crate::policy::{LearnedLimits, Lookup, Policies, Policy};
 use crate::protocol::encoding::Encoding;
-use crate::protocol::{Envelope, Fate, ItemKind, Quantities, Sender, TraceContext};
+use crate::protocol::{Envelope, Fate, ItemKind, Quantities, RequestMeta, TraceContext};
 use crate::queue::{AppendError, Queue};
 use crate::rules::limits::RateLimits;
 use crate::upstream::Upstream;
@@ -92,7 +92,7 @@ impl Intake {
     pub async fn accept(
         self: &Arc<Self>,
         envelope: Envelope,
-        sender: Sender,
+        sender: RequestMeta,
     ) -> Result<RateLimits, Refusal> {
         let root = root_key(&envelope);
         let mut lookup = self
@@ -104,8 +104,8 @@ impl Intake {
         let checked = self.check(&envelope, &sender, &lookup);
         let policy = match (checked, lookup) {
             (Err(rejection), _) => {
-                let verdict = Verdict::dropping(envelope, rejection.outcome());
-                Shipment::new(self, verdict, sender, None).book(self, &Quantities::default());
+                let processed = Processed::dropping(envelope, rejection.outcome());
+                Shipment::new(self, processed, sender, None).book(self, &Quantities::default());
                 return Err(rejection.into());
             }
             (Ok(()), Lookup::Ready(policy)) => policy,
@@ -117,7 +117,8 @@ impl Intake {
             }
         };
         let mut shipment = self.judge(envelope, sender, policy).await;
-        let (limits, excess) = (std::mem::take(&mut shipment.limits), shipment.excess);
+        let limits = std::mem::take(&mut shipment.limits);
+        let excess = shipment.excess;
         self.ship(shipment).await?;
         excess.map_or(Ok(limits), |error| Err(Rejection::Excess(error).into()))
     }
@@ -126,7 +127,7 @@ impl Intake {
     pub async fn accept_buckets(
         self: &Arc<Self>,
         buckets: Vec<Bucket>,
-        mut sender: Sender,
+        mut sender: RequestMeta,
         policy: Policy,
     ) -> Result<(), Refusal> {
         sender.project_id = policy
@@ -134,15 +135,15 @@ impl Intake {
             .as_ref()
             .and_then(|project| project.scoping.project_id);
         let learned = self.limits_at_ingest(&sender);
-        let verdict = pipeline::accept_buckets(buckets, self.context(&sender, &policy, &learned));
-        self.ship(Shipment::new(self, verdict, sender, Some(&policy)))
+        let processed = pipeline::accept_buckets(buckets, self.context(&sender, &policy, &learned));
+        self.ship(Shipment::new(self, processed, sender, Some(&policy)))
             .await
     }
 
     /// The policy for a sender, after waiting at most `patience` for its configs.
     pub async fn await_policy(
         &self,
-        sender: &Sender,
+        sender: &RequestMeta,
         root: Option<crate::protocol::ProjectKey>,
         patience: Duration,
     ) -> Lookup {
@@ -163,7 +164,7 @@ impl Intake {
     fn check(
         &self,
         envelope: &Envelope,
-        sender: &Sender,
+        sender: &RequestMeta,
         lookup: &Lookup,
     ) -> Result<(), Rejection> {
         let project = match lookup {
@@ -183,7 +184,7 @@ impl Intake {
     }
 
     /// To tell an SDK of the upstream's limits would also keep its data from mirrors, or from being held.
-    pub fn limits_at_ingest(&self, sender: &Sender) -> RateLimits {
+    pub fn limits_at_ingest(&self, sender: &RequestMeta) -> RateLimits {
         let applies = self.config.destinations.is_empty()
             && self.config.http.on_rate_limit == OnRateLimit::Drop;
         if applies {
@@ -195,7 +196,7 @@ impl Intake {
 
     pub fn context<'a>(
         &'a self,
-        sender: &'a Sender,
+        sender: &'a RequestMeta,
         policy: &'a Policy,
         learned: &'a RateLimits,
     ) -> Context<'a> {
@@ -224,7 +225,7 @@ impl Intake {
     async fn judge(
         self: &Arc<Self>,
         envelope: Envelope,
-        mut sender: Sender,
+        mut sender: RequestMeta,
         policy: Policy,
     ) -> Shipment {
         sender.project_id = policy
@@ -232,11 +233,12 @@ impl Intake {
             .as_ref()
             .and_then(|project| project.scoping.project_id)
             .or(sender.project_id);
-        let (size, this) = (size_of(&envelope), self.clone());
-        let (mut verdict, sender, policy, this) = offload(size, move || {
+        let size = size_of(&envelope);
+        let this = self.clone();
+        let (mut processed, sender, policy, this) = offload(size, move || {
             let learned = this.limits_at_ingest(&sender);
             (
-                pipeline::run(envelope, this.context(&sender, &policy, &learned)),
+                pipeline::process(envelope, this.context(&sender, &policy, &learned)),
                 sender,
                 policy,
                 this,
@@ -246,10 +248,10 @@ impl Intake {
         if size <= SMALL {
             turnstile::keep_step().await;
         }
-        let grants = self.counters.settle(&mut verdict).await;
+        let grants = self.counters.settle(&mut processed).await;
         offload(size, move || Shipment {
             grants,
-            ..Shipment::new(&this, verdict, sender, Some(&policy))
+            ..Shipment::new(&this, processed, sender, Some(&policy))
         })
         .await
     }
@@ -267,10 +269,9 @@ impl Intake {
         };
         shipment.book(self, &Quantities::default());
         // The queue has its own copy; only the books' view of the records is needed from here.
-        shipment
-            .records
-            .iter_mut()
-            .for_each(|(_, record)| record.body = Bytes::new());
+        for (_, record) in shipment.records.iter_mut() {
+            record.body = Bytes::new();
+        }
         match confirmation {
             Some(confirmation) => Ok(shipment::Receipt::new(self.clone(), shipment, confirmation)
                 .settle()

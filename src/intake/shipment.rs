@@ -1,4 +1,4 @@
-//! A verdict as queue records, and as entries in the books.
+//! A processed as queue records, and as entries in the books.
 
 use std::sync::Arc;
 
@@ -7,13 +7,13 @@ use uuid::Uuid;
 
 use super::Intake;
 use super::counters::Spent;
-use crate::config::Destination;
+use crate::config::Mirror;
 use crate::json;
-use crate::ledger::{Attempts, Lot, Report};
-use crate::pipeline::{Dropped, Verdict};
+use crate::ledger::{Attempts, OutcomeScope, Report};
+use crate::pipeline::{Dropped, Processed};
 use crate::policy::Policy;
 use crate::protocol::auth::dsn_text;
-use crate::protocol::{Fate, Item, Quantities, Sender, Summary};
+use crate::protocol::{Fate, Item, Quantities, RequestMeta, Summary};
 use crate::queue::{AppendError, Confirmation, Record, Stream, Unconfirmed};
 use crate::rules::limits::RateLimits;
 
@@ -27,11 +27,11 @@ pub(super) struct Shipment {
     pub limits: RateLimits,
     pub excess: Option<json::Error>,
     pub grants: Vec<Spent>,
-    pub sender: Sender,
+    pub sender: RequestMeta,
     pub event_id: Option<Uuid>,
 }
 
-fn is_wanted_by(mirror: &Destination, sender: &Sender, quantities: &Quantities) -> bool {
+fn is_wanted_by(mirror: &Mirror, sender: &RequestMeta, quantities: &Quantities) -> bool {
     let is_listed = |names: &Vec<String>| {
         quantities
             .iter()
@@ -47,8 +47,8 @@ fn is_wanted_by(mirror: &Destination, sender: &Sender, quantities: &Quantities) 
 impl Shipment {
     pub fn new(
         intake: &Intake,
-        mut verdict: Verdict,
-        mut sender: Sender,
+        mut processed: Processed,
+        mut sender: RequestMeta,
         policy: Option<&Policy>,
     ) -> Self {
         // A backend that does not know the local rules would take the address from the request.
@@ -59,11 +59,13 @@ impl Shipment {
                 .iter()
                 .any(|scrubber| scrubber.scrubs_addresses)
         }) {
-            (sender.remote_addr, sender.forwarded_for) = (None, String::new());
+            sender.remote_addr = None;
+            sender.forwarded_for = String::new();
         }
-        (sender.signature, sender.received_at) = (None, sender.received_at.max(intake.started_at));
-        sender.stamp(&mut verdict.header);
-        verdict.header.set_header(
+        sender.signature = None;
+        sender.received_at = sender.received_at.max(intake.started_at);
+        sender.stamp(&mut processed.header);
+        processed.header.set_header(
             "dsn",
             &dsn_text(
                 &intake.upstream.url,
@@ -72,12 +74,13 @@ impl Shipment {
             ),
         );
 
-        let (mut records, mut summaries) = (Vec::new(), Vec::new());
-        for mut part in std::mem::take(&mut verdict.parts)
+        let mut records = Vec::new();
+        let mut summaries = Vec::new();
+        for mut part in std::mem::take(&mut processed.parts)
             .into_iter()
             .filter(|part| !part.items.is_empty())
         {
-            let envelope = verdict.envelope_of(&mut part);
+            let envelope = processed.envelope_of(&mut part);
             let mut record = Record::new(sender.clone(), Item::total(&envelope.items), "");
             let mirrors = intake.config.destinations.iter().zip(part.mirrors);
             let mirrors = mirrors.filter(|(mirror, holds)| {
@@ -96,24 +99,24 @@ impl Shipment {
             summaries.push(part.summary);
         }
         let mut by_owner = IndexMap::<_, Vec<_>>::new();
-        verdict.buckets.into_iter().for_each(|owned| {
+        for owned in processed.buckets {
             by_owner
                 .entry((owned.key, owned.project_id))
                 .or_default()
-                .push(owned.bucket)
-        });
+                .push(owned.bucket);
+        }
         for ((key, project_id), buckets) in by_owner {
             let body = serde_json::to_vec(&buckets).unwrap_or_default();
             records.push((
                 Stream::Buckets,
                 Record::new(
-                    Sender::anonymous(key, project_id, sender.received_at),
+                    RequestMeta::anonymous(key, project_id, sender.received_at),
                     Quantities::default(),
                     body,
                 ),
             ));
         }
-        let Verdict {
+        let Processed {
             dropped,
             reports,
             hits,
@@ -121,7 +124,7 @@ impl Shipment {
             excess,
             header,
             ..
-        } = verdict;
+        } = processed;
         Self {
             records,
             summaries,
@@ -147,12 +150,13 @@ impl Shipment {
 
     /// Enters it into the books. `already` was counted as received while the envelope waited.
     pub fn book(&mut self, intake: &Intake, already: &Quantities) {
-        let (ledger, total) = (&intake.ledger, self.total());
+        let ledger = &intake.ledger;
+        let total = self.total();
         ledger.receive(&total.minus(already));
         let vanished = already.minus(&total);
         if !vanished.is_empty() {
             ledger.settle_everywhere(
-                Lot::new(&self.sender, None, &vanished),
+                OutcomeScope::new(&self.sender, None, &vanished),
                 &Fate::Aggregated.because("converted"),
             );
         }
@@ -163,10 +167,10 @@ impl Shipment {
             ..
         } in &mut self.dropped
         {
-            let lot = Lot::new(&self.sender, self.event_id, quantities);
+            let scope = OutcomeScope::new(&self.sender, self.event_id, quantities);
             if let Some(recent) = ledger.recent.as_ref().filter(|_| release.is_some()) {
                 recent.note(
-                    lot,
+                    scope,
                     "received",
                     Summary {
                         title: None,
@@ -174,12 +178,12 @@ impl Shipment {
                     },
                 );
             }
-            ledger.settle_everywhere(lot, outcome);
+            ledger.settle_everywhere(scope, outcome);
         }
         for ((_, record), summary) in self.records.iter().zip(self.summaries.drain(..)) {
             if let Some(recent) = &ledger.recent {
                 recent.note(
-                    Lot::new(&record.sender, record.event_id, &record.quantities),
+                    OutcomeScope::new(&record.sender, record.event_id, &record.quantities),
                     "queued",
                     summary,
                 );
@@ -197,10 +201,12 @@ impl Shipment {
                 );
             }
         }
-        self.hits.iter().for_each(|rule| ledger.hit(rule));
-        self.reports
-            .drain(..)
-            .for_each(|(report, quantity)| ledger.reports.add(report, quantity));
+        for rule in &self.hits {
+            ledger.hit(rule);
+        }
+        for (report, quantity) in self.reports.drain(..) {
+            ledger.reports.add(report, quantity);
+        }
     }
 
     /// Books all of it as refused: the sender gets an error, and may send it again.
@@ -208,7 +214,7 @@ impl Shipment {
         let total = self.total();
         intake.ledger.receive(&total);
         intake.ledger.settle_everywhere(
-            Lot::new(&self.sender, self.event_id, &total),
+            OutcomeScope::new(&self.sender, self.event_id, &total),
             &error.outcome(),
         );
         intake.counters.refund(&self.grants);
@@ -256,11 +262,11 @@ fn write_off(intake: &Intake, shipment: &Shipment, outcome: &Result<(), Unconfir
         .iter()
         .filter_map(|&position| shipment.records.get(position))
     {
-        let lot = Lot::new(&record.sender, record.event_id, &record.quantities);
-        record.destinations.iter().for_each(|name| {
+        let scope = OutcomeScope::new(&record.sender, record.event_id, &record.quantities);
+        for name in &record.destinations {
             intake
                 .ledger
-                .settle(name, lot, &error.outcome(), Attempts::default())
-        });
+                .settle(name, scope, &error.outcome(), Attempts::default());
+        }
     }
 }

@@ -15,7 +15,7 @@ use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 use tokio::time::Instant;
 
-use crate::ledger::log_sparingly;
+use crate::ledger::log_rate_limited;
 
 /// Fewer than delivery sends in one turn.
 const PLACES_PER_THREAD: usize = 32;
@@ -76,7 +76,7 @@ impl Turnstile {
         let now = Instant::now();
         if !self.waits.lock().admits(now - arrived, now) {
             self.shed.fetch_add(1, Relaxed);
-            log_sparingly!(
+            log_rate_limited!(
                 warn,
                 "more requests come than the CPU can take; answering 503 to the excess"
             );
@@ -124,13 +124,11 @@ mod tests {
             ("recovered", 1000, &[(0, 2000), (5, 250), (6, 1001)], true),
             ("no limit", 0, &[(0, 2000), (60, 2000)], true),
         ] {
-            let (mut waits, start) = (
-                Waits {
-                    limit: Duration::from_millis(limit),
-                    long_since: None,
-                },
-                Instant::now(),
-            );
+            let mut waits = Waits {
+                limit: Duration::from_millis(limit),
+                long_since: None,
+            };
+            let start = Instant::now();
             let admit = |&(at, wait)| {
                 waits.admits(Duration::from_millis(wait), start + Duration::from_secs(at))
             };
@@ -144,10 +142,8 @@ mod tests {
 
     #[tokio::test]
     async fn another_task_gets_its_turn_however_many_requests_wait() {
-        let (turnstile, passed) = (
-            Arc::new(Turnstile::new(1, Duration::ZERO)),
-            Arc::new(AtomicU64::new(0)),
-        );
+        let turnstile = Arc::new(Turnstile::new(1, Duration::ZERO));
+        let passed = Arc::new(AtomicU64::new(0));
         for (turnstile, passed) in std::iter::repeat_n((turnstile, passed.clone()), 1000) {
             tokio::spawn(async move {
                 turnstile
@@ -157,7 +153,8 @@ mod tests {
             });
         }
         let other = tokio::spawn(async move {
-            let (mut seen, mut most) = (0, 0);
+            let mut seen = 0;
+            let mut most = 0;
             while seen < 1000 {
                 keep_step().await;
                 let now = passed.load(Relaxed);

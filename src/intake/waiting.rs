@@ -11,11 +11,11 @@ use parking_lot::Mutex;
 use tokio::sync::Notify;
 
 use super::{Intake, Refusal, Shipment, offload, root_key, size_of};
-use crate::ledger::{Lot, log_sparingly};
-use crate::pipeline::Verdict;
+use crate::ledger::{OutcomeScope, log_rate_limited};
+use crate::pipeline::Processed;
 use crate::policy::Lookup;
 use crate::protocol::encoding::Encoding;
-use crate::protocol::{Envelope, Fate, Item, ProjectKey, Sender, Summary};
+use crate::protocol::{Envelope, Fate, Item, ProjectKey, RequestMeta, Summary};
 use crate::queue::{AppendError, INTERNAL, Reader, Record, Store, Stream};
 
 const MAX_KEYS: usize = 20_000;
@@ -49,7 +49,7 @@ impl Intake {
     pub(super) async fn hold(
         self: &Arc<Self>,
         mut envelope: Envelope,
-        sender: Sender,
+        sender: RequestMeta,
         root: Option<ProjectKey>,
     ) -> Result<(), Refusal> {
         let keys = (sender.key, root);
@@ -69,34 +69,31 @@ impl Intake {
             .queue
             .local()
             .is_some_and(|store| self.waiting.has_room(keys, store));
-        let (appended, this) = (
-            has_room.then(|| self.queue.append(&records, true)),
-            self.clone(),
-        );
+        let appended = has_room.then(|| self.queue.append(&records, true));
+        let this = self.clone();
         let [(_, record)] = records;
         this.ledger.receive(&record.quantities);
         let confirmation = match appended {
             Some(Ok(confirmation)) => confirmation,
             Some(Err(error)) => {
                 this.ledger
-                    .settle_everywhere(lot(&record), &error.outcome());
+                    .settle_everywhere(scope(&record), &error.outcome());
                 return Err(error.into());
             }
             None => {
                 this.ledger
-                    .settle_everywhere(lot(&record), &Fate::Refused.because("no_config"));
+                    .settle_everywhere(scope(&record), &Fate::Refused.because("no_config"));
                 return Err(Refusal::NoConfig);
             }
         };
-        this.ledger
-            .recent
-            .iter()
-            .for_each(|recent| recent.note(lot(&record), "waiting", Summary::default()));
+        if let Some(recent) = &this.ledger.recent {
+            recent.note(scope(&record), "waiting", Summary::default());
+        }
         // A task of its own, so that the sweeper hears of it even if the request is cancelled.
         let noted = tokio::spawn(async move {
             confirmation.await.inspect_err(|failure| {
                 this.ledger
-                    .settle_everywhere(lot(&record), &failure.error.outcome())
+                    .settle_everywhere(scope(&record), &failure.error.outcome())
             })?;
             this.waiting.add(keys, record.body.len());
             this.waiting.has_grown.notify_one();
@@ -118,7 +115,7 @@ impl Intake {
                 .sweep(Reader::new(store.clone(), Stream::Waiting, INTERNAL))
                 .await
             {
-                log_sparingly!(
+                log_rate_limited!(
                     error,
                     "cannot release envelopes that wait for their config: {error}"
                 );
@@ -134,10 +131,8 @@ impl Intake {
     async fn something_can_go(&self) {
         loop {
             let changed = self.policies.changed.notified();
-            let (keys, now) = (
-                Vec::from_iter(self.waiting.bytes.lock().keys().copied()),
-                Instant::now(),
-            );
+            let keys = Vec::from_iter(self.waiting.bytes.lock().keys().copied());
+            let now = Instant::now();
             if keys.iter().any(|&(key, root)| {
                 !matches!(self.policies.lookup(key, None, root, now), Lookup::Pending)
             }) {
@@ -150,9 +145,12 @@ impl Intake {
 
     async fn sweep(self: &Arc<Self>, mut reader: Reader) -> Result<(), crate::stream::Error> {
         self.waiting.bytes.lock().clear();
-        let (end, mut is_drained) = (reader.end(), false);
+        let end = reader.end();
+        let mut is_drained = false;
         while !is_drained {
-            let (mut records, mut released, start) = (Vec::new(), Vec::new(), reader.position());
+            let mut records = Vec::new();
+            let mut released = Vec::new();
+            let start = reader.position();
             while !is_drained && reader.position() - start < BATCH_BYTES as u64 {
                 let frame = if reader.position() < end {
                     reader.take_frame()?
@@ -164,7 +162,7 @@ impl Intake {
                     continue;
                 };
                 match Record::decode(&payload).and_then(|record| Ok((record.envelope()?, record))) {
-                    Err(error) => log_sparingly!(
+                    Err(error) => log_rate_limited!(
                         error,
                         "dropped an envelope that waited for its config: {error}"
                     ),
@@ -189,7 +187,7 @@ impl Intake {
                 })?;
             }
             for (mut shipment, record) in released {
-                self.ledger.resume(lot(&record));
+                self.ledger.resume(scope(&record));
                 shipment.book(self, &record.quantities);
             }
             reader.commit_position();
@@ -199,7 +197,8 @@ impl Intake {
 
     /// `None` if it has to go on waiting.
     async fn release(self: &Arc<Self>, envelope: Envelope, record: &Record) -> Option<Shipment> {
-        let (mut sender, root) = (record.sender.clone(), root_key(&envelope));
+        let mut sender = record.sender.clone();
+        let root = root_key(&envelope);
         sender.absorb(&envelope, true);
         let lookup = self
             .policies
@@ -219,7 +218,7 @@ impl Intake {
                 (checked, _) => checked.err()?.outcome(),
             },
         };
-        log_sparingly!(
+        log_rate_limited!(
             warn,
             "dropped data for the key {} once its config was due: {}",
             sender.key,
@@ -227,13 +226,13 @@ impl Intake {
         );
         Some(Shipment::new(
             self,
-            Verdict::dropping(envelope, outcome),
+            Processed::dropping(envelope, outcome),
             sender,
             None,
         ))
     }
 }
 
-fn lot(record: &Record) -> Lot<'_> {
-    Lot::new(&record.sender, record.event_id, &record.quantities)
+fn scope(record: &Record) -> OutcomeScope<'_> {
+    OutcomeScope::new(&record.sender, record.event_id, &record.quantities)
 }

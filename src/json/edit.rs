@@ -9,7 +9,7 @@ use super::{
 
 /// A value to put into a document.
 #[derive(Debug, Clone, Copy)]
-pub(crate) enum New<'t> {
+pub(crate) enum NewValue<'t> {
     Null,
     Bool(bool),
     Unsigned(u64),
@@ -22,19 +22,19 @@ pub(crate) enum New<'t> {
     Object,
 }
 
-impl<'t> From<&'t str> for New<'t> {
+impl<'t> From<&'t str> for NewValue<'t> {
     fn from(text: &'t str) -> Self {
         Self::Str(text)
     }
 }
 
-impl<'t> From<&'t String> for New<'t> {
+impl<'t> From<&'t String> for NewValue<'t> {
     fn from(text: &'t String) -> Self {
         Self::Str(text)
     }
 }
 
-impl<'t, T: Into<New<'t>>> From<Option<T>> for New<'t> {
+impl<'t, T: Into<NewValue<'t>>> From<Option<T>> for NewValue<'t> {
     fn from(value: Option<T>) -> Self {
         value.map_or(Self::Null, Into::into)
     }
@@ -58,25 +58,26 @@ impl Document<'static> {
 
 impl Document<'_> {
     /// Puts a new value in the place of `id`, which then stands for the new one.
-    pub fn replace<'t>(&mut self, id: Id, new: impl Into<New<'t>>) {
+    pub fn replace<'t>(&mut self, id: Id, new: impl Into<NewValue<'t>>) {
         let start = self.end();
         if self.added.capacity() == 0 {
             self.added.reserve(256 + self.source.len().min(1 << 16) / 4);
         }
-        let (mut kind, mut flags) = (Kind::Number, 0);
+        let mut kind = Kind::Number;
+        let mut flags = 0;
         let out = &mut self.added;
         let mut word = |word_kind, word| {
             kind = word_kind;
             out.push_str(word);
         };
         match new.into() {
-            New::Bool(value) => word(Kind::Bool, if value { "true" } else { "false" }),
-            New::Array => word(Kind::Array, "[]"),
-            New::Object => word(Kind::Object, "{}"),
-            New::Unsigned(number) => out.push_str(itoa::Buffer::new().format(number)),
-            New::Float(number) if number.is_finite() => _ = write!(out, "{number:?}"),
-            New::Null | New::Float(_) => word(Kind::Null, "null"),
-            New::Str(text) => {
+            NewValue::Bool(value) => word(Kind::Bool, if value { "true" } else { "false" }),
+            NewValue::Array => word(Kind::Array, "[]"),
+            NewValue::Object => word(Kind::Object, "{}"),
+            NewValue::Unsigned(number) => out.push_str(itoa::Buffer::new().format(number)),
+            NewValue::Float(number) if number.is_finite() => _ = write!(out, "{number:?}"),
+            NewValue::Null | NewValue::Float(_) => word(Kind::Null, "null"),
+            NewValue::Str(text) => {
                 (kind, flags) = (
                     Kind::String,
                     if string::quote(text, out) { ESCAPED } else { 0 },
@@ -89,7 +90,10 @@ impl Document<'_> {
         };
         self.disturb(id.0);
         let node = self.node_mut(id.0);
-        (node.text, node.kind, node.flags, node.first) = (text, kind, flags, NONE);
+        node.text = text;
+        node.kind = kind;
+        node.flags = flags;
+        node.first = NONE;
     }
 
     /// Puts the value of a JSON text in the place of `id`. On an error nothing changes.
@@ -107,12 +111,15 @@ impl Document<'_> {
         }
         self.disturb(id.0);
         let node = self.node_mut(id.0);
-        (node.text, node.kind, node.flags, node.first) = (text, kind, flags, first);
+        node.text = text;
+        node.kind = kind;
+        node.flags = flags;
+        node.first = first;
         Ok(())
     }
 
     /// Sets `object[key]`.
-    pub fn set<'t>(&mut self, object: Id, key: &str, new: impl Into<New<'t>>) -> Id {
+    pub fn set<'t>(&mut self, object: Id, key: &str, new: impl Into<NewValue<'t>>) -> Id {
         match self.value(object).member(key).map(|member| member.id()) {
             Some(member) => {
                 self.replace(member, new);
@@ -132,12 +139,12 @@ impl Document<'_> {
     /// Sets `object[key]` to a JSON object that is valid and will only be written: it is not indexed, so a
     /// reader finds no members in it.
     pub fn set_sealed(&mut self, object: Id, key: &str, json: &str) {
-        let member = self.set(object, key, New::Object);
+        let member = self.set(object, key, NewValue::Object);
         self.node_mut(member.0).text = self.add_text(json);
     }
 
     /// Adds a member under a name that `object` is known not to have.
-    pub fn append<'t>(&mut self, object: Id, key: &str, new: impl Into<New<'t>>) -> Id {
+    pub fn append<'t>(&mut self, object: Id, key: &str, new: impl Into<NewValue<'t>>) -> Id {
         let member = self.add(new.into());
         self.name(member.0, key);
         self.link(member.0, object.0);
@@ -145,15 +152,15 @@ impl Document<'_> {
     }
 
     /// Adds an element to the end of an array.
-    pub fn push<'t>(&mut self, array: Id, new: impl Into<New<'t>>) -> Id {
+    pub fn push<'t>(&mut self, array: Id, new: impl Into<NewValue<'t>>) -> Id {
         let element = self.add(new.into());
         self.link(element.0, array.0);
         element
     }
 
     /// `object[key]`, which is made an empty container first unless it is of the kind of `empty`.
-    pub fn container(&mut self, object: Id, key: &str, empty: New<'_>) -> Id {
-        let kind = if matches!(empty, New::Array) {
+    pub fn container(&mut self, object: Id, key: &str, empty: NewValue<'_>) -> Id {
+        let kind = if matches!(empty, NewValue::Array) {
             Kind::Array
         } else {
             Kind::Object
@@ -185,7 +192,8 @@ impl Document<'_> {
         self.node_mut(if next == NONE { first } else { next })
             .previous = previous;
         let node = self.node_mut(id.0);
-        (node.previous, node.next) = (NONE, NONE);
+        node.previous = NONE;
+        node.next = NONE;
     }
 
     /// Removes `object[key]`, and returns it if it was there.
@@ -216,7 +224,7 @@ impl Document<'_> {
     }
 
     /// Puts an empty container in the place of the child `id`, moves `id` into it under `key`, and returns it.
-    pub fn wrap(&mut self, id: Id, empty: New<'_>, key: &str) -> Id {
+    pub fn wrap(&mut self, id: Id, empty: NewValue<'_>, key: &str) -> Id {
         let wrapper = self.add(empty);
         let inner = *self.node(id.0);
         self.disturb(id.0);
@@ -246,7 +254,7 @@ impl Document<'_> {
         wrapper
     }
 
-    fn add(&mut self, new: New<'_>) -> Id {
+    fn add(&mut self, new: NewValue<'_>) -> Id {
         let id = Id(self.nodes.len() as u32);
         self.nodes.push(Node::DETACHED);
         self.replace(id, new);
@@ -255,9 +263,10 @@ impl Document<'_> {
 
     /// Indexes a JSON text as a value that no container holds.
     pub fn add_json(&mut self, json: &str) -> Result<Id, Error> {
-        let (json, id) = (json.trim_ascii(), Id(self.nodes.len() as u32));
+        let json = json.trim_ascii();
+        let id = Id(self.nodes.len() as u32);
         let base = self.add_text(json).start;
-        match self.index_value(json, base, New::Null) {
+        match self.index_value(json, base, NewValue::Null) {
             Ok(end) if end == json.len() => Ok(id),
             outcome => {
                 self.nodes.truncate(id.0 as usize);
@@ -273,7 +282,8 @@ impl Document<'_> {
     fn name(&mut self, index: u32, key: &str) {
         let span = self.add_text(key);
         let node = self.node_mut(index);
-        (node.key, node.key_hash) = (span, hash_key(key.as_bytes()));
+        node.key = span;
+        node.key_hash = hash_key(key.as_bytes());
     }
 
     /// Makes a detached node the last child of `parent`.
@@ -287,7 +297,9 @@ impl Document<'_> {
             }
         }
         let node = self.node_mut(index);
-        (node.parent, node.previous, node.next) = (parent, previous, NONE);
+        node.parent = parent;
+        node.previous = previous;
+        node.next = NONE;
         self.disturb(index);
     }
 

@@ -1,6 +1,6 @@
 //! A fixed map from member names, for lookups that are made for every member of a payload.
 
-use super::{Name, Value, hash_key};
+use super::{Name, NodeRef, hash_key};
 
 /// Built once from trusted names. A miss usually reads four bytes, and not the name.
 #[derive(Debug)]
@@ -19,7 +19,7 @@ impl<T> KeyMap<T> {
 
     /// The entry for the name under which `member` stands.
     #[inline(always)]
-    pub fn of(&self, member: Value<'_>) -> Option<&T> {
+    pub fn of(&self, member: NodeRef<'_>) -> Option<&T> {
         self.find(member.key_hash(), |known| known.is_key_of(member))
     }
 

@@ -5,10 +5,8 @@ use serde::de::IgnoredAny;
 /// The text of each element of an array. However many there are, they take no memory.
 /// Their encoding is not checked, so that a fault in it costs only its element.
 pub(crate) fn elements(array: &[u8]) -> serde_json::Result<impl Iterator<Item = &[u8]>> {
-    let (count, mut rest) = (
-        serde_json::from_slice::<Vec<IgnoredAny>>(array)?.len(),
-        array,
-    );
+    let count = serde_json::from_slice::<Vec<IgnoredAny>>(array)?.len();
+    let mut rest = array;
     Ok((0..count).map_while(move |_| {
         let after_separator = rest.trim_ascii_start().get(1..)?;
         let mut values =

@@ -20,12 +20,12 @@ mod write;
 
 use std::borrow::Cow;
 
-pub(crate) use edit::New;
+pub(crate) use edit::NewValue;
 pub(crate) use key_map::KeyMap;
 pub(crate) use list::elements;
 pub(crate) use name::Name;
 pub(crate) use parse::{Error, MAX_DEPTH, Problem};
-pub(crate) use read::Value;
+pub(crate) use read::NodeRef;
 pub(crate) use string::quote;
 
 /// The handle of a value. It stays valid through edits, and follows the value when that moves.
@@ -123,7 +123,9 @@ impl Document<'_> {
 
     #[inline(always)]
     fn text(&self, span: Span) -> &str {
-        let (start, end, split) = (span.start as usize, span.end as usize, self.source.len());
+        let start = span.start as usize;
+        let end = span.end as usize;
+        let split = self.source.len();
         let (text, base) = if start < split {
             (&*self.source, 0)
         } else {
@@ -135,7 +137,9 @@ impl Document<'_> {
     /// Like [`Self::text`], without the checks for the ends of characters.
     #[inline(always)]
     fn bytes(&self, span: Span) -> &[u8] {
-        let (start, end, split) = (span.start as usize, span.end as usize, self.source.len());
+        let start = span.start as usize;
+        let end = span.end as usize;
+        let split = self.source.len();
         let (text, base) = if start < split {
             (&*self.source, 0)
         } else {

@@ -2,7 +2,7 @@
 
 use wide::u8x32;
 
-use super::Value;
+use super::NodeRef;
 
 /// A name, with its start laid out so that a key is compared with it in one step, whatever its length.
 #[derive(Debug, Clone)]
@@ -22,8 +22,9 @@ impl<T: AsRef<str>> Name<T> {
 
     /// Whether `member` stands under this name.
     #[inline(always)]
-    pub fn is_key_of(&self, member: Value<'_>) -> bool {
-        let (key, text) = (member.document.node(member.index).key, self.text.as_ref());
+    pub fn is_key_of(&self, member: NodeRef<'_>) -> bool {
+        let key = member.document.node(member.index).key;
+        let text = self.text.as_ref();
         let length = (key.end - key.start) as usize;
         match member
             .document

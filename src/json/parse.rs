@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 
 use super::string::{self, plain_run};
-use super::{Document, ESCAPED, FOLLOWS, Kind, NONE, New, Node, Span, hash_key};
+use super::{Document, ESCAPED, FOLLOWS, Kind, NONE, NewValue, Node, Span, hash_key};
 
 /// The deepest nesting that Sentry reads.
 pub(crate) const MAX_DEPTH: usize = 127;
@@ -41,11 +41,14 @@ impl<'a> Document<'a> {
     /// Two faults of real SDKs are repaired: a lone surrogate becomes U+FFFD, and `NaN`,
     /// `Infinity` or a number beyond the range of a double becomes `null`.
     pub fn parse(bytes: &'a [u8]) -> Result<Self, Error> {
-        Self::parse_replacing_non_finite(bytes, New::Null)
+        Self::parse_replacing_non_finite(bytes, NewValue::Null)
     }
 
     /// Like [`Self::parse`], with another stand-in for numbers that are not finite.
-    pub fn parse_replacing_non_finite(bytes: &'a [u8], stand_in: New<'_>) -> Result<Self, Error> {
+    pub fn parse_replacing_non_finite(
+        bytes: &'a [u8],
+        stand_in: NewValue<'_>,
+    ) -> Result<Self, Error> {
         let text = simdutf8::compat::from_utf8(bytes).map_err(|error| Error {
             problem: Problem::Encoding,
             offset: error.valid_up_to(),
@@ -68,7 +71,7 @@ impl<'a> Document<'a> {
             let head = &bytes[..limit];
             let text = simdutf8::basic::from_utf8(head)
                 .unwrap_or_else(|_| head.utf8_chunks().next().map_or("", |chunk| chunk.valid()));
-            match Self::index(text, New::Null) {
+            match Self::index(text, NewValue::Null) {
                 Err(Error {
                     problem: Problem::End,
                     ..
@@ -88,13 +91,13 @@ impl<'a> Document<'a> {
                     document.source = Cow::Borrowed(&text[..end]);
                     return Ok((document, end));
                 }
-                Ok((_, end)) => return Self::index(&text[..end], New::Null),
+                Ok((_, end)) => return Self::index(&text[..end], NewValue::Null),
                 Err(error) => return Err(error),
             }
         }
     }
 
-    fn index(text: &'a str, stand_in: New<'_>) -> Result<(Self, usize), Error> {
+    fn index(text: &'a str, stand_in: NewValue<'_>) -> Result<(Self, usize), Error> {
         if text.len() > MAX_BYTES {
             return Err(Error {
                 problem: Problem::TooLarge,
@@ -116,7 +119,7 @@ impl<'a> Document<'a> {
         &mut self,
         text: &str,
         base: u32,
-        stand_in: New<'_>,
+        stand_in: NewValue<'_>,
     ) -> Result<usize, Error> {
         let mut parser = Parser {
             bytes: text.as_bytes(),
@@ -139,7 +142,7 @@ impl<'a> Document<'a> {
                         .as_str()
                         .unwrap_or_default()
                         .into_owned();
-                    self.replace(super::Id(node), New::Str(&repaired));
+                    self.replace(super::Id(node), NewValue::Str(&repaired));
                 }
                 Mend::SurrogateInKey(node) => {
                     let key = self.text(self.node(node).key).to_owned();
@@ -238,9 +241,11 @@ impl Parser<'_, '_> {
                 } else {
                     self.array(index, at, depth + 1)
                 }?;
-                let (text, next) = (self.span(at, end), self.next_index());
+                let text = self.span(at, end);
+                let next = self.next_index();
                 let node = self.document.node_mut(index);
-                (node.text, node.next) = (text, next);
+                node.text = text;
+                node.next = next;
                 return Ok(end);
             }
             Some(b't') => (Kind::Bool, self.word("true", at)?),
@@ -393,7 +398,10 @@ impl Parser<'_, '_> {
         if self.bytes.get(at) == Some(&b'}') {
             return Ok(at + 1);
         }
-        let (mut last, mut members, mut seen, mut suspect) = (NONE, 0, [0u64; 4], false);
+        let mut last = NONE;
+        let mut members = 0;
+        let mut seen = [0u64; 4];
+        let mut suspect = false;
         loop {
             if self.bytes.get(at) != Some(&b'"') {
                 return Err(self.expected("a quoted key", at));
@@ -419,7 +427,8 @@ impl Parser<'_, '_> {
                 self.mends.push(Mend::SurrogateInKey(last));
             }
 
-            let (word, bit) = (&mut seen[usize::from(hash >> 14)], 1 << (hash >> 8 & 63));
+            let word = &mut seen[usize::from(hash >> 14)];
+            let bit = 1 << (hash >> 8 & 63);
             if *word & bit != 0 && !suspect {
                 suspect = members > FEW_MEMBERS || self.hash_is_among(hash, place.previous);
             }

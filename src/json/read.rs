@@ -6,20 +6,20 @@ use super::{Document, ESCAPED, Id, Kind, NONE, Node, hash_key, is_same_key, stri
 
 /// A view of one value in a document.
 #[derive(Clone, Copy)]
-pub(crate) struct Value<'d> {
+pub(crate) struct NodeRef<'d> {
     pub(super) document: &'d Document<'d>,
     pub(super) index: u32,
 }
 
 impl Document<'_> {
     #[inline]
-    pub fn root(&self) -> Value<'_> {
+    pub fn root(&self) -> NodeRef<'_> {
         self.value(Id::ROOT)
     }
 
     #[inline]
-    pub fn value(&self, id: Id) -> Value<'_> {
-        Value {
+    pub fn value(&self, id: Id) -> NodeRef<'_> {
+        NodeRef {
             document: self,
             index: id.0,
         }
@@ -28,7 +28,7 @@ impl Document<'_> {
     /// The handle of `object[key]`, unless that is missing or `null`.
     #[inline(always)]
     pub fn find(&self, object: Id, key: &str) -> Option<Id> {
-        self.value(object).get(key).map(Value::id)
+        self.value(object).get(key).map(NodeRef::id)
     }
 
     /// With [`Self::next_sibling`], walks a container while it is being edited.
@@ -44,7 +44,7 @@ impl Document<'_> {
 
     /// The first of the member `index` and those after it whose key has this hash.
     #[inline(always)]
-    fn next_with_hash(&self, mut index: u32, hash: u16) -> Option<Value<'_>> {
+    fn next_with_hash(&self, mut index: u32, hash: u16) -> Option<NodeRef<'_>> {
         while index != NONE && self.node(index).key_hash != hash {
             index = self.node(index).next;
         }
@@ -53,7 +53,7 @@ impl Document<'_> {
 
     /// The handles of a container's children, as they are now.
     pub fn child_ids(&self, id: Id) -> Vec<Id> {
-        self.value(id).children().map(Value::id).collect()
+        self.value(id).children().map(NodeRef::id).collect()
     }
 }
 
@@ -62,7 +62,7 @@ fn link(index: u32) -> Option<Id> {
     (index != NONE).then_some(Id(index))
 }
 
-impl<'d> Value<'d> {
+impl<'d> NodeRef<'d> {
     #[inline]
     fn node(self) -> &'d Node {
         self.document.node(self.index)
@@ -115,7 +115,7 @@ impl<'d> Value<'d> {
 
     /// The elements of an array or the members of an object; nothing for a scalar.
     #[inline]
-    pub fn children(self) -> impl Iterator<Item = Value<'d>> + Clone + use<'d> {
+    pub fn children(self) -> impl Iterator<Item = NodeRef<'d>> + Clone + use<'d> {
         let document = self.document;
         let mut next = self.node().first;
         std::iter::from_fn(move || {
@@ -126,7 +126,7 @@ impl<'d> Value<'d> {
     }
 
     /// The elements of an array; nothing for any other value.
-    pub fn elements(self) -> impl Iterator<Item = Value<'d>> + Clone + use<'d> {
+    pub fn elements(self) -> impl Iterator<Item = NodeRef<'d>> + Clone + use<'d> {
         self.of(Kind::Array).into_iter().flat_map(Self::children)
     }
 
@@ -138,10 +138,8 @@ impl<'d> Value<'d> {
     /// The member of that name, even if it is `null`. Inlined, a literal name is hashed at compile time.
     #[inline(always)]
     pub fn member(self, key: &str) -> Option<Self> {
-        let (hash, first) = (
-            hash_key(key.as_bytes()),
-            self.of(Kind::Object)?.node().first,
-        );
+        let hash = hash_key(key.as_bytes());
+        let first = self.of(Kind::Object)?.node().first;
         let mut candidate = self.document.next_with_hash(first, hash)?;
         while !candidate.has_key(key) {
             candidate = self.document.next_with_hash(candidate.node().next, hash)?;
@@ -222,7 +220,7 @@ impl<'d> Value<'d> {
     }
 }
 
-impl std::fmt::Debug for Value<'_> {
+impl std::fmt::Debug for NodeRef<'_> {
     fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         formatter.write_str(&self.to_json())
     }

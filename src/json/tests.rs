@@ -21,7 +21,7 @@ fn trees() -> impl Strategy<Value = Tree> {
 }
 
 /// What a reader sees, built without the writer.
-fn as_read(value: Value<'_>) -> Tree {
+fn as_read(value: NodeRef<'_>) -> Tree {
     match value.kind() {
         Kind::Null => Tree::Null,
         Kind::Bool => value.as_bool().into(),
@@ -43,9 +43,11 @@ fn rewritten(text: &str) -> String {
     Document::parse(text.as_bytes()).unwrap().to_json()
 }
 
-fn all_ids(value: Value<'_>, ids: &mut Vec<Id>) {
+fn all_ids(value: NodeRef<'_>, ids: &mut Vec<Id>) {
     ids.push(value.id());
-    value.children().for_each(|child| all_ids(child, ids));
+    for child in value.children() {
+        all_ids(child, ids);
+    }
 }
 
 proptest! {
@@ -61,7 +63,8 @@ proptest! {
     fn rejects_what_serde_json_rejects(tree in trees(), changes in prop::collection::vec((any::<usize>(), any::<usize>()), 1..4)) {
         let mut text = tree.to_string().into_bytes();
         for (at, choice) in changes {
-            let (at, byte) = (at % text.len(), b"{}[]\",:\\0-e.u \x01\xff"[choice % 16]);
+            let at = at % text.len();
+            let byte = b"{}[]\",:\\0-e.u \x01\xff"[choice % 16];
             if choice & 16 == 0 { text[at] = byte } else { text.insert(at, byte) }
         }
         match (Document::parse(&text), serde_json::from_slice::<Tree>(&text)) {
@@ -81,7 +84,9 @@ proptest! {
         let mut document = Document::parse(text.as_bytes()).unwrap();
         for (step, (pick, edit, new)) in edits.into_iter().enumerate() {
             let mut ids = Vec::new();
-            document.root().children().for_each(|child| all_ids(child, &mut ids));
+            for child in document.root().children() {
+all_ids(child, &mut ids);
+}
             let Some(&id) = ids.get(pick % ids.len().max(1)) else { break };
             let key = format!("k\"{step}");
             match edit {
@@ -91,7 +96,7 @@ proptest! {
                     document.replace_with_json(id, &new.to_string()).unwrap();
                     prop_assert_eq!(as_read(document.value(id)), new);
                 }
-                3 => _ = document.wrap(id, if pick % 2 == 0 { New::Array } else { New::Object }, &key),
+                3 => _ = document.wrap(id, if pick % 2 == 0 { NewValue::Array } else { NewValue::Object }, &key),
                 4 => document.move_to(id, Id::ROOT, &key),
                 _ => document.rename(id, &key),
             }
@@ -154,7 +159,7 @@ fn nesting_is_limited() {
 fn a_prefix_may_span_lines_and_be_followed_by_anything() {
     let (document, end) = Document::parse_prefix(b"\n{\n\"\\u0061\":\n1}\n\xff").unwrap();
     assert_eq!(
-        (document.root().get("a").and_then(Value::as_u64), end),
+        (document.root().get("a").and_then(NodeRef::as_u64), end),
         (Some(1), 15)
     );
 }

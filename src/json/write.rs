@@ -2,7 +2,7 @@
 
 use std::borrow::Cow;
 
-use super::{Document, EDITED, FOLLOWS, Kind, NONE, Span, Value, string};
+use super::{Document, EDITED, FOLLOWS, Kind, NONE, NodeRef, Span, string};
 
 impl Document<'_> {
     /// Whether writing would give anything but the source.
@@ -38,7 +38,8 @@ impl Document<'_> {
         out.push(if is_object { '{' } else { '[' });
         let mut next = node.first;
         while next != NONE {
-            let (index, child) = (next, self.node(next));
+            let index = next;
+            let child = self.node(next);
             if is_object {
                 self.write_key(child.key, out);
                 out.push(':');
@@ -47,7 +48,8 @@ impl Document<'_> {
             if child.flags & EDITED == 0 {
                 let mut end = child.text.end;
                 while next != NONE && self.node(next).flags & (EDITED | FOLLOWS) == FOLLOWS {
-                    (end, next) = (self.node(next).text.end, self.node(next).next);
+                    end = self.node(next).text.end;
+                    next = self.node(next).next;
                 }
                 out.push_str(self.text(Span {
                     start: child.text.start,
@@ -64,7 +66,7 @@ impl Document<'_> {
     }
 }
 
-impl<'d> Value<'d> {
+impl<'d> NodeRef<'d> {
     /// Appends the name of this member as a JSON string.
     pub fn write_key(self, out: &mut String) {
         self.document

@@ -4,22 +4,22 @@
 //! recovered counts what an earlier run left in the queue. Reports, metrics and the admin page
 //! are all views of these books.
 
+mod log_limit;
 mod recent;
 mod reports;
-mod sparing;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::SystemTime;
 
+pub(crate) use log_limit::{CallSite, log_rate_limited};
 use parking_lot::Mutex;
 pub(crate) use recent::{Entry, Recent};
 pub(crate) use reports::{Report, Reports};
-pub(crate) use sparing::{CallSite, log_sparingly};
 use uuid::Uuid;
 
-use crate::protocol::{Category, Fate, Outcome, ProjectKey, Quantities, Sender};
+use crate::protocol::{Category, Fate, Outcome, ProjectKey, Quantities, RequestMeta};
 
 /// Beyond this many label sets, further reasons and rules are counted as `other`.
 const MAX_LABELS: usize = 2000;
@@ -27,7 +27,7 @@ const MAX_LABEL_BYTES: usize = 100;
 
 /// Some items that share a fate, and whose they are.
 #[derive(Debug, Clone, Copy)]
-pub(crate) struct Lot<'a> {
+pub(crate) struct OutcomeScope<'a> {
     pub key: ProjectKey,
     pub project_id: Option<u64>,
     pub event_id: Option<Uuid>,
@@ -35,8 +35,8 @@ pub(crate) struct Lot<'a> {
     pub quantities: &'a Quantities,
 }
 
-impl<'a> Lot<'a> {
-    pub fn new(sender: &Sender, event_id: Option<Uuid>, quantities: &'a Quantities) -> Self {
+impl<'a> OutcomeScope<'a> {
+    pub fn new(sender: &RequestMeta, event_id: Option<Uuid>, quantities: &'a Quantities) -> Self {
         Self {
             key: sender.key,
             project_id: sender.project_id,
@@ -104,7 +104,7 @@ pub(crate) struct Ledger {
 
 /// The books at one moment.
 #[derive(Debug, Default)]
-pub(crate) struct Balance {
+pub(crate) struct Snapshot {
     pub received: BTreeMap<Category, u64>,
     pub recovered: BTreeMap<(Arc<str>, Category), u64>,
     pub settled: BTreeMap<Column, u64>,
@@ -141,25 +141,27 @@ impl Ledger {
     }
 
     /// Counts an envelope that an earlier run left waiting, if this is one.
-    pub fn resume(&self, lot: Lot<'_>) {
+    pub fn resume(&self, scope: OutcomeScope<'_>) {
         if self
             .recovers_before
-            .is_some_and(|start| lot.received_at < start)
+            .is_some_and(|start| scope.received_at < start)
         {
-            self.receive(lot.quantities);
+            self.receive(scope.quantities);
         }
     }
 
     /// Settles, for every destination, items that go to none. The upstream is told.
-    pub fn settle_everywhere(&self, lot: Lot<'_>, outcome: &Outcome) {
-        self.accounts
-            .iter()
-            .for_each(|account| self.count(account, lot.quantities, outcome));
-        outcome.rule.iter().for_each(|rule| self.hit(rule));
-        self.reports.add_outcome(lot, outcome);
-        self.recent
-            .iter()
-            .for_each(|recent| recent.settled(lot, None, outcome, Attempts::default()));
+    pub fn settle_everywhere(&self, scope: OutcomeScope<'_>, outcome: &Outcome) {
+        for account in &self.accounts {
+            self.count(account, scope.quantities, outcome);
+        }
+        if let Some(rule) = &outcome.rule {
+            self.hit(rule);
+        }
+        self.reports.add_outcome(scope, outcome);
+        if let Some(recent) = &self.recent {
+            recent.settled(scope, None, outcome, Attempts::default());
+        }
     }
 
     /// Settles, for one destination, items that were never queued for it.
@@ -173,7 +175,7 @@ impl Ledger {
     pub fn settle(
         &self,
         destination: &str,
-        lot: Lot<'_>,
+        scope: OutcomeScope<'_>,
         outcome: &Outcome,
         attempts: Attempts<'_>,
     ) {
@@ -182,14 +184,14 @@ impl Ledger {
         };
         if self
             .recovers_before
-            .is_some_and(|start| lot.received_at < start)
+            .is_some_and(|start| scope.received_at < start)
         {
-            account.recovered.add(lot.quantities);
+            account.recovered.add(scope.quantities);
         }
-        self.count(account, lot.quantities, outcome);
-        self.recent
-            .iter()
-            .for_each(|recent| recent.settled(lot, Some(&account.name), outcome, attempts));
+        self.count(account, scope.quantities, outcome);
+        if let Some(recent) = &self.recent {
+            recent.settled(scope, Some(&account.name), outcome, attempts);
+        }
     }
 
     /// Counts that a rule matched, whether or not it dropped anything.
@@ -227,11 +229,11 @@ impl Ledger {
         }
     }
 
-    pub fn balance(&self) -> Balance {
+    pub fn snapshot(&self) -> Snapshot {
         // Settled is read first, so that nothing shows as settled that does not show as received.
-        let mut books = Balance {
+        let mut books = Snapshot {
             settled: self.undelivered.lock().clone(),
-            ..Balance::default()
+            ..Snapshot::default()
         };
         for Account {
             name,
@@ -253,10 +255,8 @@ impl Ledger {
                     .map(|(category, sum)| ((name.clone(), category), sum)),
             );
         }
-        (books.received, books.rule_hits) = (
-            self.received.read().collect(),
-            self.rule_hits.lock().clone(),
-        );
+        books.received = self.received.read().collect();
+        books.rule_hits = self.rule_hits.lock().clone();
         books.queued = books.recovered.clone();
         for (account, (&category, sum)) in self
             .accounts

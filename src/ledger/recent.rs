@@ -10,7 +10,7 @@ use serde::Serialize;
 use tokio::sync::broadcast;
 use uuid::Uuid;
 
-use super::{Attempts, Lot};
+use super::{Attempts, OutcomeScope};
 use crate::protocol::{Category, Outcome, Summary, time};
 
 const KEPT: usize = 20_000;
@@ -56,17 +56,17 @@ impl Default for Recent {
 }
 
 impl Entry {
-    fn new(lot: Lot<'_>, fate: &'static str) -> Option<Self> {
+    fn new(scope: OutcomeScope<'_>, fate: &'static str) -> Option<Self> {
         let is_incidental =
             |category| matches!(category, Category::Attachment | Category::AttachmentItem);
-        let (category, quantity) = lot
+        let (category, quantity) = scope
             .quantities
             .iter()
             .min_by_key(|&(category, _)| is_incidental(category))?;
         Some(Self {
             time_ms: time::millis(SystemTime::now()),
-            event_id: lot.event_id,
-            project_id: lot.project_id,
+            event_id: scope.event_id,
+            project_id: scope.project_id,
             category: category.name(),
             quantity,
             fate,
@@ -82,15 +82,16 @@ impl Entry {
 
 impl Recent {
     /// Notes a step on the way: `queued` or `waiting`, or a description for the entry that follows.
-    pub fn note(&self, lot: Lot<'_>, step: &'static str, summary: Summary) {
-        if let Some(entry) = Entry::new(lot, step).filter(|entry| entry.event_id.is_some()) {
+    pub fn note(&self, scope: OutcomeScope<'_>, step: &'static str, summary: Summary) {
+        if let Some(entry) = Entry::new(scope, step).filter(|entry| entry.event_id.is_some()) {
             self.push(Entry { summary, ..entry }, false);
         }
     }
 
-    pub fn retrying(&self, lot: Lot<'_>, destination: &str, attempts: Attempts<'_>) {
-        if let Some(entry) = Entry::new(lot, "retrying") {
-            let (destination, reply) = (Some(destination.into()), attempts.reply.map(String::from));
+    pub fn retrying(&self, scope: OutcomeScope<'_>, destination: &str, attempts: Attempts<'_>) {
+        if let Some(entry) = Entry::new(scope, "retrying") {
+            let destination = Some(destination.into());
+            let reply = attempts.reply.map(String::from);
             self.push(
                 Entry {
                     destination,
@@ -105,17 +106,15 @@ impl Recent {
 
     pub(super) fn settled(
         &self,
-        lot: Lot<'_>,
+        scope: OutcomeScope<'_>,
         destination: Option<&Arc<str>>,
         outcome: &Outcome,
         attempts: Attempts<'_>,
     ) {
-        if let Some(entry) = Entry::new(lot, outcome.fate.name()) {
-            let (reason, rule, reply) = (
-                outcome.reason.clone(),
-                outcome.rule.clone(),
-                attempts.reply.map(String::from),
-            );
+        if let Some(entry) = Entry::new(scope, outcome.fate.name()) {
+            let reason = outcome.reason.clone();
+            let rule = outcome.rule.clone();
+            let reply = attempts.reply.map(String::from);
             self.push(
                 Entry {
                     reason,

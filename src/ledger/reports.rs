@@ -4,8 +4,8 @@ use indexmap::IndexMap;
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
-use super::Lot;
-use crate::protocol::{Category, Fate, Outcome, OutcomeKind, ProjectKey, time};
+use super::OutcomeScope;
+use crate::protocol::{Category, Fate, Outcome, ProjectKey, SentryOutcomeId, time};
 
 /// At half of this the sums are flushed early; at all of it, further kinds go unreported.
 const MAX_SUMS: usize = 20_000;
@@ -17,7 +17,7 @@ pub(crate) struct Report {
     pub project_id: Option<u64>,
     /// The start of its span of time, in seconds.
     pub timestamp: u64,
-    pub kind: OutcomeKind,
+    pub kind: SentryOutcomeId,
     pub reason: String,
     pub category: Category,
 }
@@ -55,33 +55,31 @@ impl Reports {
         *sum = sum.saturating_add(quantity);
     }
 
-    pub fn add_outcome(&self, lot: Lot<'_>, outcome: &Outcome) {
+    pub fn add_outcome(&self, scope: OutcomeScope<'_>, outcome: &Outcome) {
         let (kind, reason) = match outcome.fate {
             Fate::Delivered | Fate::Refused | Fate::Aggregated => return,
             // To the upstream, sampling by local rules is what an SDK does.
             Fate::Sampled if !outcome.is_indexed_only => {
-                (OutcomeKind::ClientDiscard, "sample_rate")
+                (SentryOutcomeId::ClientDiscard, "sample_rate")
             }
-            Fate::Sampled | Fate::Filtered => (OutcomeKind::Filtered, &*outcome.reason),
-            Fate::Throttled | Fate::RateLimited => (OutcomeKind::RateLimited, &*outcome.reason),
-            Fate::Invalid => (OutcomeKind::Invalid, &*outcome.reason),
-            Fate::Expired => (OutcomeKind::Invalid, "timestamp"),
+            Fate::Sampled | Fate::Filtered => (SentryOutcomeId::Filtered, &*outcome.reason),
+            Fate::Throttled | Fate::RateLimited => (SentryOutcomeId::RateLimited, &*outcome.reason),
+            Fate::Invalid => (SentryOutcomeId::Invalid, &*outcome.reason),
+            Fate::Expired => (SentryOutcomeId::Invalid, "timestamp"),
         };
-        for (category, amount) in lot
+        for (category, amount) in scope
             .quantities
             .iter()
             .filter(|(category, _)| !matches!(category, Category::Session | Category::Other))
         {
             let indexed = category
                 .indexed()
-                .filter(|_| kind != OutcomeKind::ClientDiscard);
+                .filter(|_| kind != SentryOutcomeId::ClientDiscard);
             let total = Some(category).filter(|_| !outcome.is_indexed_only || indexed.is_none());
             for category in total.into_iter().chain(indexed) {
-                let (key, project_id, timestamp) = (
-                    lot.key,
-                    lot.project_id,
-                    time::whole_seconds(lot.received_at),
-                );
+                let key = scope.key;
+                let project_id = scope.project_id;
+                let timestamp = time::whole_seconds(scope.received_at);
                 self.add(
                     Report {
                         key,

@@ -144,7 +144,8 @@ impl PatternBuilder<'_> {
 /// Returns the tokens and the complexity.
 fn parse(pattern: &str, ignore_case: bool) -> Result<(Vec<Token>, u64), ErrorKind> {
     let mut characters = pattern.chars().peekable();
-    let (mut top, mut complexity) = (Sequence::default(), 0u64);
+    let mut top = Sequence::default();
+    let mut complexity = 0u64;
     // The branches of the open group, the one being read last. Empty outside braces.
     let mut group: Vec<Sequence> = Vec::new();
     while let Some(character) = characters.next() {
@@ -174,7 +175,8 @@ fn parse(pattern: &str, ignore_case: bool) -> Result<(Vec<Token>, u64), ErrorKin
 /// Reads a set after its `[`. One without members stands for nothing.
 fn parse_set(characters: &mut Peekable<Chars<'_>>) -> Result<Option<Token>, ErrorKind> {
     let negated = characters.next_if_eq(&'!').is_some();
-    let (mut ranges, mut after_dash) = (Vec::<std::ops::RangeInclusive<char>>::new(), false);
+    let mut ranges = Vec::<std::ops::RangeInclusive<char>>::new();
+    let mut after_dash = false;
     loop {
         let member = match characters.next().ok_or(ErrorKind::Unclosed('['))? {
             ']' => return Ok((!ranges.is_empty()).then_some(Token::Set { negated, ranges })),

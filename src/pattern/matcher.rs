@@ -88,18 +88,15 @@ impl Matcher {
     }
 
     pub fn matches(&self, subject: &str) -> bool {
-        let (mut tokens, mut subject) = (&self.tokens[..], Some(subject));
+        let mut tokens = &self.tokens[..];
+        let mut subject = Some(subject);
         if let [Token::Literal(head), rest @ ..] = tokens {
-            (tokens, subject) = (
-                rest,
-                subject.and_then(|text| text.strip_prefix(head.as_str())),
-            );
+            tokens = rest;
+            subject = subject.and_then(|text| text.strip_prefix(head.as_str()));
         }
         if let [rest @ .., Token::Literal(tail)] = tokens {
-            (tokens, subject) = (
-                rest,
-                subject.and_then(|text| text.strip_suffix(tail.as_str())),
-            );
+            tokens = rest;
+            subject = subject.and_then(|text| text.strip_suffix(tail.as_str()));
         }
         let Some(subject) = subject else { return false };
         let lacks =

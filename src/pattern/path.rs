@@ -237,7 +237,8 @@ fn parse(
     options: Options,
 ) -> Result<(Option<PathPrefix>, Vec<Component>), ErrorKind> {
     let (prefix, mut rest) = split_prefix(pattern).ok_or(ErrorKind::UnsupportedPrefix)?;
-    let (mut components, mut may_climb) = (Vec::new(), prefix.is_none());
+    let mut components = Vec::new();
+    let mut may_climb = prefix.is_none();
     while !rest.is_empty() {
         let (name, after) = rest.split_once(SEPARATORS).unwrap_or((rest, ""));
         match name {
@@ -245,13 +246,15 @@ fn parse(
             ".." if !may_climb => return Err(ErrorKind::ParentComponent),
             "**" => {
                 components.push(Component::AnyDepth);
-                (rest, may_climb) = (after, false);
+                rest = after;
+                may_climb = false;
             }
             _ => {
                 let mut characters = rest.chars();
                 let (tokens, _) = parse_sequence(&mut characters, options.ignore_case, 0)?;
                 components.push(Component::Name(Matcher::new(tokens, options)));
-                (rest, may_climb) = (characters.as_str(), name == "..");
+                rest = characters.as_str();
+                may_climb = name == "..";
             }
         }
     }
@@ -277,7 +280,8 @@ fn parse_sequence(
             Some('[') => sequence.0.push(parse_set(rest)?),
             Some('{') if depth == MAX_NESTING => return Err(ErrorKind::TooDeep),
             Some('{') => {
-                let (mut branches, mut more) = (Vec::new(), true);
+                let mut branches = Vec::new();
+                let mut more = true;
                 while more {
                     let branch;
                     (branch, more) = parse_sequence(rest, ignore_case, depth + 1)?;

@@ -23,10 +23,12 @@ fn globs_match_whole_subjects() {
         ("a,b|c", &["a,b|c"], &["a"]),
     ] {
         let compiled = Pattern::new(pattern).unwrap();
-        yes.iter()
-            .for_each(|subject| assert!(compiled.is_match(subject), "{pattern} {subject}"));
-        no.iter()
-            .for_each(|subject| assert!(!compiled.is_match(subject), "{pattern} {subject}"));
+        for subject in yes.iter() {
+            assert!(compiled.is_match(subject), "{pattern} {subject}");
+        }
+        for subject in no.iter() {
+            assert!(!compiled.is_match(subject), "{pattern} {subject}");
+        }
     }
 }
 

@@ -1,9 +1,9 @@
 //! Checks that refuse an envelope whole.
 
 use crate::config::{Config, Limits};
-use crate::json::{self, Document, Problem, Value};
+use crate::json::{self, Document, NodeRef, Problem};
 use crate::policy::{Feature, Project};
-use crate::protocol::{Envelope, Item, ItemKind, Outcome, Sender, convert};
+use crate::protocol::{Envelope, Item, ItemKind, Outcome, RequestMeta, convert};
 use crate::rules::origin::Origin;
 
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
@@ -45,7 +45,7 @@ impl Rejection {
 /// Whether the project takes data from this sender at all.
 pub(crate) fn admit(
     envelope: &Envelope,
-    sender: &Sender,
+    sender: &RequestMeta,
     project: &Project,
     config: &Config,
 ) -> Result<(), Rejection> {
@@ -68,7 +68,7 @@ pub(crate) fn admit(
         .root()
         .get("required_features")
         .into_iter()
-        .flat_map(Value::elements);
+        .flat_map(NodeRef::elements);
     if let Some(missing) = required
         .filter_map(|name| Feature::from_name(&name.as_str()?))
         .find(|&feature| !project.has(feature))
@@ -92,7 +92,10 @@ pub(crate) fn admit(
 
 pub(crate) fn check_sizes(items: &[Item], limits: &Limits) -> Result<(), Rejection> {
     use ItemKind as K;
-    let (mut events, mut attachments, mut reports, mut sessions) = (0, 0, 0, 0);
+    let mut events = 0;
+    let mut attachments = 0;
+    let mut reports = 0;
+    let mut sessions = 0;
     for item in items {
         let size = item.payload().len();
         let pooled = |pool: &mut usize, amount, limit| {

@@ -1,8 +1,8 @@
 //! Attachments of events, of traces and of spans.
 
 use super::sampling::Subject;
-use super::{Run, entry, judge};
-use crate::json::{Document, Id, New};
+use super::{Processing, entry, judge};
+use crate::json::{Document, Id, NewValue};
 use crate::policy::Feature;
 use crate::protocol::schema::{conform, tables};
 use crate::protocol::{AttachmentKind, Item, ItemKind, Outcome, content_type};
@@ -13,8 +13,8 @@ pub(super) fn is_of_span(item: &Item) -> bool {
 }
 
 /// Scrubs the attachments among `items`.
-pub(super) fn scrub(run: &Run<'_>, items: &mut [Item]) {
-    let policy = run.context.policy;
+pub(super) fn scrub(processing: &Processing<'_>, items: &mut [Item]) {
+    let policy = processing.context.policy;
     for item in items
         .iter_mut()
         .filter(|item| !item.has_content_type(content_type::ATTACHMENT_REFERENCE))
@@ -24,14 +24,15 @@ pub(super) fn scrub(run: &Run<'_>, items: &mut [Item]) {
         };
         let reads_hierarchy =
             kind == AttachmentKind::ViewHierarchy && policy.allows(Feature::ViewHierarchyScrubbing);
-        let (is_minidump, payload) = (kind == AttachmentKind::Minidump, item.payload().clone());
+        let is_minidump = kind == AttachmentKind::Minidump;
+        let payload = item.payload().clone();
         if let Some(mut document) = reads_hierarchy
             .then(|| Document::parse(&payload).ok())
             .flatten()
         {
-            policy
-                .scrubbers()
-                .for_each(|scrubber| scrubber.scrub_view_hierarchy(&mut document));
+            for scrubber in policy.scrubbers() {
+                scrubber.scrub_view_hierarchy(&mut document);
+            }
             if document.is_edited() {
                 item.set_payload(document.to_json());
             }
@@ -41,55 +42,56 @@ pub(super) fn scrub(run: &Run<'_>, items: &mut [Item]) {
             scrubber.names_attachments() || is_minidump && scrubber.has_custom_rules()
         };
         if policy.scrubbers().any(|scrubber| applies(&scrubber)) {
-            let (name, mut data) = (
-                item.headers().str("filename").unwrap_or_default(),
-                payload.to_vec(),
-            );
-            policy
-                .scrubbers()
-                .filter(applies)
-                .for_each(|scrubber| scrubber.scrub_file(&name, &mut data, is_minidump));
+            let name = item.headers().str("filename").unwrap_or_default();
+            let mut data = payload.to_vec();
+            for scrubber in policy.scrubbers().filter(applies) {
+                scrubber.scrub_file(&name, &mut data, is_minidump);
+            }
             item.set_payload(data);
         }
     }
 }
 
-pub(super) fn process_trace_attachments(run: &mut Run<'_>, items: Vec<Item>) {
+pub(super) fn process_trace_attachments(processing: &mut Processing<'_>, items: Vec<Item>) {
     if items.is_empty() {
         return;
     }
-    let dropped = run.sample_locally(Subject::TraceData).dropped();
-    match dropped.or_else(|| run.sample_for_upstream(Subject::TraceData).dropped()) {
-        Some(outcome) => run.drop(items, outcome),
+    let dropped = processing.sample_locally(Subject::TraceData).dropped();
+    match dropped.or_else(|| processing.sample_for_upstream(Subject::TraceData).dropped()) {
+        Some(outcome) => processing.drop(items, outcome),
         None => {
-            let kept = scrub_trace_attachments(run, items);
-            run.keep(kept);
+            let kept = scrub_trace_attachments(processing, items);
+            processing.keep(kept);
         }
     }
 }
 
 /// Scrubs metadata and body of each, and drops those that cannot be read.
-pub(super) fn scrub_trace_attachments(run: &mut Run<'_>, items: Vec<Item>) -> Vec<Item> {
+pub(super) fn scrub_trace_attachments(
+    processing: &mut Processing<'_>,
+    items: Vec<Item>,
+) -> Vec<Item> {
     let mut kept = Vec::new();
     for mut item in items {
-        match scrub_trace_attachment(run, &mut item) {
+        match scrub_trace_attachment(processing, &mut item) {
             Ok(()) => kept.push(item),
-            Err(reason) => run.drop(vec![item], Outcome::invalid(reason)),
+            Err(reason) => processing.drop(vec![item], Outcome::invalid(reason)),
         }
     }
     kept
 }
 
-fn scrub_trace_attachment(run: &mut Run<'_>, item: &mut Item) -> Result<(), &'static str> {
+fn scrub_trace_attachment(
+    processing: &mut Processing<'_>,
+    item: &mut Item,
+) -> Result<(), &'static str> {
     let length = item
         .number("meta_length")
         .filter(|&length| length <= item.payload().len());
     let length = length.ok_or("invalid_trace_attachment")?;
-    let (text, mut body) = (
-        judge::as_utf8(&item.payload().slice(..length)),
-        item.payload()[length..].to_vec(),
-    );
-    let mut metadata = run.read(&text).ok_or("invalid_json")?;
+    let text = judge::as_utf8(&item.payload().slice(..length));
+    let mut body = item.payload()[length..].to_vec();
+    let mut metadata = processing.read(&text).ok_or("invalid_json")?;
     metadata.load_notes(Id::ROOT);
     conform(&mut metadata, Id::ROOT, &tables::TRACE_ATTACHMENT);
     entry::rename_attributes(&mut metadata.document, Id::ROOT);
@@ -100,11 +102,10 @@ fn scrub_trace_attachment(run: &mut Run<'_>, item: &mut Item) -> Result<(), &'st
         .str("filename")
         .unwrap_or_default()
         .into_owned();
-    run.context
-        .policy
-        .scrubbers()
-        .for_each(|scrubber| scrubber.scrub_file(&name, &mut body, false));
-    run.scrub(
+    for scrubber in processing.context.policy.scrubbers() {
+        scrubber.scrub_file(&name, &mut body, false);
+    }
+    processing.scrub(
         "attachment",
         &mut metadata,
         Id::ROOT,
@@ -112,7 +113,7 @@ fn scrub_trace_attachment(run: &mut Run<'_>, item: &mut Item) -> Result<(), &'st
     );
     metadata.store_notes(Id::ROOT);
     let metadata = metadata.document.to_json();
-    item.set_header("meta_length", New::Unsigned(metadata.len() as u64));
+    item.set_header("meta_length", NewValue::Unsigned(metadata.len() as u64));
     item.set_payload([metadata.as_bytes(), &body].concat());
     item.set_counted_size(metadata.len() + body.len());
     Ok(())

@@ -2,8 +2,8 @@
 
 use serde_json::{Value, json};
 
-use super::Run;
-use crate::json::{Document, Id, Kind, New};
+use super::Processing;
+use crate::json::{Document, Id, Kind, NewValue};
 use crate::protocol::user_agent::{Browser, windows_version};
 use crate::protocol::{Item, ItemKind};
 
@@ -13,7 +13,11 @@ const TYPED_CONTEXTS: [&str; 10] = [
 ];
 
 /// For an event that has been scrubbed; nothing here is personal that the event does not still hold.
-pub(super) fn complete_event(run: &Run<'_>, document: &mut Document<'_>, kind: ItemKind) {
+pub(super) fn complete_event(
+    processing: &Processing<'_>,
+    document: &mut Document<'_>,
+    kind: ItemKind,
+) {
     if document
         .root()
         .get("measurements")
@@ -52,20 +56,20 @@ pub(super) fn complete_event(run: &Run<'_>, document: &mut Document<'_>, kind: I
             if document.value(id).member("status").is_none() {
                 document.append(id, "status", "unknown");
             }
-            if let Some(rate) = run
+            if let Some(rate) = processing
                 .trace
                 .as_ref()
                 .and_then(|trace| trace.sample_rate)
                 .filter(|_| kind == ItemKind::Transaction)
             {
-                document.set(id, "client_sample_rate", New::Float(rate));
+                document.set(id, "client_sample_rate", NewValue::Float(rate));
             }
         }
     }
 }
 
 /// Takes the link to a continuous profile out of a transaction, if a limit keeps its chunks from arriving.
-pub(super) fn unlink_limited_profile(run: &Run<'_>, document: &mut Document<'_>) {
+pub(super) fn unlink_limited_profile(processing: &Processing<'_>, document: &mut Document<'_>) {
     let event = document.root();
     let Some(link) = event
         .at(&["contexts", "profile"])
@@ -73,17 +77,21 @@ pub(super) fn unlink_limited_profile(run: &Run<'_>, document: &mut Document<'_>)
     else {
         return;
     };
-    if event
-        .str("platform")
-        .is_some_and(|platform| run.limits.stop_profiling(Item::is_ui_platform(&platform)))
-    {
+    if event.str("platform").is_some_and(|platform| {
+        processing
+            .limits
+            .stop_profiling(Item::is_ui_platform(&platform))
+    }) {
         document.remove(link.id());
     }
 }
 
 /// Baton is the author of the event that a security report becomes, so it writes all of it.
-pub(super) fn complete_security_event(run: &Run<'_>, event: &mut Value) {
-    let (sender, Some(project)) = (run.context.sender, &run.context.policy.project) else {
+pub(super) fn complete_security_event(processing: &Processing<'_>, event: &mut Value) {
+    let (sender, Some(project)) = (
+        processing.context.sender,
+        &processing.context.policy.project,
+    ) else {
         return;
     };
     for (key, value) in [

@@ -3,15 +3,15 @@
 use super::entry::{self, SenderFacts, rename_attributes};
 use super::normalize::clock;
 use super::sampling::Subject;
-use super::{Claim, Part, Run, attachments, judge, metrics};
+use super::{Claim, Part, Processing, attachments, judge, metrics};
 use crate::config::{Limits, Size};
-use crate::json::{Id, Kind, New, Value};
-use crate::protocol::schema::{Record, conform, tables};
+use crate::json::{Id, Kind, NewValue, NodeRef};
+use crate::protocol::schema::{Schema, conform, tables};
 use crate::protocol::{
     Annotated, Category, Item, ItemKind, Outcome, Quantities, content_type, convert, parse_span_id,
     parse_uuid, time,
 };
-use crate::rules::builtin::Traits;
+use crate::rules::builtin::FilterInput;
 use crate::rules::subjects::{Payload, attribute};
 
 type SizeLimit = (fn(&Limits) -> Size, &'static str);
@@ -21,7 +21,7 @@ struct Entries {
     content_type: &'static str,
     /// The root of the paths of conditions.
     root: &'static str,
-    record: &'static Record,
+    schema: &'static Schema,
     category: Category,
     invalid: &'static str,
     /// The most that one entry may count as, and the reason for dropping a larger one. Spans have no size.
@@ -35,7 +35,7 @@ static LOGS: Entries = Entries {
     item_type: "log",
     content_type: content_type::LOGS,
     root: "log.",
-    record: &tables::LOG,
+    schema: &tables::LOG,
     category: Category::LogItem,
     invalid: "invalid_log",
     size_limit: Some((|limits| limits.max_log_size, "too_large:log")),
@@ -47,7 +47,7 @@ static SPANS: Entries = Entries {
     item_type: "span",
     content_type: content_type::SPANS,
     root: "span.",
-    record: &tables::SPAN_V2,
+    schema: &tables::SPAN_V2,
     category: Category::Span,
     invalid: "invalid_span",
     size_limit: None,
@@ -66,7 +66,7 @@ static TRACE_METRICS: Entries = Entries {
     item_type: "trace_metric",
     content_type: content_type::TRACE_METRICS,
     root: "trace_metric.",
-    record: &tables::TRACE_METRIC,
+    schema: &tables::TRACE_METRIC,
     category: Category::TraceMetric,
     invalid: "invalid_trace_metric",
     size_limit: Some((
@@ -77,55 +77,64 @@ static TRACE_METRICS: Entries = Entries {
     times: &["timestamp"],
 };
 
-pub(super) fn process_logs(run: &mut Run<'_>, items: Vec<Item>) {
-    process(run, &LOGS, items);
+pub(super) fn process_logs(processing: &mut Processing<'_>, items: Vec<Item>) {
+    process(processing, &LOGS, items);
 }
 
-pub(super) fn process_trace_metrics(run: &mut Run<'_>, items: Vec<Item>) {
-    process(run, &TRACE_METRICS, items);
+pub(super) fn process_trace_metrics(processing: &mut Processing<'_>, items: Vec<Item>) {
+    process(processing, &TRACE_METRICS, items);
 }
 
-pub(super) fn process_network_errors(run: &mut Run<'_>, reports: Vec<Item>) {
-    let (mut logs, mut size) = (Vec::new(), 0);
+pub(super) fn process_network_errors(processing: &mut Processing<'_>, reports: Vec<Item>) {
+    let mut logs = Vec::new();
+    let mut size = 0;
     for report in reports {
-        match convert::network_error::to_log(report.payload(), run.context.sender.received_at) {
+        match convert::network_error::to_log(
+            report.payload(),
+            processing.context.sender.received_at,
+        ) {
             Some(log) => {
                 logs.push(log.to_string());
                 size += report.payload().len();
             }
-            None => run.drop(vec![report], Outcome::invalid("invalid_json")),
+            None => processing.drop(vec![report], Outcome::invalid("invalid_json")),
         }
     }
     if !logs.is_empty() {
         let mut container = convert::container("log", content_type::LOGS, &logs);
         container.set_counted_size(size);
-        process(run, &LOGS, vec![container]);
+        process(processing, &LOGS, vec![container]);
     }
 }
 
-fn process(run: &mut Run<'_>, entries: &Entries, items: Vec<Item>) {
-    if items.len() > 1 && run.is_managed() {
-        return run.drop(items, Outcome::invalid("duplicate_item"));
+fn process(processing: &mut Processing<'_>, entries: &Entries, items: Vec<Item>) {
+    if items.len() > 1 && processing.has_project_config() {
+        return processing.drop(items, Outcome::invalid("duplicate_item"));
     }
     for item in items {
         let bytes = judge::as_utf8(item.payload());
-        match open(run, entries, &item, &bytes) {
+        match open(processing, entries, &item, &bytes) {
             Some((payload, list)) => {
-                let part = judge_entries(run, entries, item, payload, list, &mut Vec::new());
-                run.verdict
+                let part = judge_entries(processing, entries, item, payload, list, &mut Vec::new());
+                processing
+                    .processed
                     .parts
                     .extend(Some(part).filter(|part| !part.items.is_empty()));
             }
-            None => run.drop_unreadable(vec![item], "invalid_json"),
+            None => processing.drop_unreadable(vec![item], "invalid_json"),
         }
     }
 }
 
 /// One decision samples all spans of an envelope, with their attachments.
-pub(super) fn process_spans(run: &mut Run<'_>, mut containers: Vec<Item>, mut files: Vec<Item>) {
+pub(super) fn process_spans(
+    processing: &mut Processing<'_>,
+    mut containers: Vec<Item>,
+    mut files: Vec<Item>,
+) {
     if containers.len() > 1 {
         containers.append(&mut files);
-        return run.drop(containers, Outcome::invalid("duplicate_item"));
+        return processing.drop(containers, Outcome::invalid("duplicate_item"));
     }
     if containers.is_empty() && files.is_empty() {
         return;
@@ -139,9 +148,9 @@ pub(super) fn process_spans(run: &mut Run<'_>, mut containers: Vec<Item>, mut fi
         .unwrap_or_default();
     let opened = containers
         .first()
-        .map(|item| open(run, &SPANS, item, &bytes));
+        .map(|item| open(processing, &SPANS, item, &bytes));
     if matches!(opened, Some(None)) {
-        return run.drop_unreadable(everything(containers, files), "invalid_json");
+        return processing.drop_unreadable(everything(containers, files), "invalid_json");
     }
     let opened = opened.flatten();
     let spans = || {
@@ -150,49 +159,53 @@ pub(super) fn process_spans(run: &mut Run<'_>, mut containers: Vec<Item>, mut fi
             .flat_map(|(payload, list)| payload.document.value(*list).children())
     };
     // Spans that a relay has made from OTLP belong to many traces, so they have no trace header.
-    if run.is_managed() && run.trace.is_none() && !run.context.sender.is_relay() {
-        return run.drop(
+    if processing.has_project_config()
+        && processing.trace.is_none()
+        && !processing.context.sender.is_relay()
+    {
+        return processing.drop(
             everything(containers, files),
             Outcome::invalid("missing_dsc"),
         );
     }
 
-    let local = run.sample_locally(Subject::TraceData);
+    let local = processing.sample_locally(Subject::TraceData);
     if let Some(outcome) = local.dropped() {
-        return run.drop(everything(containers, files), outcome);
+        return processing.drop(everything(containers, files), outcome);
     }
-    let sampled = run
+    let sampled = processing
         .sample_for_upstream(Subject::TraceData)
         .dropped()
         .map(|outcome| (outcome, "drop"));
     let limited = || {
-        run.limits
+        processing
+            .limits
             .longest([Category::SpanIndexed])
             .map(|limit| (limit.outcome().indexed_only(), "keep"))
     };
     if let Some((outcome, decision)) = sampled.or_else(limited) {
         let segments = spans()
-            .filter(|span| span.get("is_segment").and_then(Value::as_bool) == Some(true))
+            .filter(|span| span.get("is_segment").and_then(NodeRef::as_bool) == Some(true))
             .count();
         let buckets =
-            metrics::of_dropped_spans(run, segments, spans().count() - segments, decision);
-        run.verdict.buckets.extend(buckets);
-        return run.drop(everything(containers, files), outcome);
+            metrics::of_dropped_spans(processing, segments, spans().count() - segments, decision);
+        processing.processed.buckets.extend(buckets);
+        return processing.drop(everything(containers, files), outcome);
     }
-    let is_foreign = |span: Value<'_>| {
+    let is_foreign = |span: NodeRef<'_>| {
         span.str("trace_id")
             .and_then(|id| parse_uuid(&id))
-            .zip(run.trace.as_ref())
+            .zip(processing.trace.as_ref())
             .is_some_and(|(id, trace)| id != trace.trace_id)
     };
-    if run.is_managed() && spans().any(is_foreign) {
-        return run.drop(
+    if processing.has_project_config() && spans().any(is_foreign) {
+        return processing.drop(
             everything(containers, files),
             Outcome::invalid("invalid_dsc"),
         );
     }
 
-    if run.is_managed() && !files.is_empty() {
+    if processing.has_project_config() && !files.is_empty() {
         let ids: foldhash::HashSet<_> = spans()
             .filter_map(|span| parse_span_id(&span.str("span_id")?))
             .collect();
@@ -201,7 +214,7 @@ pub(super) fn process_spans(run: &mut Run<'_>, mut containers: Vec<Item>, mut fi
                 .str("span_id")
                 .is_some_and(|id| parse_span_id(&id).is_none_or(|id| !ids.contains(&id)))
         };
-        run.drop(
+        processing.drop(
             files.extract_if(.., is_orphan).collect(),
             Outcome::invalid("invalid_span_attachment"),
         );
@@ -209,16 +222,16 @@ pub(super) fn process_spans(run: &mut Run<'_>, mut containers: Vec<Item>, mut fi
 
     let mut part = match containers.pop().zip(opened) {
         Some((item, (payload, list))) => {
-            judge_entries(run, &SPANS, item, payload, list, &mut files)
+            judge_entries(processing, &SPANS, item, payload, list, &mut files)
         }
         None => Part {
-            mirrors: judge::mirrors_for(run.context.config, &crate::rules::subjects::Opaque),
+            mirrors: judge::mirrors_for(processing.context.config, &crate::rules::subjects::Opaque),
             ..Part::default()
         },
     };
     part.items
-        .extend(attachments::scrub_trace_attachments(run, files));
-    run.verdict.parts.extend(
+        .extend(attachments::scrub_trace_attachments(processing, files));
+    processing.processed.parts.extend(
         Some(Part {
             local_rate: local.rate,
             ..part
@@ -229,12 +242,12 @@ pub(super) fn process_spans(run: &mut Run<'_>, mut containers: Vec<Item>, mut fi
 
 /// The payload and its list of entries, if it is a container of as many as its header says.
 fn open<'p>(
-    run: &mut Run<'_>,
+    processing: &mut Processing<'_>,
     entries: &Entries,
     item: &Item,
     bytes: &'p [u8],
 ) -> Option<(Annotated<'p>, Id)> {
-    let payload = run.read(bytes)?;
+    let payload = processing.read(bytes)?;
     let list = payload.document.root().get("items")?.of(Kind::Array)?;
     let is_sound = item.has_content_type(entries.content_type)
         && item.number("item_count") == Some(list.children().count());
@@ -244,7 +257,7 @@ fn open<'p>(
 
 /// `files` are attachments of spans; those of a span that is dropped go with it.
 fn judge_entries(
-    run: &mut Run<'_>,
+    processing: &mut Processing<'_>,
     entries: &Entries,
     mut item: Item,
     mut payload: Annotated<'_>,
@@ -252,20 +265,21 @@ fn judge_entries(
     files: &mut Vec<Item>,
 ) -> Part {
     let mut part = Part {
-        mirrors: vec![false; run.context.config.destinations.len()],
+        mirrors: vec![false; processing.context.config.destinations.len()],
         ..Part::default()
     };
-    let (facts, mut position) = (SenderFacts::of(run), 0);
-    let project = run.context.policy.project.as_ref();
-    let usual_retention = run.retention_days;
-    run.retention_days = project
+    let facts = SenderFacts::of(processing);
+    let mut position = 0;
+    let project = processing.context.policy.project.as_ref();
+    let usual_retention = processing.retention_days;
+    processing.retention_days = project
         .and_then(|project| project.retention_of(entries.category))
         .or(usual_retention);
     item.remove_header(convert::CONVERTED);
     for entry in payload.document.child_ids(list) {
         let size = entries.size_limit.map(|_| {
             let sent = payload.document.value(entry);
-            let noted = run
+            let noted = processing
                 .context
                 .sender
                 .is_internal
@@ -273,15 +287,25 @@ fn judge_entries(
                 .flatten();
             noted.unwrap_or_else(|| entry::counted_size(sent))
         });
-        let judged = match entries.size_limit.filter(|_| run.is_managed()) {
-            Some((limit, reason)) if size > Some(limit(&run.context.config.limits).0) => {
+        let judged = match entries
+            .size_limit
+            .filter(|_| processing.has_project_config())
+        {
+            Some((limit, reason)) if size > Some(limit(&processing.context.config.limits).0) => {
                 Err(Outcome::invalid(reason))
             }
-            _ => judge_entry(run, entries, &facts, &mut payload, entry, &mut part.mirrors),
+            _ => judge_entry(
+                processing,
+                entries,
+                &facts,
+                &mut payload,
+                entry,
+                &mut part.mirrors,
+            ),
         };
         match judged {
             Ok(claims) => {
-                if let Some(size) = size.filter(|_| run.is_managed()) {
+                if let Some(size) = size.filter(|_| processing.has_project_config()) {
                     entry::note_size(&mut payload.document, entry, size);
                 }
                 part.claims.extend(claims.into_iter().map(|claim| Claim {
@@ -297,8 +321,8 @@ fn judge_entries(
                         span_id.is_some() && file.headers().str("span_id") == span_id
                     })
                     .collect();
-                run.drop(orphans, outcome.clone());
-                run.drop_entry(
+                processing.drop(orphans, outcome.clone());
+                processing.drop_entry(
                     entries.item_type,
                     take_share(&mut item, size.unwrap_or(0)),
                     outcome,
@@ -307,7 +331,7 @@ fn judge_entries(
             }
         }
     }
-    run.retention_days = usual_retention;
+    processing.retention_days = usual_retention;
     if position > 0 {
         item.set_payload(payload.document.to_json());
         part.items.push(item);
@@ -316,7 +340,7 @@ fn judge_entries(
 }
 
 fn judge_entry(
-    run: &mut Run<'_>,
+    processing: &mut Processing<'_>,
     entries: &Entries,
     facts: &SenderFacts,
     payload: &mut Annotated<'_>,
@@ -329,29 +353,33 @@ fn judge_entry(
         .of(Kind::Object)
         .ok_or(Outcome::invalid(entries.invalid))?;
     payload.load_notes(entry);
-    conform(payload, entry, entries.record);
-    if run.is_managed() && !is_valid(entries, payload.document.value(entry)) {
+    conform(payload, entry, entries.schema);
+    if processing.has_project_config() && !is_valid(entries, payload.document.value(entry)) {
         return Err(Outcome::invalid(entries.invalid));
     }
-    clock::correct_entry(run, payload, entry, entries.times);
+    clock::correct_entry(processing, payload, entry, entries.times);
     payload.document.take(entry, "__header");
-    facts.add_to(&mut payload.document, entry, run.is_managed());
-    if entries.category == Category::Span && run.is_managed() {
+    facts.add_to(
+        &mut payload.document,
+        entry,
+        processing.has_project_config(),
+    );
+    if entries.category == Category::Span && processing.has_project_config() {
         entry::default_operation(&mut payload.document, entry);
     }
 
     let value = payload.document.value(entry);
-    let text = |name| attribute(value, name).and_then(Value::as_str);
+    let text = |name| attribute(value, name).and_then(NodeRef::as_str);
     let browser = text("sentry.browser.name")
         .map(|name| (name, text("sentry.browser.version").unwrap_or_default()));
     // A crawler is no browser that Baton names, so only the request's user agent can give it away.
-    let sender_agent = run
+    let sender_agent = processing
         .context
         .sender
         .user_agent
         .as_deref()
         .filter(|_| browser.is_none() && facts.has_known_agent);
-    let traits = Traits {
+    let input = FilterInput {
         sender_address: facts.address,
         release: text("sentry.release"),
         user_agent: text("user_agent.original").or(sender_agent.map(Into::into)),
@@ -359,38 +387,40 @@ fn judge_entry(
         transaction_name: (entries.category == Category::Span)
             .then(|| text("sentry.segment.name"))
             .flatten(),
-        ..Traits::default()
+        ..FilterInput::default()
     };
     let fields = Payload {
         root: entries.root,
         payload: value,
     };
-    if let Some(outcome) = run.filter(&fields, &traits) {
+    if let Some(outcome) = processing.filter(&fields, &input) {
         return Err(outcome);
     }
-    mirrors
+    for (any, this) in mirrors
         .iter_mut()
-        .zip(judge::mirrors_for(run.context.config, &fields))
-        .for_each(|(any, this)| *any |= this);
-    let claims = run.throttle(entries.category, &fields, value, &traits);
+        .zip(judge::mirrors_for(processing.context.config, &fields))
+    {
+        *any |= this;
+    }
+    let claims = processing.throttle(entries.category, &fields, value, &input);
 
     // Old names are copied after scrubbing, and scrubbed again, so that a rule for either name covers the copy.
-    run.scrub(entries.item_type, payload, entry, entries.record);
-    if run.is_managed()
+    processing.scrub(entries.item_type, payload, entry, entries.schema);
+    if processing.has_project_config()
         && entries.category != Category::TraceMetric
         && rename_attributes(&mut payload.document, entry)
     {
-        run.scrub(entries.item_type, payload, entry, entries.record);
+        processing.scrub(entries.item_type, payload, entry, entries.schema);
     }
-    if entries.category == Category::Span && run.is_managed() {
+    if entries.category == Category::Span && processing.has_project_config() {
         entry::drop_overwritten_description(&mut payload.document, entry);
     }
     payload.store_notes(entry);
     Ok(claims)
 }
 
-fn is_valid(entries: &Entries, entry: Value<'_>) -> bool {
-    let is_well_formed = |field: Value<'_>| match field.key() {
+fn is_valid(entries: &Entries, entry: NodeRef<'_>) -> bool {
+    let is_well_formed = |field: NodeRef<'_>| match field.key() {
         "trace_id" => field.as_str().and_then(|id| parse_uuid(&id)).is_some(),
         "span_id" => field.as_str().and_then(|id| parse_span_id(&id)).is_some(),
         key if key.ends_with("timestamp") => time::read(field).is_some(),
@@ -409,14 +439,15 @@ fn is_valid(entries: &Entries, entry: Value<'_>) -> bool {
 
 /// Takes one entry of `size` bytes out of a container's count, and returns what it counts as.
 pub(super) fn take_share(container: &mut Item, size: usize) -> Quantities {
-    let (left, all) = (container.count() - 1, container.counted_size());
+    let left = container.count() - 1;
+    let all = container.counted_size();
     // The last entry takes the rest, so that the shares add up to what was received.
     let size = if left == 0 {
         all
     } else {
         size.min(all.saturating_sub(1))
     };
-    container.set_header("item_count", New::Unsigned(left as u64));
+    container.set_header("item_count", NewValue::Unsigned(left as u64));
     container.set_counted_size(all - size);
     match container.kind() {
         ItemKind::Spans => Quantities::of(Category::Span, 1),

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use super::{Run, take};
+use super::{Processing, take};
 use crate::protocol::convert::form;
 use crate::protocol::{AttachmentKind, Fate, Item, ItemKind, content_type};
 
@@ -15,7 +15,7 @@ const MAX_DEPTH: usize = 100;
 /// The event for `items`: the one that was sent, else one made of their pieces, if they have any.
 /// The pieces are taken out either way, since they would not be scrubbed as an event is.
 pub(super) fn assemble_event(
-    run: &mut Run<'_>,
+    processing: &mut Processing<'_>,
     sent: Option<Item>,
     items: &mut Vec<Item>,
 ) -> Option<Item> {
@@ -29,7 +29,7 @@ pub(super) fn assemble_event(
     if pieces.is_empty() {
         return sent;
     }
-    let limit = run.context.config.limits.max_event_size.0;
+    let limit = processing.context.config.limits.max_event_size.0;
     let of = |kind| {
         pieces
             .iter()
@@ -45,10 +45,8 @@ pub(super) fn assemble_event(
     if !trails.is_empty() {
         // The SDK fills two files in turn, so together they hold more than its limit, which is the longer one's length.
         trails.sort_by_key(|trail| trail.last().map(|crumb| crumb["timestamp"].to_string()));
-        let (most, all) = (
-            trails.iter().map(Vec::len).max().unwrap_or(0),
-            trails.concat(),
-        );
+        let most = trails.iter().map(Vec::len).max().unwrap_or(0);
+        let all = trails.concat();
         event.get_or_insert_with(|| json!({}))["breadcrumbs"] =
             json!({"values": all[all.len() - most..]});
     }
@@ -59,7 +57,7 @@ pub(super) fn assemble_event(
     });
 
     for piece in &pieces {
-        run.drop_entry(
+        processing.drop_entry(
             &piece.type_name(),
             piece.quantities(),
             Fate::Aggregated.because("event"),
@@ -83,7 +81,8 @@ fn unpack(item: &Item) -> Vec<Value> {
 /// `sentry` and `sentry___*` hold JSON, `sentry__N` pieces of JSON, and `sentry[a][b]` one value.
 /// Any other field is extra data.
 fn event_of_form(payload: &[u8]) -> Value {
-    let (mut event, mut pieces) = (json!({}), BTreeMap::new());
+    let mut event = json!({});
+    let mut pieces = BTreeMap::new();
     for (name, text) in form::fields(payload) {
         let mut set = |path: &[&str]| {
             merge(
@@ -120,9 +119,9 @@ fn event_of_form(payload: &[u8]) -> Value {
 fn merge(target: &mut Value, source: Value) {
     match (target, source) {
         (Value::Object(target), Value::Object(source)) => {
-            source
-                .into_iter()
-                .for_each(|(key, value)| merge(target.entry(key).or_insert(Value::Null), value));
+            for (key, value) in source {
+                merge(target.entry(key).or_insert(Value::Null), value);
+            }
         }
         (target @ Value::Null, source) => *target = source,
         _ => {}

@@ -1,7 +1,7 @@
 //! The attributes of one log, span or trace metric: what they weigh, and which ones Baton adds.
 
-use super::Run;
-use crate::json::{Document, Id, Kind, New, Value};
+use super::Processing;
+use crate::json::{Document, Id, Kind, NewValue, NodeRef};
 use crate::protocol::schema::attributes;
 use crate::protocol::user_agent::Browser;
 use crate::rules::builtin::names_a_crawler;
@@ -9,7 +9,7 @@ use crate::rules::builtin::names_a_crawler;
 /// Families of attributes from which the next hop derives a span's operation.
 const TELLING_PREFIXES: [&str; 6] = ["http.", "db.", "gen_ai.", "rpc.", "messaging.", "faas."];
 
-fn weight(value: Value<'_>) -> usize {
+fn weight(value: NodeRef<'_>) -> usize {
     match value.kind() {
         Kind::Null => 0,
         Kind::Bool => 1,
@@ -24,8 +24,8 @@ fn weight(value: Value<'_>) -> usize {
 }
 
 /// The bytes that Sentry counts for a log or a trace metric: its content, without the JSON around it.
-pub(super) fn counted_size(entry: Value<'_>) -> usize {
-    let of_field = |field: Value<'_>| match field.key() {
+pub(super) fn counted_size(entry: NodeRef<'_>) -> usize {
+    let of_field = |field: NodeRef<'_>| match field.key() {
         "body" | "name" | "value" => weight(field),
         "attributes" => field
             .children()
@@ -37,7 +37,7 @@ pub(super) fn counted_size(entry: Value<'_>) -> usize {
 }
 
 /// The size that a hop has noted in the entry, from before it added to it or scrubbed it.
-pub(super) fn noted_size(entry: Value<'_>) -> Option<usize> {
+pub(super) fn noted_size(entry: NodeRef<'_>) -> Option<usize> {
     entry
         .at(&["__header", "byte_size"])?
         .as_u64()?
@@ -46,8 +46,8 @@ pub(super) fn noted_size(entry: Value<'_>) -> Option<usize> {
 }
 
 pub(super) fn note_size(document: &mut Document<'_>, entry: Id, size: usize) {
-    let header = document.set(entry, "__header", New::Object);
-    document.append(header, "byte_size", New::Unsigned(size as u64));
+    let header = document.set(entry, "__header", NewValue::Object);
+    document.append(header, "byte_size", NewValue::Unsigned(size as u64));
 }
 
 /// Gives a span the default operation, if nothing in it tells of another.
@@ -58,7 +58,7 @@ pub(super) fn default_operation(document: &mut Document<'_>, span: Id) {
     else {
         return;
     };
-    let is_telling = |one: Value<'_>| {
+    let is_telling = |one: NodeRef<'_>| {
         TELLING_PREFIXES
             .iter()
             .any(|prefix| one.key().starts_with(prefix))
@@ -73,9 +73,9 @@ pub(super) fn set_attribute<'t>(
     attributes: Id,
     name: &str,
     type_name: &str,
-    value: impl Into<New<'t>>,
+    value: impl Into<NewValue<'t>>,
 ) {
-    let wrapper = document.set(attributes, name, New::Object);
+    let wrapper = document.set(attributes, name, NewValue::Object);
     document.append(wrapper, "type", type_name);
     document.append(wrapper, "value", value);
 }
@@ -123,14 +123,14 @@ pub(super) struct SenderFacts {
 }
 
 impl SenderFacts {
-    pub fn of(run: &Run<'_>) -> Self {
-        let sender = run.context.sender;
+    pub fn of(processing: &Processing<'_>) -> Self {
+        let sender = processing.context.sender;
         let browser = sender.user_agent.as_deref().and_then(Browser::detect);
         Self {
             has_known_agent: browser.is_some()
                 || sender.user_agent.as_deref().is_some_and(names_a_crawler),
             address: sender.client_address(),
-            usable_address: run.usable_address(),
+            usable_address: processing.usable_address(),
             browser,
             received_nanos: sender
                 .received_at
@@ -141,18 +141,18 @@ impl SenderFacts {
         }
     }
 
-    pub fn add_to(&self, document: &mut Document<'_>, entry: Id, is_managed: bool) {
-        let all = document.container(entry, "attributes", New::Object);
+    pub fn add_to(&self, document: &mut Document<'_>, entry: Id, has_project_config: bool) {
+        let all = document.container(entry, "attributes", NewValue::Object);
         let value = |name| document.value(all).at(&[name, "value"]);
         let unknown_address = value("client.address")
             .filter(|address| address.as_str().as_deref() == Some("{{auto}}"))
-            .map(Value::id);
-        let lacks_browser = is_managed
+            .map(NodeRef::id);
+        let lacks_browser = has_project_config
             && value("sentry.browser.name").is_none()
             && value("sentry.browser.version").is_none();
         let browser = match value("user_agent.original")
             .filter(|_| lacks_browser)
-            .and_then(Value::as_str)
+            .and_then(NodeRef::as_str)
         {
             Some(agent) => Browser::detect(&agent),
             None => self.browser.clone().filter(|_| lacks_browser),
@@ -164,7 +164,7 @@ impl SenderFacts {
             set_attribute(document, all, "sentry.browser.name", "string", family);
             set_attribute(document, all, "sentry.browser.version", "string", &*version);
         }
-        if is_managed
+        if has_project_config
             && document
                 .find(all, "sentry.observed_timestamp_nanos")
                 .is_none()

@@ -1,4 +1,4 @@
-//! A verdict in terms that people read: each item's fate, and each field that was scrubbed.
+//! A processed in terms that people read: each item's fate, and each field that was scrubbed.
 
 use std::time::{Instant, SystemTime};
 
@@ -6,13 +6,13 @@ use bytes::Bytes;
 use serde::Serialize;
 use serde_json::Value;
 
-use super::{Context, Detail, Verdict};
+use super::{Context, Detail, Processed};
 use crate::config::Config;
 use crate::json::{Document, Id};
 use crate::policy::{Lookup, Policies, Policy};
 use crate::protocol::auth::Dsn;
 use crate::protocol::encoding::Encoding;
-use crate::protocol::{Envelope, Fate, Item, Outcome, ProjectKey, Sender, TraceContext, time};
+use crate::protocol::{Envelope, Fate, Item, Outcome, ProjectKey, RequestMeta, TraceContext, time};
 
 /// An envelope or a bare event, and whose it is taken to be unless it says.
 pub(crate) struct Sample {
@@ -81,7 +81,7 @@ pub(crate) fn explain(
         .as_ref()
         .and_then(|project| project.scoping.project_id)
         .or(project_id);
-    let mut sender = Sender::anonymous(
+    let mut sender = RequestMeta::anonymous(
         key,
         project_id,
         happened.map_or(sample.at, time::from_seconds),
@@ -97,13 +97,13 @@ pub(crate) fn explain(
         now: sample.at,
         detail: Detail::Explanation,
     };
-    let verdict = match super::check_sizes(&envelope.items, &config.limits) {
-        Ok(()) => super::run(envelope, context),
-        Err(rejection) => Verdict::dropping(envelope, rejection.outcome()),
+    let processed = match super::check_sizes(&envelope.items, &config.limits) {
+        Ok(()) => super::process(envelope, context),
+        Err(rejection) => Processed::dropping(envelope, rejection.outcome()),
     };
     Ok(Explanation {
         note,
-        ..verdict.into()
+        ..processed.into()
     })
 }
 
@@ -204,7 +204,9 @@ fn compare(
             let names = old
                 .keys()
                 .chain(new.keys().filter(|name| !old.contains_key(*name)));
-            names.for_each(|name| compare(&before[name], &after[name], &below(name), differs));
+            for name in names {
+                compare(&before[name], &after[name], &below(name), differs);
+            }
         }
         (Value::Array(old), Value::Array(new)) if old.len() == new.len() => {
             for (index, pair) in old.iter().zip(new).enumerate() {
@@ -220,8 +222,8 @@ fn compare(
     }
 }
 
-impl From<Verdict> for Explanation {
-    fn from(mut verdict: Verdict) -> Self {
+impl From<Processed> for Explanation {
+    fn from(mut processed: Processed) -> Self {
         let finding = |item_type: String, outcome: &Outcome| {
             let (file, rule) = outcome
                 .rule
@@ -229,7 +231,7 @@ impl From<Verdict> for Explanation {
                 .and_then(|name| name.split_once('#'))
                 .unzip();
             Finding {
-                sample_rate: verdict
+                sample_rate: processed
                     .sample_rate
                     .filter(|_| matches!(item_type.as_str(), "event" | "transaction" | "span")),
                 item_type,
@@ -243,7 +245,7 @@ impl From<Verdict> for Explanation {
             }
         };
         let mut items = Vec::new();
-        for (part, item) in verdict
+        for (part, item) in processed
             .parts
             .iter()
             .flat_map(|part| part.items.iter().map(move |item| (part, item)))
@@ -257,7 +259,7 @@ impl From<Verdict> for Explanation {
                     .collect::<indexmap::IndexSet<_>>()
                     .into_iter()
                     .collect(),
-                scrubbed: verdict
+                scrubbed: processed
                     .changes
                     .extract_if(.., |change| change.item_type == item.type_name())
                     .collect(),
@@ -265,7 +267,7 @@ impl From<Verdict> for Explanation {
                 ..finding(item.type_name().into(), &Fate::Delivered.because(""))
             });
         }
-        for dropped in &verdict.dropped {
+        for dropped in &processed.dropped {
             items.extend(
                 dropped
                     .item_types
@@ -276,7 +278,7 @@ impl From<Verdict> for Explanation {
         Self {
             items,
             note: None,
-            matched: verdict.hits.iter().map(ToString::to_string).collect(),
+            matched: processed.hits.iter().map(ToString::to_string).collect(),
         }
     }
 }

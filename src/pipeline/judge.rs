@@ -2,12 +2,12 @@
 
 use bytes::Bytes;
 
-use super::{Claim, Detail, Run, explain};
+use super::{Claim, Detail, Processing, explain};
 use crate::config::Config;
-use crate::json::{self, Document, Id, Kind, Problem, Value};
-use crate::protocol::schema::Record;
+use crate::json::{self, Document, Id, Kind, NodeRef, Problem};
+use crate::protocol::schema::Schema;
 use crate::protocol::{Annotated, Category, Fate, Outcome};
-use crate::rules::builtin::Traits;
+use crate::rules::builtin::FilterInput;
 use crate::rules::throttle::Throttled;
 use crate::rules::{Fields, GenericFilters};
 use crate::scrub::Scrubber;
@@ -34,7 +34,7 @@ pub(super) fn as_utf8(payload: &Bytes) -> Bytes {
     }
 }
 
-impl Run<'_> {
+impl Processing<'_> {
     /// Indexes a payload that must be a JSON object.
     pub(super) fn read<'p>(&mut self, payload: &'p [u8]) -> Option<Annotated<'p>> {
         let document = Document::parse(payload).and_then(|document| match document.root().kind() {
@@ -44,7 +44,7 @@ impl Run<'_> {
                 offset: 0,
             }),
         });
-        self.verdict.excess = self.verdict.excess.or(document
+        self.processed.excess = self.processed.excess.or(document
             .as_ref()
             .err()
             .copied()
@@ -53,7 +53,11 @@ impl Run<'_> {
     }
 
     /// The first filter that drops the item: local ones, then generic ones, then built-in ones.
-    pub(super) fn filter(&mut self, fields: &dyn Fields, traits: &Traits<'_>) -> Option<Outcome> {
+    pub(super) fn filter(
+        &mut self,
+        fields: &dyn Fields,
+        input: &FilterInput<'_>,
+    ) -> Option<Outcome> {
         let policy = self.context.policy;
         let generic = policy
             .local
@@ -61,15 +65,15 @@ impl Run<'_> {
             .candidates(fields)
             .filter(|named| named.rule.condition.matches(fields));
         let generic = generic.map(|named| (&named.name, named.is_dry_run, named.rule.id.as_str()));
-        let switches = policy.local.switches.iter();
-        let switches = switches.filter_map(|named| {
+        let builtin_filters = policy.local.builtin_filters.iter();
+        let builtin_filters = builtin_filters.filter_map(|named| {
             Some((
                 &named.name,
                 named.is_dry_run,
-                named.rule.first_match(traits)?,
+                named.rule.first_match(input)?,
             ))
         });
-        for (name, is_dry_run, reason) in generic.chain(switches) {
+        for (name, is_dry_run, reason) in generic.chain(builtin_filters) {
             if !is_dry_run {
                 return Some(
                     Fate::Filtered
@@ -77,18 +81,16 @@ impl Run<'_> {
                         .by_rule(name.clone()),
                 );
             }
-            self.verdict.hits.push(name.clone());
+            self.processed.hits.push(name.clone());
         }
 
-        let (none, settings) = (
-            GenericFilters::default(),
-            policy.project.as_ref().map(|project| &project.filters),
-        );
+        let none = GenericFilters::default();
+        let settings = policy.project.as_ref().map(|project| &project.filters);
         let reason = settings
             .map_or(&none, |settings| &settings.generic)
             .first_match(&policy.global.filters, fields)
             .map(String::from);
-        let reason = reason.or_else(|| settings?.first_match(traits).map(String::from))?;
+        let reason = reason.or_else(|| settings?.first_match(input).map(String::from))?;
         Some(
             Fate::Filtered
                 .because(reason.clone())
@@ -101,10 +103,11 @@ impl Run<'_> {
         &self,
         category: Category,
         fields: &dyn Fields,
-        payload: Value<'_>,
-        traits: &Traits<'_>,
+        payload: NodeRef<'_>,
+        input: &FilterInput<'_>,
     ) -> Vec<Claim> {
-        let (sender, release) = (self.context.sender, traits.release.as_deref());
+        let sender = self.context.sender;
+        let release = input.release.as_deref();
         let item = Throttled {
             category,
             fields,
@@ -112,7 +115,7 @@ impl Run<'_> {
             release,
             key: sender.key,
             project_id: sender.project_id,
-            address: traits.sender_address,
+            address: input.sender_address,
         };
         let claims = self
             .context
@@ -141,14 +144,14 @@ impl Run<'_> {
         item_type: &str,
         payload: &mut Annotated<'_>,
         root: Id,
-        record: &'static Record,
+        schema: &'static Schema,
     ) {
         self.scrub_with(
             self.context.policy.scrubbers(),
             item_type,
             payload,
             root,
-            record,
+            schema,
         );
     }
 
@@ -158,13 +161,15 @@ impl Run<'_> {
         item_type: &str,
         payload: &mut Annotated<'_>,
         root: Id,
-        record: &'static Record,
+        schema: &'static Schema,
     ) {
         let before = (self.context.detail == Detail::Explanation)
             .then(|| payload.document.value(root).to_json().into_owned());
-        scrubbers.for_each(|scrubber| scrubber.scrub(payload, root, record));
+        for scrubber in scrubbers {
+            scrubber.scrub(payload, root, schema);
+        }
         if let Some(before) = before {
-            self.verdict.changes.extend(explain::changes(
+            self.processed.changes.extend(explain::changes(
                 item_type,
                 &before,
                 &payload.document.value(root).to_json(),

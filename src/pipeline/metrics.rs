@@ -2,13 +2,13 @@
 
 use std::cell::OnceCell;
 
-use super::{Context, OwnedBucket, Run, Verdict};
+use super::{Context, OwnedBucket, Processed, Processing};
 use crate::buckets::{Bucket, BucketMetadata, BucketValue, MetricName};
-use crate::json::{Document, Value};
+use crate::json::{Document, NodeRef};
 use crate::ledger::Report;
 use crate::policy::{Feature, Policy};
 use crate::protocol::{
-    Category, Envelope, Fate, Item, ItemKind, Outcome, OutcomeKind, Quantities, time,
+    Category, Envelope, Fate, Item, ItemKind, Outcome, Quantities, SentryOutcomeId, time,
 };
 use crate::rules::extraction::{Extractor, GlobalExtraction};
 use crate::rules::subjects::{EventFields, SpanFields};
@@ -17,12 +17,12 @@ const USAGE: &str = "c:spans/usage@none";
 const PER_ROOT: &str = "c:spans/count_per_root_project@none";
 const MAX_REASON_BYTES: usize = 200;
 
-pub(super) fn process(run: &mut Run<'_>, items: Vec<Item>) {
-    if !run.is_managed() {
-        run.keep(items);
+pub(super) fn process(processing: &mut Processing<'_>, items: Vec<Item>) {
+    if !processing.has_project_config() {
+        processing.keep(items);
         return;
     }
-    let now = time::whole_seconds(run.context.sender.received_at);
+    let now = time::whole_seconds(processing.context.sender.received_at);
     for item in items {
         let read: Vec<Option<Bucket>> = match (item.kind(), Document::parse(item.payload())) {
             (ItemKind::Statsd, _) => {
@@ -44,57 +44,59 @@ pub(super) fn process(run: &mut Run<'_>, items: Vec<Item>) {
         };
         let malformed = read.iter().filter(|bucket| bucket.is_none()).count();
         if malformed > 0 {
-            run.drop_entry(
+            processing.drop_entry(
                 &item.type_name(),
                 Quantities::of(Category::MetricBucket, malformed),
                 Outcome::invalid("invalid_metric"),
             );
         }
         let shift = |bucket: Bucket| Bucket {
-            timestamp: (bucket.timestamp as f64 + run.drift.unwrap_or(0.0)) as u64,
+            timestamp: (bucket.timestamp as f64 + processing.drift.unwrap_or(0.0)) as u64,
             ..bucket
         };
         let buckets = read.into_iter().flatten().map(shift).collect();
-        add_buckets(run, buckets);
-        run.drop(vec![item], Fate::Aggregated.because(""));
+        add_buckets(processing, buckets);
+        processing.drop(vec![item], Fate::Aggregated.because(""));
     }
 }
 
-/// The verdict on buckets that a downstream relay sends outside an envelope.
-pub(crate) fn accept_buckets(buckets: Vec<Bucket>, context: Context<'_>) -> Verdict {
-    let mut run = Run {
+/// The processed on buckets that a downstream relay sends outside an envelope.
+pub(crate) fn accept_buckets(buckets: Vec<Bucket>, context: Context<'_>) -> Processed {
+    let mut processing = Processing {
         context,
         limits: context.learned.clone(),
         trace: None,
         drift: None,
         retention_days: None,
-        verdict: Verdict::new(Envelope::default()),
+        processed: Processed::new(Envelope::default()),
     };
     if let Some(project) = &context.policy.project {
-        run.limits
+        processing
+            .limits
             .add_quotas(&project.quotas, project.scoping, context.now);
     }
-    add_buckets(&mut run, buckets);
-    run.verdict
+    add_buckets(&mut processing, buckets);
+    processing.processed
 }
 
-/// Adds the buckets that the project takes to the verdict, and drops the others.
-pub(super) fn add_buckets(run: &mut Run<'_>, buckets: Vec<Bucket>) {
-    let (limits, sender) = (&run.context.config.aggregator, run.context.sender);
+/// Adds the buckets that the project takes to the processed, and drops the others.
+pub(super) fn add_buckets(processing: &mut Processing<'_>, buckets: Vec<Bucket>) {
+    let limits = &processing.context.config.aggregator;
+    let sender = processing.context.sender;
     let now = time::whole_seconds(sender.received_at);
     let window = now.saturating_sub(limits.max_secs_in_past.0.into())
         ..=now + u64::from(limits.max_secs_in_future.0);
     let mut dropped = indexmap::IndexMap::<Outcome, usize>::new();
     for mut bucket in buckets {
         let outcome = match bucket.name.namespace() {
-            "custom" if !run.context.policy.allows(Feature::CustomMetrics) => {
+            "custom" if !processing.context.policy.allows(Feature::CustomMetrics) => {
                 Some(Fate::Filtered.because("disabled-namespace"))
             }
             _ if !window.contains(&bucket.timestamp) => Some(Outcome::invalid("timestamp")),
             _ if bucket.name.as_str().len() > limits.max_name_length || bucket.value.is_empty() => {
                 Some(Outcome::invalid("invalid_metric"))
             }
-            namespace => run
+            namespace => processing
                 .limits
                 .on_namespace(namespace)
                 .map(|limit| limit.outcome()),
@@ -110,14 +112,14 @@ pub(super) fn add_buckets(run: &mut Run<'_>, buckets: Vec<Bucket>) {
         if !sender.is_internal || bucket.metadata.received_at.is_none() {
             bucket.metadata = BucketMetadata::received(now);
         }
-        run.verdict.buckets.push(OwnedBucket {
+        processing.processed.buckets.push(OwnedBucket {
             key: sender.key,
             project_id: sender.project_id,
             bucket,
         });
     }
     for (outcome, count) in dropped {
-        run.drop_entry(
+        processing.drop_entry(
             "metric_buckets",
             Quantities::of(Category::MetricBucket, count),
             outcome,
@@ -142,8 +144,9 @@ pub(super) fn has_rules(policy: &Policy) -> bool {
 
 /// Runs `each` on the transaction as a span and on each of its children, with the time of its end.
 fn for_each_span(transaction: EventFields<'_>, mut each: impl FnMut(&SpanFields<'_>, u64)) {
-    let (children, event) = (OnceCell::new(), transaction.event);
-    let end = |span: Value<'_>| {
+    let children = OnceCell::new();
+    let event = transaction.event;
+    let end = |span: NodeRef<'_>| {
         span.get("timestamp")
             .or_else(|| event.get("timestamp"))
             .and_then(time::read)
@@ -153,7 +156,7 @@ fn for_each_span(transaction: EventFields<'_>, mut each: impl FnMut(&SpanFields<
         event
             .get("spans")
             .into_iter()
-            .flat_map(Value::elements)
+            .flat_map(NodeRef::elements)
             .map(Some),
     ) {
         each(
@@ -181,10 +184,13 @@ fn extract(extractor: &Extractor<'_>, transaction: EventFields<'_>) -> Vec<Bucke
 }
 
 /// No later hop knows the local rules, so they run on every transaction, kept or not.
-pub(super) fn extract_by_local_rules(run: &mut Run<'_>, transaction: EventFields<'_>) {
-    for rules in &run.context.policy.local.extractions {
+pub(super) fn extract_by_local_rules(
+    processing: &mut Processing<'_>,
+    transaction: EventFields<'_>,
+) {
+    for rules in &processing.context.policy.local.extractions {
         add_buckets(
-            run,
+            processing,
             extract(
                 &rules.with_groups(&GlobalExtraction::default()),
                 transaction,
@@ -204,11 +210,11 @@ fn counter(name: &'static str, count: usize, timestamp: u64, is_segment: bool) -
 
 /// The metrics that stand for a transaction which the upstream will never see.
 pub(super) fn of_dropped_transaction(
-    run: &Run<'_>,
+    processing: &Processing<'_>,
     transaction: EventFields<'_>,
     decision: &str,
 ) -> Vec<OwnedBucket> {
-    let policy = run.context.policy;
+    let policy = processing.context.policy;
     let rules = policy
         .project
         .as_ref()
@@ -218,7 +224,8 @@ pub(super) fn of_dropped_transaction(
         return Vec::new();
     };
     let extractor = rules.with_groups(groups);
-    let (mut buckets, mut ends) = (extract(&extractor, transaction), Vec::new());
+    let mut buckets = extract(&extractor, transaction);
+    let mut ends = Vec::new();
     let mut usage = indexmap::IndexMap::<_, usize>::new();
     for_each_span(transaction, |span, end| {
         ends.push(end);
@@ -234,22 +241,22 @@ pub(super) fn of_dropped_transaction(
         tags,
         ..counter(USAGE, count, end, false)
     }));
-    with_root_counts(run, buckets, [1, ends.len() - 1], ends[0], decision)
+    with_root_counts(processing, buckets, [1, ends.len() - 1], ends[0], decision)
 }
 
 pub(super) fn of_dropped_spans(
-    run: &Run<'_>,
+    processing: &Processing<'_>,
     segments: usize,
     others: usize,
     decision: &str,
 ) -> Vec<OwnedBucket> {
-    let now = time::whole_seconds(run.context.now);
+    let now = time::whole_seconds(processing.context.now);
     let usage = [
         counter(USAGE, segments, now, true).with_tag("was_transaction", "false"),
         counter(USAGE, others, now, false),
     ];
     with_root_counts(
-        run,
+        processing,
         usage
             .into_iter()
             .filter(|bucket| bucket.value != BucketValue::Counter(0.0))
@@ -262,27 +269,26 @@ pub(super) fn of_dropped_spans(
 
 /// Adds the counts from which the project that began the trace tunes its sample rates.
 fn with_root_counts(
-    run: &Run<'_>,
+    processing: &Processing<'_>,
     own: Vec<Bucket>,
     [segments, others]: [usize; 2],
     timestamp: u64,
     decision: &str,
 ) -> Vec<OwnedBucket> {
-    let (sender, metadata) = (
-        run.context.sender,
-        BucketMetadata::received(time::whole_seconds(run.context.sender.received_at)),
-    );
+    let sender = processing.context.sender;
+    let metadata =
+        BucketMetadata::received(time::whole_seconds(processing.context.sender.received_at));
     let owned = |(key, project_id), bucket| OwnedBucket {
         key,
         project_id,
         bucket: Bucket { metadata, ..bucket },
     };
-    let root = run
+    let root = processing
         .context
         .policy
         .root
         .as_ref()
-        .zip(run.trace.as_ref())
+        .zip(processing.trace.as_ref())
         .map(|(root, trace)| (trace.public_key, root.scoping.project_id));
     let counts = [(segments, true), (others, false)]
         .into_iter()
@@ -296,7 +302,8 @@ fn with_root_counts(
                 )
                 .with_tag(
                     "transaction",
-                    run.trace
+                    processing
+                        .trace
                         .as_ref()
                         .and_then(|trace| trace.transaction.as_deref()),
                 );
@@ -309,16 +316,14 @@ fn with_root_counts(
 }
 
 /// Turns client reports into sums, for a relay that sends outcomes in their place.
-pub(super) fn absorb_client_reports(run: &mut Run<'_>, items: Vec<Item>) {
-    let (sender, now) = (
-        run.context.sender,
-        time::seconds(run.context.sender.received_at),
-    );
+pub(super) fn absorb_client_reports(processing: &mut Processing<'_>, items: Vec<Item>) {
+    let sender = processing.context.sender;
+    let now = time::seconds(processing.context.sender.received_at);
     let lists = [
-        ("discarded_events", OutcomeKind::ClientDiscard),
-        ("rate_limited_events", OutcomeKind::RateLimited),
-        ("filtered_events", OutcomeKind::Filtered),
-        ("filtered_sampling_events", OutcomeKind::Filtered),
+        ("discarded_events", SentryOutcomeId::ClientDiscard),
+        ("rate_limited_events", SentryOutcomeId::RateLimited),
+        ("filtered_events", SentryOutcomeId::Filtered),
+        ("filtered_sampling_events", SentryOutcomeId::Filtered),
     ];
     for document in items
         .iter()
@@ -328,17 +333,17 @@ pub(super) fn absorb_client_reports(run: &mut Run<'_>, items: Vec<Item>) {
             .root()
             .get("timestamp")
             .and_then(time::read)
-            .map_or(now, |at| at + run.drift.unwrap_or(0.0));
-        if !super::normalize::clock::accepted_times(run).contains(&at) {
+            .map_or(now, |at| at + processing.drift.unwrap_or(0.0));
+        if !super::normalize::clock::accepted_times(processing).contains(&at) {
             continue;
         }
         for (list, kind) in lists {
-            run.verdict.reports.extend(
+            processing.processed.reports.extend(
                 document
                     .root()
                     .get(list)
                     .into_iter()
-                    .flat_map(Value::elements)
+                    .flat_map(NodeRef::elements)
                     .filter_map(|row| {
                         let reason = row
                             .str("reason")
@@ -358,5 +363,5 @@ pub(super) fn absorb_client_reports(run: &mut Run<'_>, items: Vec<Item>) {
             );
         }
     }
-    run.drop(items, Fate::Aggregated.because(""));
+    processing.drop(items, Fate::Aggregated.because(""));
 }

@@ -1,7 +1,7 @@
 //! `(envelope, policy, now) -> kept items, buckets, outcomes`. Nothing here does I/O.
 //!
 //! Invariant: every item of the envelope ends in exactly one [`Part`] or one [`Dropped`]. Items are
-//! moved, never copied, and only [`Run::keep`] and [`Run::drop`] take them.
+//! moved, never copied, and only [`Processing::keep`] and [`Processing::drop`] take them.
 //!
 //! Scrubbing fails closed: where a scrubber applies, an item that cannot be read is not sent.
 
@@ -16,31 +16,33 @@ pub(crate) mod explain;
 mod judge;
 mod metrics;
 mod normalize;
+mod processed;
 mod replays;
 mod sampling;
 mod sessions;
 mod standalone_spans;
 #[cfg(test)]
 mod tests;
-mod verdict;
 
 use std::time::SystemTime;
 
 pub(crate) use admit::{Rejection, admit, check_depth, check_sizes};
 pub(crate) use metrics::accept_buckets;
-pub(crate) use verdict::{Claim, Dropped, OwnedBucket, Part, Verdict};
+pub(crate) use processed::{Claim, Dropped, OwnedBucket, Part, Processed};
 
 use crate::config::{Config, EmitOutcomes};
-use crate::json::New;
+use crate::json::NewValue;
 use crate::policy::{Feature, Policy};
 use crate::protocol::signature::PublicKey;
-use crate::protocol::{Envelope, Item, ItemKind, Outcome, Quantities, Sender, TraceContext, time};
+use crate::protocol::{
+    Envelope, Item, ItemKind, Outcome, Quantities, RequestMeta, TraceContext, time,
+};
 use crate::rules::limits::RateLimits;
 
 /// A sender's clock counts as wrong from this many seconds on.
 const MIN_CLOCK_DRIFT: f64 = 55.0 * 60.0;
 
-/// How much the verdict says beyond what delivery needs.
+/// How much the processed says beyond what delivery needs.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Detail {
     None,
@@ -53,7 +55,7 @@ pub(crate) enum Detail {
 #[derive(Clone, Copy)]
 pub(crate) struct Context<'a> {
     pub config: &'a Config,
-    pub sender: &'a Sender,
+    pub sender: &'a RequestMeta,
     pub policy: &'a Policy,
     /// The upstream's limits that still hold for the sender's key.
     pub learned: &'a RateLimits,
@@ -64,7 +66,7 @@ pub(crate) struct Context<'a> {
 }
 
 /// The state of one envelope's way through the pipeline.
-struct Run<'a> {
+struct Processing<'a> {
     context: Context<'a>,
     /// All limits, those that the sender is not told of too.
     limits: RateLimits,
@@ -73,25 +75,23 @@ struct Run<'a> {
     drift: Option<f64>,
     /// How long the backend stores the kind of data that is being judged, if a config says.
     retention_days: Option<u16>,
-    verdict: Verdict,
+    processed: Processed,
 }
 
-pub(crate) fn run(mut envelope: Envelope, context: Context<'_>) -> Verdict {
-    let (
-        mut items,
-        Context {
-            policy,
-            sender,
-            now,
-            ..
-        },
-    ) = (std::mem::take(&mut envelope.items), context);
+pub(crate) fn process(mut envelope: Envelope, context: Context<'_>) -> Processed {
+    let mut items = std::mem::take(&mut envelope.items);
+    let Context {
+        policy,
+        sender,
+        now,
+        ..
+    } = context;
     let drift = envelope
         .sent_at()
         .map(|sent_at| time::seconds(sender.received_at) - time::seconds(sent_at));
     // Time in the queue must not look like clock drift, so it is corrected here and not told on.
     envelope.headers.take(crate::json::Id::ROOT, "sent_at");
-    let mut run = Run {
+    let mut processing = Processing {
         context,
         limits: context.learned.clone(),
         trace: None,
@@ -100,7 +100,7 @@ pub(crate) fn run(mut envelope: Envelope, context: Context<'_>) -> Verdict {
             .project
             .as_ref()
             .and_then(|project| project.retention_days),
-        verdict: Verdict::new(envelope),
+        processed: Processed::new(envelope),
     };
 
     let scoping = policy
@@ -108,7 +108,7 @@ pub(crate) fn run(mut envelope: Envelope, context: Context<'_>) -> Verdict {
         .as_ref()
         .map(|project| project.scoping)
         .unwrap_or_default();
-    run.limits.add_quotas(
+    processing.limits.add_quotas(
         policy
             .project
             .as_ref()
@@ -116,13 +116,15 @@ pub(crate) fn run(mut envelope: Envelope, context: Context<'_>) -> Verdict {
         scoping,
         now,
     );
-    run.verdict.limits = run.enforce_limits(&mut items);
+    processing.processed.limits = processing.enforce_limits(&mut items);
     if !policy.global.quotas.is_empty() {
-        run.limits.add_quotas(&policy.global.quotas, scoping, now);
-        run.enforce_limits(&mut items);
+        processing
+            .limits
+            .add_quotas(&policy.global.quotas, scoping, now);
+        processing.enforce_limits(&mut items);
     }
     if !context.config.routing.accept_unknown_items {
-        run.drop(
+        processing.drop(
             items
                 .extract_if(.., |item| item.kind().is_unknown())
                 .collect(),
@@ -133,20 +135,20 @@ pub(crate) fn run(mut envelope: Envelope, context: Context<'_>) -> Verdict {
     let has_rules =
         policy.project.is_some() || !policy.local.is_empty() || !policy.global.filters.is_empty();
     if has_rules
-        || run.drift.is_some()
+        || processing.drift.is_some()
         || context
             .config
             .destinations
             .iter()
             .any(|mirror| mirror.condition.is_some())
     {
-        run.process(items);
+        processing.process(items);
     } else {
         // Some backends stop reading at the first item that they do not know.
         items.sort_by_key(|item| !item.kind().is_event());
-        run.keep(items);
+        processing.keep(items);
     }
-    run.verdict
+    processing.processed
 }
 
 /// Takes the items for which `test` holds out of `items`.
@@ -154,7 +156,7 @@ fn take(items: &mut Vec<Item>, test: impl Fn(ItemKind) -> bool) -> Vec<Item> {
     items.extract_if(.., |item| test(item.kind())).collect()
 }
 
-impl Run<'_> {
+impl Processing<'_> {
     /// Sends each kind of item its own way. The parts travel on as envelopes of their own.
     fn process(&mut self, mut items: Vec<Item>) {
         use ItemKind as K;
@@ -197,9 +199,9 @@ impl Run<'_> {
                 matches!(kind, K::Statsd | K::MetricBuckets)
             }),
         );
-        take(&mut items, |kind| kind == K::RawSecurity)
-            .into_iter()
-            .for_each(|report| events::process_security_report(self, report));
+        for report in take(&mut items, |kind| kind == K::RawSecurity) {
+            events::process_security_report(self, report);
+        }
         if items.iter().any(|item| item.kind().creates_event()) {
             events::process(self, take(&mut items, K::is_event_bound));
         }
@@ -212,7 +214,9 @@ impl Run<'_> {
             Outcome::invalid("no_event_payload"),
         );
         let reports = take(&mut items, |kind| kind == K::ClientReport);
-        if self.is_managed() && self.context.config.outcomes.emit_outcomes == EmitOutcomes::True {
+        if self.has_project_config()
+            && self.context.config.outcomes.emit_outcomes == EmitOutcomes::True
+        {
             metrics::absorb_client_reports(self, reports);
         } else {
             self.keep(reports);
@@ -226,7 +230,8 @@ impl Run<'_> {
     }
 
     fn read_header(&mut self) {
-        let (policy, header) = (self.context.policy, &mut self.verdict.header);
+        let policy = self.context.policy;
+        let header = &mut self.processed.header;
         self.trace = TraceContext::of(header);
         if let (Some(root), Some(name)) = (
             &policy.root,
@@ -246,14 +251,14 @@ impl Run<'_> {
                 ("downsampled_retention", project.downsampled_retention_days),
             ] {
                 if let Some(days) = days {
-                    header.set_header(name, New::Unsigned(days.into()));
+                    header.set_header(name, NewValue::Unsigned(days.into()));
                 }
             }
         }
     }
 
     /// Whether a project config speaks for the backend, so that Baton may judge validity as it would.
-    fn is_managed(&self) -> bool {
+    fn has_project_config(&self) -> bool {
         self.context.policy.project.is_some()
     }
 
@@ -277,21 +282,21 @@ impl Run<'_> {
             return None;
         }
         let mirrors = judge::mirrors_for(self.context.config, &crate::rules::subjects::Opaque);
-        self.verdict.parts.push(Part {
+        self.processed.parts.push(Part {
             items,
             mirrors,
             ..Part::default()
         });
-        self.verdict.parts.last_mut()
+        self.processed.parts.last_mut()
     }
 
     fn drop(&mut self, items: Vec<Item>, outcome: Outcome) {
-        self.verdict.drop(&items, outcome);
+        self.processed.drop(&items, outcome);
     }
 
     /// Drops one entry of a container.
     fn drop_entry(&mut self, item_type: &str, quantities: Quantities, outcome: Outcome) {
-        self.verdict.dropped.push(Dropped {
+        self.processed.dropped.push(Dropped {
             item_types: vec![item_type.to_owned()],
             quantities,
             outcome,
@@ -301,7 +306,7 @@ impl Run<'_> {
 
     /// For items that cannot be read: a backend that no config speaks for may still make sense of them.
     fn drop_unreadable(&mut self, items: Vec<Item>, reason: &'static str) {
-        if self.is_managed() || self.scrubs() {
+        if self.has_project_config() || self.scrubs() {
             self.drop(items, Outcome::invalid(reason));
         } else {
             self.keep(items);

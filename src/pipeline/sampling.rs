@@ -3,7 +3,7 @@
 use sha1::{Digest, Sha1};
 use uuid::Uuid;
 
-use super::{Claim, OwnedBucket, Run};
+use super::{Claim, OwnedBucket, Processing};
 use crate::protocol::{Envelope, Fate, Outcome, TraceContext};
 use crate::rules::counters::Counter;
 use crate::rules::{Fields, RuleType, SamplingConfig, Walk};
@@ -21,14 +21,14 @@ pub(super) enum Subject<'a> {
 }
 
 #[derive(Debug, Default)]
-pub(super) struct Ruling {
+pub(super) struct SamplingDecision {
     /// Why it is dropped, unless a reservoir has room.
     outcome: Option<Outcome>,
     reservoirs: Vec<Counter>,
     pub rate: Option<f64>,
 }
 
-impl Ruling {
+impl SamplingDecision {
     /// The outcome, if it is dropped for certain.
     pub fn dropped(&self) -> Option<Outcome> {
         self.outcome.clone().filter(|_| self.reservoirs.is_empty())
@@ -46,7 +46,7 @@ impl Ruling {
     }
 }
 
-impl Run<'_> {
+impl Processing<'_> {
     fn walk(
         &self,
         subject: Subject<'_>,
@@ -88,7 +88,7 @@ impl Run<'_> {
         origin: &str,
         name: impl Fn(u32) -> std::sync::Arc<str>,
         outcome: impl Fn() -> Outcome,
-    ) -> Ruling {
+    ) -> SamplingDecision {
         let counter = |&(id, limit): &(u32, u64)| {
             Counter::new(
                 [origin, self.context.sender.key.as_str(), &id.to_string()],
@@ -98,16 +98,17 @@ impl Run<'_> {
         };
         let reservoirs = walk.reservoirs.iter().map(counter).collect();
         let Some(decision) = walk.decision else {
-            return Ruling {
+            return SamplingDecision {
                 reservoirs,
-                ..Ruling::default()
+                ..SamplingDecision::default()
             };
         };
-        self.verdict.sample_rate = Some(self.verdict.sample_rate.unwrap_or(1.0) * decision.rate);
+        self.processed.sample_rate =
+            Some(self.processed.sample_rate.unwrap_or(1.0) * decision.rate);
         if decision.is_kept && self.context.detail > super::Detail::None {
-            self.verdict.hits.push(name(decision.rule_id));
+            self.processed.hits.push(name(decision.rule_id));
         }
-        Ruling {
+        SamplingDecision {
             outcome: (!decision.is_kept).then(|| outcome().by_rule(name(decision.rule_id))),
             reservoirs,
             rate: Some(decision.rate),
@@ -116,12 +117,12 @@ impl Run<'_> {
 
     /// To the next hop this must look like an SDK's sampling, so the random number is made
     /// independent of any that a later hop derives, a later Baton included.
-    pub(super) fn sample_locally(&mut self, subject: Subject<'_>) -> Ruling {
+    pub(super) fn sample_locally(&mut self, subject: Subject<'_>) -> SamplingDecision {
         let local = &self.context.policy.local;
         if local.sampling.rules().is_empty() && local.trial_sampling.is_none() {
-            return Ruling::default();
+            return SamplingDecision::default();
         }
-        let hops = local_hops(&self.verdict.header);
+        let hops = local_hops(&self.processed.header);
         let salted = |id: Uuid| {
             let digest = Sha1::new()
                 .chain_update(hops.to_le_bytes())
@@ -144,7 +145,7 @@ impl Run<'_> {
         if let Some(trial) =
             trial.filter(|trial| !trial.is_kept && walk.decision.is_none_or(|real| real.is_kept))
         {
-            self.verdict.hits.push(local.sampling_name(trial.rule_id));
+            self.processed.hits.push(local.sampling_name(trial.rule_id));
         }
         self.ruling(
             &walk,
@@ -154,17 +155,17 @@ impl Run<'_> {
         )
     }
 
-    pub(super) fn sample_for_upstream(&mut self, subject: Subject<'_>) -> Ruling {
+    pub(super) fn sample_for_upstream(&mut self, subject: Subject<'_>) -> SamplingDecision {
         let policy = self.context.policy;
         let Some(project) = &policy.project else {
-            return Ruling::default();
+            return SamplingDecision::default();
         };
         // A later hop may know filters that this one does not, and what they drop must not be counted.
         let has_all_filters = project.filters.generic.is_supported()
             && policy.global.filters.is_supported()
             && policy.global.has_sound_filters;
         if !has_all_filters && !matches!(subject, Subject::TraceData) {
-            return Ruling::default();
+            return SamplingDecision::default();
         }
         let root = policy.root.as_ref().unwrap_or(project);
         let walk = self.walk(

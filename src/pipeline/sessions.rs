@@ -2,17 +2,17 @@
 
 use std::borrow::Cow;
 
-use super::{Run, judge, metrics, normalize};
+use super::{Processing, judge, metrics, normalize};
 use crate::buckets::{Bucket, BucketValue, MetricName, hash_set_member};
-use crate::json::Value;
+use crate::json::NodeRef;
 use crate::protocol::{Fate, Item, ItemKind, Outcome, parse_uuid, time};
-use crate::rules::builtin::Traits;
+use crate::rules::builtin::FilterInput;
 use crate::rules::subjects::Opaque;
 
 const FAILURES: [&str; 3] = ["abnormal", "unhandled", "crashed"];
 
-pub(super) fn process(run: &mut Run<'_>, items: Vec<Item>) {
-    let version = run
+pub(super) fn process(processing: &mut Processing<'_>, items: Vec<Item>) {
+    let version = processing
         .context
         .policy
         .project
@@ -20,41 +20,46 @@ pub(super) fn process(run: &mut Run<'_>, items: Vec<Item>) {
         .and_then(|project| project.session_metrics);
     let mut kept = Vec::new();
     for item in items {
-        match judge_item(run, &item, version) {
+        match judge_item(processing, &item, version) {
             Ok(()) => kept.push(item),
-            Err(outcome) => run.drop(vec![item], outcome),
+            Err(outcome) => processing.drop(vec![item], outcome),
         }
     }
-    run.keep(kept);
+    processing.keep(kept);
 }
 
 /// `Ok` if the item travels on as it is.
-fn judge_item(run: &mut Run<'_>, item: &Item, metrics_version: Option<u16>) -> Result<(), Outcome> {
-    if metrics_version.is_none() && run.context.policy.local.switches.is_empty() {
+fn judge_item(
+    processing: &mut Processing<'_>,
+    item: &Item,
+    metrics_version: Option<u16>,
+) -> Result<(), Outcome> {
+    if metrics_version.is_none() && processing.context.policy.local.builtin_filters.is_empty() {
         return Ok(());
     }
     let bytes = judge::as_utf8(item.payload());
-    let Some(payload) = run.read(&bytes) else {
+    let Some(payload) = processing.read(&bytes) else {
         return metrics_version.map_or(Ok(()), |_| Err(Outcome::invalid("invalid_json")));
     };
-    let (root, sender) = (payload.document.root(), run.context.sender);
+    let root = payload.document.root();
+    let sender = processing.context.sender;
     let attribute = |name| {
         root.get("attrs")
             .and_then(|attributes| attributes.str(name))
     };
-    let traits = Traits {
+    let input = FilterInput {
         sender_address: sender.client_address(),
         release: attribute("release"),
         user_agent: attribute("user_agent"),
         user_address: attribute("ip_address"),
-        ..Traits::default()
+        ..FilterInput::default()
     };
-    run.filter(&Opaque, &traits).map_or(Ok(()), Err)?;
+    processing.filter(&Opaque, &input).map_or(Ok(()), Err)?;
     let Some(version) = metrics_version else {
         return Ok(());
     };
 
-    let release = traits
+    let release = input
         .release
         .as_deref()
         .filter(|release| normalize::is_valid_release(release))
@@ -66,14 +71,12 @@ fn judge_item(run: &mut Run<'_>, item: &Item, metrics_version: Option<u16>) -> R
         _ => root
             .get("aggregates")
             .into_iter()
-            .flat_map(Value::elements)
+            .flat_map(NodeRef::elements)
             .map(Counts::of_aggregate)
             .collect(),
     };
-    let (limits, now) = (
-        &run.context.config.processing,
-        time::seconds(sender.received_at),
-    );
+    let limits = &processing.context.config.processing;
+    let now = time::seconds(sender.received_at);
     let window = now - f64::from(limits.max_session_secs_in_past.0)
         ..=now + f64::from(limits.max_secs_in_future.0);
     let mut buckets = Vec::new();
@@ -83,7 +86,7 @@ fn judge_item(run: &mut Run<'_>, item: &Item, metrics_version: Option<u16>) -> R
                 .source
                 .get(key)
                 .and_then(time::read)
-                .map(|at| at + run.drift.unwrap_or(0.0))
+                .map(|at| at + processing.drift.unwrap_or(0.0))
         };
         let Some(started) = read("started").filter(|started| window.contains(started)) else {
             continue;
@@ -105,13 +108,13 @@ fn judge_item(run: &mut Run<'_>, item: &Item, metrics_version: Option<u16>) -> R
     } else {
         Fate::Aggregated.because("")
     };
-    metrics::add_buckets(run, buckets);
+    metrics::add_buckets(processing, buckets);
     Err(outcome)
 }
 
 /// One session, or one entry of an aggregate.
 struct Counts<'a> {
-    source: Value<'a>,
+    source: NodeRef<'a>,
     begun: u64,
     /// Those of an aggregate that had errors.
     errored_together: u64,
@@ -123,16 +126,16 @@ struct Counts<'a> {
 }
 
 impl<'a> Counts<'a> {
-    fn of_update(update: Value<'a>, version: u16) -> Self {
+    fn of_update(update: NodeRef<'a>, version: u16) -> Self {
         let status = update.str("status").unwrap_or("ok".into());
         let is_errored = update
             .get("errors")
-            .and_then(Value::as_u64)
+            .and_then(NodeRef::as_u64)
             .is_some_and(|count| count > 0)
             || !matches!(&*status, "ok" | "exited");
         Self {
             source: update,
-            begun: (update.get("init").and_then(Value::as_bool) == Some(true)).into(),
+            begun: (update.get("init").and_then(NodeRef::as_bool) == Some(true)).into(),
             errored_together: 0,
             failures: FAILURES.map(|failure| (status == failure).into()),
             is_errored,
@@ -149,11 +152,11 @@ impl<'a> Counts<'a> {
         }
     }
 
-    fn of_aggregate(entry: Value<'a>) -> Self {
+    fn of_aggregate(entry: NodeRef<'a>) -> Self {
         let count = |key| {
             entry
                 .get(key)
-                .and_then(Value::as_u64)
+                .and_then(NodeRef::as_u64)
                 .unwrap_or(0)
                 .min(u32::MAX.into())
         };

@@ -1,14 +1,14 @@
 //! Spans of the older kind that come without a transaction.
 
 use super::sampling::Subject;
-use super::{Run, judge, metrics};
-use crate::json::{Document, Id, Value};
+use super::{Processing, judge, metrics};
+use crate::json::{Document, Id, NodeRef};
 use crate::policy::Feature;
 use crate::protocol::Item;
 use crate::protocol::schema::{conform, tables};
 
-pub(super) fn process(run: &mut Run<'_>, spans: Vec<Item>) {
-    let is_sampled = run
+pub(super) fn process(processing: &mut Processing<'_>, spans: Vec<Item>) {
+    let is_sampled = processing
         .context
         .policy
         .project
@@ -16,44 +16,46 @@ pub(super) fn process(run: &mut Run<'_>, spans: Vec<Item>) {
         .is_some_and(|project| project.has(Feature::OlderSpanSampling));
     if is_sampled
         && !spans.is_empty()
-        && let Some(outcome) = run.sample_for_upstream(Subject::TraceData).dropped()
+        && let Some(outcome) = processing.sample_for_upstream(Subject::TraceData).dropped()
     {
         let segments = spans.iter().filter(|span| is_segment(span)).count();
-        let buckets = metrics::of_dropped_spans(run, segments, spans.len() - segments, "drop");
-        run.verdict.buckets.extend(buckets);
-        return run.drop(spans, outcome);
+        let buckets =
+            metrics::of_dropped_spans(processing, segments, spans.len() - segments, "drop");
+        processing.processed.buckets.extend(buckets);
+        return processing.drop(spans, outcome);
     }
-    let (mut kept, mut unreadable) = (Vec::new(), Vec::new());
+    let mut kept = Vec::new();
+    let mut unreadable = Vec::new();
     for mut span in spans {
-        match scrub(run, &mut span) {
+        match scrub(processing, &mut span) {
             Some(()) => kept.push(span),
             None => unreadable.push(span),
         }
     }
-    run.keep(kept);
-    run.drop_unreadable(unreadable, "invalid_json");
+    processing.keep(kept);
+    processing.drop_unreadable(unreadable, "invalid_json");
 }
 
 fn is_segment(span: &Item) -> bool {
     Document::parse(span.payload())
-        .is_ok_and(|span| span.root().get("is_segment").and_then(Value::as_bool) == Some(true))
+        .is_ok_and(|span| span.root().get("is_segment").and_then(NodeRef::as_bool) == Some(true))
 }
 
-fn scrub(run: &mut Run<'_>, item: &mut Item) -> Option<()> {
+fn scrub(processing: &mut Processing<'_>, item: &mut Item) -> Option<()> {
     let bytes = judge::as_utf8(item.payload());
-    let mut span = run.read(&bytes)?;
+    let mut span = processing.read(&bytes)?;
     span.load_notes(Id::ROOT);
     let data = span
         .document
         .root()
         .get("data")
         .into_iter()
-        .flat_map(Value::children);
+        .flat_map(NodeRef::children);
     let names: Vec<_> = data
         .map(|member| (member.id(), member.key().to_owned()))
         .collect();
     conform(&mut span, Id::ROOT, &tables::SPAN);
-    run.scrub("span", &mut span, Id::ROOT, &tables::SPAN);
+    processing.scrub("span", &mut span, Id::ROOT, &tables::SPAN);
     // Rules match the current names, but the backend reads these spans by the names that were sent.
     for (id, name) in names {
         let member = span.document.value(id);

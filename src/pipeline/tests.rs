@@ -12,8 +12,9 @@ const NOW: f64 = 1_800_000_000.0;
 const TRACE: &str = "4c79f60c11214eb38604f4ae0781bfb2";
 
 /// `project` is null for proxy mode.
-fn judge(project: Value, local: Value, header: Value, items: Vec<Item>) -> Verdict {
-    let (key, now) = (ProjectKey::NONE, time::from_seconds(NOW));
+fn judge(project: Value, local: Value, header: Value, items: Vec<Item>) -> Processed {
+    let key = ProjectKey::NONE;
+    let now = time::from_seconds(NOW);
     let project = (!project.is_null()).then(|| {
         Arc::new(
             Project::compile(&json!({"projectId": 42, "config": project}).to_string()).unwrap(),
@@ -27,16 +28,17 @@ fn judge(project: Value, local: Value, header: Value, items: Vec<Item>) -> Verdi
         local,
         ..Policy::default()
     };
-    let sender = Sender {
+    let sender = RequestMeta {
         forwarded_for: "203.0.113.7".into(),
-        ..Sender::anonymous(key, Some(42), now)
+        ..RequestMeta::anonymous(key, Some(42), now)
     };
-    let (config, learned) = (&Config::default(), &RateLimits::default());
+    let config = &Config::default();
+    let learned = &RateLimits::default();
     let envelope = Envelope {
         items,
         ..Envelope::parse(header.to_string()).unwrap()
     };
-    run(
+    process(
         envelope,
         Context {
             config,
@@ -77,12 +79,12 @@ fn sampling(kind: &str, value: Value) -> Value {
     json!({"id": 1000, "type": kind, "condition": {"op": "and", "inner": []}, "samplingValue": value})
 }
 
-fn kept(verdict: &Verdict) -> Value {
-    serde_json::from_slice(verdict.parts[0].items[0].payload()).unwrap()
+fn kept(processed: &Processed) -> Value {
+    serde_json::from_slice(processed.parts[0].items[0].payload()).unwrap()
 }
 
-fn dropped(verdict: &Verdict) -> Vec<(Fate, &str)> {
-    verdict
+fn dropped(processed: &Processed) -> Vec<(Fate, &str)> {
+    processed
         .dropped
         .iter()
         .map(|dropped| (dropped.outcome.fate, &*dropped.outcome.reason))
@@ -97,22 +99,22 @@ fn a_wrong_clock_is_corrected_in_every_mode_and_not_told_on() {
             "event",
             json!({"timestamp": NOW - 7201.0, "breadcrumbs": [{"timestamp": NOW - 7260.0}]}),
         );
-        let verdict = judge(project, Value::Null, header, vec![event]);
+        let processed = judge(project, Value::Null, header, vec![event]);
         assert_eq!(
             [
-                &kept(&verdict)["timestamp"],
-                &kept(&verdict)["breadcrumbs"]["values"][0]["timestamp"]
+                &kept(&processed)["timestamp"],
+                &kept(&processed)["breadcrumbs"]["values"][0]["timestamp"]
             ],
             [NOW - 1.0, NOW - 60.0]
         );
-        assert_eq!(verdict.header.header("sent_at"), None);
+        assert_eq!(processed.header.header("sent_at"), None);
     }
 }
 
 #[test]
 fn a_sampled_out_transaction_leaves_its_profile_and_its_counts() {
     let project = json!({"features": ["organizations:profiling"], "sampling": {"rules": [sampling("trace", json!({"type": "sampleRate", "value": 0}))]}});
-    let verdict = judge(
+    let processed = judge(
         project,
         Value::Null,
         json!({}),
@@ -122,17 +124,17 @@ fn a_sampled_out_transaction_leaves_its_profile_and_its_counts() {
             Item::new("attachment", "abc"),
         ],
     );
-    assert_eq!(dropped(&verdict), [(Fate::Sampled, "Sampled:1000")]);
+    assert_eq!(dropped(&processed), [(Fate::Sampled, "Sampled:1000")]);
     assert_eq!(
         [Category::Span, Category::Attachment]
-            .map(|category| verdict.dropped[0].quantities.get(category)),
+            .map(|category| processed.dropped[0].quantities.get(category)),
         [3, 3]
     );
     assert_eq!(
-        verdict.parts[0].items[0].header("sampled").as_deref(),
+        processed.parts[0].items[0].header("sampled").as_deref(),
         Some("false")
     );
-    let usage = verdict
+    let usage = processed
         .buckets
         .iter()
         .filter(|owned| owned.bucket.name.as_str() == "c:spans/usage@none");
@@ -154,19 +156,19 @@ fn a_reservoir_keeps_until_its_claim_is_denied() {
         (Grant::Granted { held_back: 0 }, true),
         (Grant::Denied, false),
     ] {
-        let mut verdict = judge(
+        let mut processed = judge(
             json!({"sampling": {"rules": rules}}),
             Value::Null,
             json!({}),
             vec![transaction()],
         );
-        let claim = verdict.parts[0].claims.remove(0);
-        verdict.resolve(0, vec![(claim, grant)]);
+        let claim = processed.parts[0].claims.remove(0);
+        processed.resolve(0, vec![(claim, grant)]);
         assert_eq!(
             [
-                !verdict.parts[0].items.is_empty(),
-                verdict.buckets.is_empty(),
-                verdict.dropped.is_empty()
+                !processed.parts[0].items.is_empty(),
+                processed.buckets.is_empty(),
+                processed.dropped.is_empty()
             ],
             [is_kept; 3]
         );
@@ -180,10 +182,10 @@ fn entries_of_a_container_are_filtered_and_throttled_one_by_one() {
         "throttle": [{"id": "many", "by": ["fingerprint"], "limit": 1, "window": 60, "categories": ["log_item"]}]});
     let sent = logs(&["tick", "a 1", "a 2"]);
     let total = sent.quantities();
-    let mut verdict = judge(Value::Null, local, json!({}), vec![sent]);
-    let claims = std::mem::take(&mut verdict.parts[0].claims);
+    let mut processed = judge(Value::Null, local, json!({}), vec![sent]);
+    let claims = std::mem::take(&mut processed.parts[0].claims);
     assert_eq!(claims[0].counters, claims[1].counters);
-    verdict.resolve(
+    processed.resolve(
         0,
         claims
             .into_iter()
@@ -192,18 +194,18 @@ fn entries_of_a_container_are_filtered_and_throttled_one_by_one() {
     );
 
     assert_eq!(
-        dropped(&verdict),
+        dropped(&processed),
         [(Fate::Filtered, "tick"), (Fate::Throttled, "many")]
     );
     assert_eq!(
-        kept(&verdict)["items"][0]["attributes"]["baton.held_back"]["value"],
+        kept(&processed)["items"][0]["attributes"]["baton.held_back"]["value"],
         5
     );
-    let shares = verdict
+    let shares = processed
         .dropped
         .iter()
         .map(|dropped| dropped.quantities.clone())
-        .chain([Item::total(&verdict.parts[0].items)]);
+        .chain([Item::total(&processed.parts[0].items)]);
     assert_eq!(
         shares
             .flat_map(|share| share.iter().collect::<Vec<_>>())
@@ -219,14 +221,14 @@ fn what_cannot_be_read_passes_only_where_nothing_must_be_scrubbed() {
         (json!({"filterSettings": {"localhost": {}}}), true),
         (scrubbing, false),
     ] {
-        let verdict = judge(
+        let processed = judge(
             Value::Null,
             local,
             json!({}),
             vec![Item::new("event", "{\"password\":")],
         );
         assert_eq!(
-            [verdict.parts.len(), verdict.dropped.len()],
+            [processed.parts.len(), processed.dropped.len()],
             [is_kept.into(), usize::from(!is_kept)]
         );
     }
@@ -266,7 +268,7 @@ fn the_address_is_inferred_as_the_sdk_asks() {
 #[test]
 fn a_crashed_session_becomes_counters_and_sets() {
     let session = json!({"sid": TRACE, "did": "7", "init": true, "status": "crashed", "started": NOW, "attrs": {"release": "1"}});
-    let verdict = judge(
+    let processed = judge(
         json!({"sessionMetrics": {"version": 1}}),
         Value::Null,
         json!({}),
@@ -284,7 +286,7 @@ fn a_crashed_session_becomes_counters_and_sets() {
         )
     };
     assert_eq!(
-        verdict.buckets.iter().map(describe).collect::<Vec<_>>(),
+        processed.buckets.iter().map(describe).collect::<Vec<_>>(),
         [
             "sess init",
             "sess crashed",
@@ -293,7 +295,7 @@ fn a_crashed_session_becomes_counters_and_sets() {
             "user crashed"
         ]
     );
-    assert_eq!(dropped(&verdict), [(Fate::Aggregated, "")]);
+    assert_eq!(dropped(&processed), [(Fate::Aggregated, "")]);
 }
 
 #[test]
@@ -330,13 +332,13 @@ fn a_trace_metric_keeps_the_old_names_of_its_attributes() {
         crate::protocol::content_type::TRACE_METRICS,
         &[metric.to_string()],
     );
-    let verdict = judge(
+    let processed = judge(
         json!({"features": ["organizations:tracemetrics-ingestion"]}),
         json!({}),
         json!({}),
         vec![metrics],
     );
-    let sent = &kept(&verdict)["items"][0]["attributes"];
+    let sent = &kept(&processed)["items"][0]["attributes"];
     assert_eq!(
         (&sent["db.statement"], &sent["db.query.text"]),
         (&attributes["db.statement"], &Value::Null)

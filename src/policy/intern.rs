@@ -21,7 +21,8 @@ impl<T> Interner<T> {
         if let Some(form) = self.0.lock().get(source).and_then(Weak::upgrade) {
             return Ok(form);
         }
-        let (form, mut forms) = (Arc::new(compile()?), self.0.lock());
+        let form = Arc::new(compile()?);
+        let mut forms = self.0.lock();
         if forms.len() % 64 == 63 {
             forms.retain(|_, form| form.strong_count() > 0);
         }

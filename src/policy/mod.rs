@@ -12,7 +12,7 @@ use std::sync::Arc;
 pub(crate) use global::Global;
 pub(crate) use learned::LearnedLimits;
 pub(crate) use project::{Feature, Project};
-pub(crate) use store::{Expiry, Lookup, Policies, Standing};
+pub(crate) use store::{Expiry, Lookup, Policies, ProjectState};
 
 use self::local::RuleSet;
 use crate::scrub::Scrubber;

@@ -46,7 +46,7 @@ impl Expiry {
 
 /// What is known of a key.
 #[derive(Debug, Clone)]
-pub(crate) enum Standing {
+pub(crate) enum ProjectState {
     Enabled(Arc<Project>),
     Disabled,
     Pending,
@@ -112,25 +112,24 @@ impl Policies {
         root_key: Option<ProjectKey>,
         now: Instant,
     ) -> Lookup {
-        let (mut project, mut root) = (None, None);
+        let mut project = None;
+        let mut root = None;
         if self.has_projects {
-            let (own, roots) = (
-                self.standing(key, now),
-                root_key
-                    .filter(|root| *root != key)
-                    .map(|root| self.standing(root, now)),
-            );
+            let own = self.project_state(key, now);
+            let roots = root_key
+                .filter(|root| *root != key)
+                .map(|root| self.project_state(root, now));
             let own = match own {
-                Standing::Enabled(own) => own,
-                Standing::Disabled => return Lookup::Disabled,
-                Standing::Pending => return Lookup::Pending,
+                ProjectState::Enabled(own) => own,
+                ProjectState::Disabled => return Lookup::Disabled,
+                ProjectState::Pending => return Lookup::Pending,
             };
             root = match roots {
                 None => root_key.map(|_| own.clone()),
-                Some(Standing::Enabled(root)) => Some(root)
+                Some(ProjectState::Enabled(root)) => Some(root)
                     .filter(|root| root.scoping.organization_id == own.scoping.organization_id),
-                Some(Standing::Disabled) => None,
-                Some(Standing::Pending) => return Lookup::Pending,
+                Some(ProjectState::Disabled) => None,
+                Some(ProjectState::Pending) => return Lookup::Pending,
             };
             project = Some(own);
         }
@@ -150,13 +149,13 @@ impl Policies {
     }
 
     /// Also asks for the config if it is missing or stale.
-    pub fn standing(&self, key: ProjectKey, now: Instant) -> Standing {
+    pub fn project_state(&self, key: ProjectKey, now: Instant) -> ProjectState {
         let projects = self.projects.read();
         let entry = projects.get(&key);
         let known = || {
             entry
                 .and_then(|entry| entry.project.clone())
-                .map_or(Standing::Disabled, Standing::Enabled)
+                .map_or(ProjectState::Disabled, ProjectState::Enabled)
         };
         let Some(expiry) = self.expiry else {
             return known();
@@ -172,7 +171,7 @@ impl Policies {
             entry.is_wanted.store(true, Relaxed);
         }
         if freshness == Freshness::Expired {
-            Standing::Pending
+            ProjectState::Pending
         } else {
             known()
         }
@@ -314,11 +313,9 @@ mod tests {
 
     #[test]
     fn a_config_in_use_outlives_its_grace_and_an_idle_one_does_not() {
-        let (start, secs, key) = (
-            Instant::now(),
-            Duration::from_secs,
-            "a".repeat(32).parse().unwrap(),
-        );
+        let start = Instant::now();
+        let secs = Duration::from_secs;
+        let key = "a".repeat(32).parse().unwrap();
         for (case, uses, want) in [
             ("last fresh second", &[299][..], (true, 0)),
             ("stale", &[300], (true, 1)),
@@ -344,11 +341,11 @@ mod tests {
             );
             let last = uses
                 .iter()
-                .map(|&at| policies.standing(key, start + secs(at)))
-                .fold(None, |_, standing| Some(standing));
+                .map(|&at| policies.project_state(key, start + secs(at)))
+                .fold(None, |_, state| Some(state));
             assert_eq!(
                 (
-                    matches!(last, Some(Standing::Enabled(_))),
+                    matches!(last, Some(ProjectState::Enabled(_))),
                     policies.wanted().len()
                 ),
                 want,

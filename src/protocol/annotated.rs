@@ -7,7 +7,7 @@ use std::fmt::Write;
 
 use foldhash::{HashMap, HashSet};
 
-use crate::json::{self, Document, Id, Kind, New, Value};
+use crate::json::{self, Document, Id, Kind, NewValue, NodeRef};
 
 /// A rejected value is kept in its note up to this size.
 const MAX_ORIGINAL_BYTES: usize = 500;
@@ -17,11 +17,11 @@ const USUAL_NOTES: usize = 28;
 #[derive(Debug, Clone)]
 pub(crate) struct Annotated<'a> {
     pub document: Document<'a>,
-    pub notes: HashMap<Id, Note>,
+    pub notes: HashMap<Id, Meta>,
 }
 
 #[derive(Debug, Clone, Default, PartialEq)]
-pub(crate) struct Note {
+pub(crate) struct Meta {
     pub remarks: Vec<Remark>,
     /// The value's first length, in characters.
     pub length: Option<u64>,
@@ -50,12 +50,10 @@ impl Remark {
         }
     }
 
-    fn read(value: Value<'_>) -> Option<Self> {
+    fn read(value: NodeRef<'_>) -> Option<Self> {
         let mut parts = value.elements();
-        let (rule, kind) = (
-            parts.next()?.as_str()?.into_owned(),
-            parts.next()?.as_str()?.chars().next()?,
-        );
+        let rule = parts.next()?.as_str()?.into_owned();
+        let kind = parts.next()?.as_str()?.chars().next()?;
         let mut offset = || parts.next()?.as_u64()?.try_into().ok();
         kind.is_ascii_lowercase().then(|| Self {
             rule,
@@ -73,7 +71,7 @@ impl<'a> Annotated<'a> {
         }
     }
 
-    pub fn note(&mut self, id: Id) -> &mut Note {
+    pub fn note(&mut self, id: Id) -> &mut Meta {
         if self.notes.capacity() == 0 {
             self.notes.reserve(USUAL_NOTES);
         }
@@ -94,7 +92,7 @@ impl<'a> Annotated<'a> {
         let original = original
             .map(String::from)
             .and_then(|json| self.document.add_json(&json).ok());
-        self.document.replace(id, New::Null);
+        self.document.replace(id, NewValue::Null);
         let note = self.note(id);
         note.errors.push(format!(
             r#"["invalid_data",{{"reason":"expected {expected}"}}]"#
@@ -104,10 +102,10 @@ impl<'a> Annotated<'a> {
 
     /// Nulls a value that Sentry would discard, and notes the `error`, which is JSON, but not the value.
     pub fn discard(&mut self, id: Id, error: &str) {
-        self.document.replace(id, New::Null);
-        *self.note(id) = Note {
+        self.document.replace(id, NewValue::Null);
+        *self.note(id) = Meta {
             errors: vec![error.to_owned()],
-            ..Note::default()
+            ..Meta::default()
         };
     }
 
@@ -133,7 +131,7 @@ impl<'a> Annotated<'a> {
         for (&id, _) in self
             .notes
             .iter()
-            .filter(|(_, note)| **note != Note::default())
+            .filter(|(_, note)| **note != Meta::default())
         {
             let mut value = Some(self.document.value(id));
             while let Some(step) = value.filter(|step| marked.insert(step.id())) {
@@ -158,13 +156,13 @@ impl<'a> Annotated<'a> {
     }
 
     /// Returns how many levels it wrote.
-    fn mirror(&self, value: Value<'_>, marked: &HashSet<Id>, out: &mut String) -> usize {
+    fn mirror(&self, value: NodeRef<'_>, marked: &HashSet<Id>, out: &mut String) -> usize {
         let mut below = 0;
         out.push('{');
         let own = self
             .notes
             .get(&value.id())
-            .filter(|note| **note != Note::default());
+            .filter(|note| **note != Meta::default());
         if let Some(note) = own {
             out.push_str(r#""":{"#);
             self.write_note(note, value, out);
@@ -189,7 +187,7 @@ impl<'a> Annotated<'a> {
         below + 1
     }
 
-    fn write_note(&self, note: &Note, value: Value<'_>, out: &mut String) {
+    fn write_note(&self, note: &Meta, value: NodeRef<'_>, out: &mut String) {
         if !note.remarks.is_empty() {
             out.push_str(r#""rem":["#);
             for Remark { rule, kind, range } in &note.remarks {
@@ -230,10 +228,10 @@ fn close(out: &mut String, bracket: char) {
     out.push(bracket);
 }
 
-fn attach(meta: Value<'_>, value: Value<'_>, notes: &mut HashMap<Id, Note>) {
+fn attach(meta: NodeRef<'_>, value: NodeRef<'_>, notes: &mut HashMap<Id, Meta>) {
     // Looking each name up in turn would take quadratic time on a wide mirror.
     let is_wide = meta.children().nth(8).is_some();
-    let name = |(index, child): (usize, Value<'_>)| {
+    let name = |(index, child): (usize, NodeRef<'_>)| {
         if value.is(Kind::Array) {
             index.to_string()
         } else {
@@ -251,16 +249,16 @@ fn attach(meta: Value<'_>, value: Value<'_>, notes: &mut HashMap<Id, Note>) {
         .children()
         .filter(|entry| meta.is(Kind::Object) && entry.is(Kind::Object))
     {
-        let list = |key| entry.get(key).into_iter().flat_map(Value::elements);
+        let list = |key| entry.get(key).into_iter().flat_map(NodeRef::elements);
         let child = match (entry.key(), &by_name) {
             ("", _) => {
-                let note = Note {
+                let note = Meta {
                     remarks: list("rem").filter_map(Remark::read).collect(),
-                    length: entry.get("len").and_then(Value::as_u64),
+                    length: entry.get("len").and_then(NodeRef::as_u64),
                     errors: list("err")
                         .map(|error| error.to_json().into_owned())
                         .collect(),
-                    original: value.of(Kind::Null).and(entry.get("val")).map(Value::id),
+                    original: value.of(Kind::Null).and(entry.get("val")).map(NodeRef::id),
                 };
                 notes.insert(value.id(), note);
                 continue;
@@ -286,7 +284,7 @@ mod tests {
         let mut payload = Annotated::new(Document::parse(sent).unwrap());
         payload.load_notes(Id::ROOT);
         let [a, n] = ["a", "n"].map(|key| payload.document.find(Id::ROOT, key).unwrap());
-        payload.document.wrap(a, New::Object, "values");
+        payload.document.wrap(a, NewValue::Object, "values");
         payload.reject(n, "a number");
         payload.store_notes(Id::ROOT);
         let want = concat!(

@@ -103,7 +103,9 @@ impl Auth {
     fn from_pairs<'a>(
         pairs: impl Iterator<Item = (Cow<'a, str>, Cow<'a, str>)>,
     ) -> Option<Result<Self, AuthError>> {
-        let (mut key, mut version, mut client) = (None, Some(LATEST_VERSION), None);
+        let mut key = None;
+        let mut version = Some(LATEST_VERSION);
+        let mut client = None;
         for (name, value) in pairs {
             match &*name {
                 "sentry_key" => key = Some(value),
@@ -216,8 +218,10 @@ mod tests {
             "sentry sentry_timestamp=2019-12-13 12:02:58.94,sentry_key={KEY}, sentry_version=2.0"
         );
         let basic = format!("Basic {}", BASE64_STANDARD.encode(format!("{KEY}:secret")));
-        let (query, flagged) = (format!("sentry_key={KEY}"), format!("{KEY}.no-cache"));
-        let (none, sentry_auth) = (AuthSources::default(), Some(header.as_str()));
+        let query = format!("sentry_key={KEY}");
+        let flagged = format!("{KEY}.no-cache");
+        let none = AuthSources::default();
+        let sentry_auth = Some(header.as_str());
         for (case, sources) in [
             (
                 "header",
@@ -291,11 +295,10 @@ mod tests {
 
     #[test]
     fn bad_auth_is_named() {
-        let (none, other) = (AuthSources::default(), "f".repeat(32));
-        let (query, future) = (
-            format!("sentry_key={KEY}"),
-            format!("sentry_key={KEY}&sentry_version=8"),
-        );
+        let none = AuthSources::default();
+        let other = "f".repeat(32);
+        let query = format!("sentry_key={KEY}");
+        let future = format!("sentry_key={KEY}&sentry_version=8");
         for (sources, want) in [
             (
                 AuthSources {

@@ -97,9 +97,9 @@ impl Quantities {
     }
 
     pub fn merge(&mut self, other: &Self) {
-        other
-            .iter()
-            .for_each(|(category, amount)| self.add(category, amount));
+        for (category, amount) in other.iter() {
+            self.add(category, amount);
+        }
     }
 
     /// What is left of each amount after taking away `other`.
@@ -131,9 +131,9 @@ impl Quantities {
 impl FromIterator<(Category, u32)> for Quantities {
     fn from_iter<I: IntoIterator<Item = (Category, u32)>>(amounts: I) -> Self {
         let mut sum = Self::default();
-        amounts
-            .into_iter()
-            .for_each(|(category, amount)| sum.add(category, amount));
+        for (category, amount) in amounts {
+            sum.add(category, amount);
+        }
         sum
     }
 }

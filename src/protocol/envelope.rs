@@ -7,7 +7,7 @@ use bytes::Bytes;
 use uuid::Uuid;
 
 use super::{Item, parse_uuid, time};
-use crate::json::{self, Document, Id, Kind, New, Problem, Value};
+use crate::json::{self, Document, Id, Kind, NewValue, NodeRef, Problem};
 
 /// Far above what SDKs send; keeps a body of empty items from costing more memory than its size.
 const MAX_ITEMS: usize = 10_000;
@@ -96,7 +96,7 @@ impl Envelope {
                 .root()
                 .str("type")
                 .ok_or_else(|| invalid("`type` must be a string"))?;
-            let end = match headers.root().get("length").map(Value::as_u64) {
+            let end = match headers.root().get("length").map(NodeRef::as_u64) {
                 Some(None) => return Err(invalid("`length` must be a whole number")),
                 Some(Some(length)) if length > (bytes.len() - start) as u64 => {
                     return Err(EnvelopeError::UnexpectedEnd);
@@ -167,7 +167,7 @@ impl Envelope {
 
     /// A header's value, as JSON text.
     pub fn header(&self, name: &str) -> Option<Cow<'_, str>> {
-        self.headers.root().member(name).map(Value::to_json)
+        self.headers.root().member(name).map(NodeRef::to_json)
     }
 
     /// The items, in order.
@@ -212,7 +212,7 @@ impl Envelope {
         }
     }
 
-    pub(crate) fn set_header<'t>(&mut self, name: &str, value: impl Into<New<'t>>) {
+    pub(crate) fn set_header<'t>(&mut self, name: &str, value: impl Into<NewValue<'t>>) {
         self.headers.set(Id::ROOT, name, value);
     }
 
@@ -222,7 +222,7 @@ impl Envelope {
 }
 
 /// Line breaks inside a header are accepted, but not every backend reads them.
-fn one_line(header: Value<'_>) -> Cow<'_, str> {
+fn one_line(header: NodeRef<'_>) -> Cow<'_, str> {
     let text = header.to_json();
     if text.contains('\n') {
         text.replace('\n', " ").into()

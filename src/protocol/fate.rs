@@ -78,7 +78,7 @@ impl Outcome {
 
 /// The kinds of outcome that Sentry counts, by its numbers.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
-pub(crate) enum OutcomeKind {
+pub(crate) enum SentryOutcomeId {
     Filtered = 1,
     RateLimited = 2,
     Invalid = 3,

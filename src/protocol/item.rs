@@ -5,7 +5,7 @@ use std::borrow::Cow;
 use bytes::Bytes;
 
 use super::{Category, Quantities};
-use crate::json::{Document, Id, New, Value};
+use crate::json::{Document, Id, NewValue, NodeRef};
 
 pub(crate) mod content_type {
     pub const JSON: &str = "application/json";
@@ -68,7 +68,7 @@ pub(crate) enum AttachmentKind {
 }
 
 impl ItemKind {
-    fn of(name: &str, headers: Value<'_>) -> Self {
+    fn of(name: &str, headers: NodeRef<'_>) -> Self {
         let has_type = |wanted| {
             headers
                 .str("content_type")
@@ -173,9 +173,10 @@ pub struct Item {
 impl Item {
     /// Makes an item of a type such as `event` or `attachment`.
     pub fn new(type_name: &str, payload: impl Into<Bytes>) -> Self {
-        let (mut headers, payload) = (Document::object(), payload.into());
+        let mut headers = Document::object();
+        let payload = payload.into();
         headers.append(Id::ROOT, "type", type_name);
-        headers.append(Id::ROOT, "length", New::Unsigned(payload.len() as u64));
+        headers.append(Id::ROOT, "length", NewValue::Unsigned(payload.len() as u64));
         Self::from_parts(headers, payload)
     }
 
@@ -199,7 +200,7 @@ impl Item {
 
     /// A header's value, as JSON text.
     pub fn header(&self, name: &str) -> Option<Cow<'_, str>> {
-        self.headers().member(name).map(Value::to_json)
+        self.headers().member(name).map(NodeRef::to_json)
     }
 
     /// The bytes after the header line.
@@ -210,19 +211,22 @@ impl Item {
     /// Replaces the payload, and with it the `length` header.
     pub fn set_payload(&mut self, payload: impl Into<Bytes>) {
         self.payload = payload.into();
-        self.headers
-            .set(Id::ROOT, "length", New::Unsigned(self.payload.len() as u64));
+        self.headers.set(
+            Id::ROOT,
+            "length",
+            NewValue::Unsigned(self.payload.len() as u64),
+        );
     }
 
     pub(crate) fn kind(&self) -> ItemKind {
         self.kind
     }
 
-    pub(crate) fn headers(&self) -> Value<'_> {
+    pub(crate) fn headers(&self) -> NodeRef<'_> {
         self.headers.root()
     }
 
-    pub(crate) fn set_header<'t>(&mut self, name: &str, value: impl Into<New<'t>>) {
+    pub(crate) fn set_header<'t>(&mut self, name: &str, value: impl Into<NewValue<'t>>) {
         self.headers.set(Id::ROOT, name, value);
         if matches!(name, "type" | "content_type" | "attachment_type") {
             self.kind = ItemKind::of(&self.type_name(), self.headers());
@@ -230,7 +234,7 @@ impl Item {
     }
 
     #[must_use]
-    pub(crate) fn with_header<'t>(mut self, name: &str, value: impl Into<New<'t>>) -> Self {
+    pub(crate) fn with_header<'t>(mut self, name: &str, value: impl Into<NewValue<'t>>) -> Self {
         self.set_header(name, value);
         self
     }
@@ -240,7 +244,7 @@ impl Item {
     }
 
     pub(crate) fn flag(&self, name: &str) -> bool {
-        self.headers().get(name).and_then(Value::as_bool) == Some(true)
+        self.headers().get(name).and_then(NodeRef::as_bool) == Some(true)
     }
 
     pub(crate) fn number(&self, name: &str) -> Option<usize> {
@@ -343,7 +347,9 @@ impl Item {
     /// What items that travel together count as.
     pub(crate) fn total(items: &[Self]) -> Quantities {
         let mut sum = Quantities::default();
-        items.iter().for_each(|item| sum.merge(&item.quantities()));
+        for item in items.iter() {
+            sum.merge(&item.quantities());
+        }
         if items.iter().any(|item| item.kind.is_crash())
             && !items.iter().any(|item| item.kind.is_event())
         {

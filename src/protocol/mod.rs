@@ -10,22 +10,22 @@ mod envelope;
 mod fate;
 mod ids;
 mod item;
+mod request_meta;
 pub(crate) mod schema;
-mod sender;
 pub(crate) mod signature;
 pub(crate) mod time;
 mod trace;
 pub(crate) mod user_agent;
 
-pub(crate) use annotated::{Annotated, Note, Remark};
+pub(crate) use annotated::{Annotated, Meta, Remark};
 pub(crate) use category::{Category, Quantities};
 pub use debug_image::{Address, DebugImage, ImageKind};
 pub use envelope::{Envelope, EnvelopeError};
-pub(crate) use fate::{Fate, Outcome, OutcomeKind, Summary};
+pub(crate) use fate::{Fate, Outcome, SentryOutcomeId, Summary};
 pub(crate) use ids::{ProjectKey, parse_span_id, parse_uuid, random_uuid};
 pub use item::Item;
 pub(crate) use item::{AttachmentKind, ItemKind, content_type};
-pub(crate) use sender::{CLIENT_HINTS, Sender, parse_address};
+pub(crate) use request_meta::{CLIENT_HINTS, RequestMeta, parse_address};
 pub(crate) use trace::TraceContext;
 
 /// The Relay release whose protocol Baton speaks.

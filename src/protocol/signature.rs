@@ -68,10 +68,8 @@ impl PublicKey {
     ) -> bool {
         let check = || {
             let (signature, header) = signature.split_once('.')?;
-            let (signature, header) = (
-                Signature::from_slice(&BASE64.decode(signature).ok()?).ok()?,
-                BASE64.decode(header).ok()?,
-            );
+            let signature = Signature::from_slice(&BASE64.decode(signature).ok()?).ok()?;
+            let header = BASE64.decode(header).ok()?;
             let Header {
                 t: made_at,
                 a: algorithm,
@@ -82,10 +80,8 @@ impl PublicKey {
                     .ok()?;
                 (age <= max_age + CLOCK_ALLOWANCE).then_some(())?;
             }
-            let (key, message) = (
-                VerifyingKey::from_bytes(&self.0).ok()?,
-                message(&header, body),
-            );
+            let key = VerifyingKey::from_bytes(&self.0).ok()?;
+            let message = message(&header, body);
             match algorithm.as_deref() {
                 None | Some("v0") => key.verify_strict(&message, &signature).ok(),
                 Some("v1") => key
@@ -181,9 +177,8 @@ mod tests {
 
     #[test]
     fn a_signature_is_good_within_its_window() {
-        let (key, at) = (SecretKey::generate().unwrap(), |seconds| {
-            time::from_seconds(1000.0 + seconds)
-        });
+        let key = SecretKey::generate().unwrap();
+        let at = |seconds| time::from_seconds(1000.0 + seconds);
         let signature = key.sign(b"", at(0.0));
         let is_good = |now| {
             key.public_key()

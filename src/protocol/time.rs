@@ -4,7 +4,7 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use chrono::{DateTime, NaiveDateTime, SecondsFormat, Utc};
 
-use crate::json::Value;
+use crate::json::NodeRef;
 
 /// The last second of the year 9999.
 const LATEST: f64 = 253_402_300_799.0;
@@ -56,7 +56,7 @@ pub(crate) fn parse(text: &str) -> Option<SystemTime> {
 }
 
 /// Reads a timestamp field as seconds.
-pub(crate) fn read(value: Value<'_>) -> Option<f64> {
+pub(crate) fn read(value: NodeRef<'_>) -> Option<f64> {
     value
         .as_f64()
         .or_else(|| parse(&value.as_str()?).map(seconds))

@@ -5,7 +5,7 @@ use std::borrow::Cow;
 use uuid::Uuid;
 
 use super::{Envelope, ProjectKey, parse_uuid};
-use crate::json::{Id, Kind, New, Value};
+use crate::json::{Id, Kind, NewValue, NodeRef};
 
 #[derive(Debug, Clone, PartialEq)]
 pub(crate) struct TraceContext {
@@ -23,9 +23,9 @@ pub(crate) struct TraceContext {
 
 /// A member that may be missing, but spoils the header if `read` cannot read it.
 fn optional<'d, T>(
-    header: Value<'d>,
+    header: NodeRef<'d>,
     name: &str,
-    read: impl FnOnce(Value<'d>) -> Option<T>,
+    read: impl FnOnce(NodeRef<'d>) -> Option<T>,
 ) -> Option<Option<T>> {
     header
         .get(name)
@@ -37,7 +37,7 @@ impl TraceContext {
     pub fn of(envelope: &Envelope) -> Option<Self> {
         let header = envelope.headers.root().get("trace")?;
         let text = |name| optional(header, name, |value| value.as_str().map(Cow::into_owned));
-        let rate = |value: Value<'_>| value.as_f64().or_else(|| value.as_str()?.parse().ok());
+        let rate = |value: NodeRef<'_>| value.as_f64().or_else(|| value.as_str()?.parse().ok());
         optional(header, "sampled", |value| {
             matches!(value.kind(), Kind::Bool | Kind::String).then_some(())
         })?;
@@ -77,7 +77,7 @@ impl TraceContext {
     /// Replaces the envelope's header.
     pub fn write(&self, envelope: &mut Envelope) {
         let headers = &mut envelope.headers;
-        let trace = headers.set(Id::ROOT, "trace", New::Object);
+        let trace = headers.set(Id::ROOT, "trace", NewValue::Object);
         for (name, value) in [
             (
                 "trace_id",
@@ -111,7 +111,7 @@ impl TraceContext {
             .root()
             .get("trace")
             .and_then(|trace| trace.of(Kind::Object))
-            .map(Value::id)
+            .map(NodeRef::id)
         {
             if name == "transaction" {
                 headers.take(trace, "segment_name");

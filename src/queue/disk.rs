@@ -141,7 +141,8 @@ impl File for MemoryFile {
     }
 
     fn write(&self, bytes: &[u8], at: u64) -> io::Result<()> {
-        let (mut data, end) = (self.0.lock(), at as usize + bytes.len());
+        let mut data = self.0.lock();
+        let end = at as usize + bytes.len();
         if data.len() < end {
             data.resize(end, 0);
         }

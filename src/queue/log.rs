@@ -60,7 +60,8 @@ impl Log {
         segment_size: u64,
         readers: &[String],
     ) -> Result<Self, OpenLogError> {
-        let (mut files, mut saved) = (BTreeMap::new(), BTreeMap::new());
+        let mut files = BTreeMap::new();
+        let mut saved = BTreeMap::new();
         for (file, size) in disk.list()? {
             match file
                 .strip_prefix(name)
@@ -121,20 +122,16 @@ impl Log {
             return Ok(0);
         };
         let name = self.segment_name(last.start);
-        let (mut reader, mut at, mut whole) = (
-            SegmentReader::new(self.disk.open(&name)?, last.start),
-            last.start,
-            last.start,
-        );
+        let mut reader = SegmentReader::new(self.disk.open(&name)?, last.start);
+        let mut at = last.start;
+        let mut whole = last.start;
         while at < last.end {
             let frame = reader.frame(at, last.end)?;
             at = frame.offsets.end;
             whole = if frame.payload.is_some() { at } else { whole };
         }
-        let (file, torn) = (
-            self.disk.open(&name)?,
-            std::mem::replace(&mut last.end, whole) - whole,
-        );
+        let file = self.disk.open(&name)?;
+        let torn = std::mem::replace(&mut last.end, whole) - whole;
         if torn > 0 {
             file.truncate(FILE_HEADER + whole - last.start)?;
         }
@@ -179,7 +176,8 @@ impl Log {
             let _ = file.truncate(FILE_HEADER + end - base);
             return Err(error);
         }
-        (writer.active, writer.is_unsynced) = (Some(file), !sync);
+        writer.active = Some(file);
+        writer.is_unsynced = !sync;
         let mut index = self.index.lock();
         index.end = written;
         if let Some(last) = index.segments.back_mut() {
@@ -291,10 +289,9 @@ impl Log {
         for segment in &index.segments {
             if excess > 0 {
                 excess = excess.saturating_sub(segment.end - segment.start);
-                index
-                    .cursors
-                    .values_mut()
-                    .for_each(|cursor| *cursor = segment.end.max(*cursor));
+                for cursor in index.cursors.values_mut() {
+                    *cursor = segment.end.max(*cursor);
+                }
             }
         }
         has_excess
@@ -318,7 +315,8 @@ impl Log {
                 if !eagerly && segment.end - segment.start < self.segment_size / 4 {
                     break;
                 }
-                (writer.active, writer.is_unsynced) = (None, false);
+                writer.active = None;
+                writer.is_unsynced = false;
             }
             match self.disk.remove(&self.segment_name(segment.start)) {
                 Err(error) if error.kind() != io::ErrorKind::NotFound => return Err(error),

@@ -115,7 +115,7 @@ impl From<Unconfirmed> for AppendError {
 }
 
 /// Where records are kept.
-pub(crate) trait Backend: Send + Sync {
+pub(crate) trait QueueBackend: Send + Sync {
     /// Starts appending. Only `is_new_data` counts against the size limit: records that merely move
     /// between streams must pass, or a full queue could never drain.
     fn append(
@@ -137,7 +137,7 @@ pub(crate) trait Backend: Send + Sync {
     fn local(&self) -> Option<&Arc<Store>>;
 }
 
-impl Backend for Arc<Store> {
+impl QueueBackend for Arc<Store> {
     fn append(
         &self,
         records: &[(Stream, Record)],
@@ -180,9 +180,9 @@ impl Backend for Arc<Store> {
     }
 }
 
-pub(crate) type Queue = Arc<dyn Backend>;
+pub(crate) type Queue = Arc<dyn QueueBackend>;
 
-impl dyn Backend {
+impl dyn QueueBackend {
     /// Appends new data, and returns once it is safe.
     pub async fn store(&self, records: &[(Stream, Record)]) -> Result<(), AppendError> {
         if records.is_empty() {

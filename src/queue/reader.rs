@@ -25,10 +25,8 @@ pub(crate) struct Reader {
 
 impl Reader {
     pub fn new(store: Arc<Store>, stream: Stream, name: &str) -> Self {
-        let (position, partition) = (
-            store.log(stream).cursor(name),
-            Partition::new(Topic::new(stream.name()), 0),
-        );
+        let position = store.log(stream).cursor(name);
+        let partition = Partition::new(Topic::new(stream.name()), 0);
         Self {
             store,
             stream,
@@ -63,11 +61,9 @@ impl Reader {
         }) = &frame
         {
             self.store.damaged.fetch_add(1, Relaxed);
-            let (stream, offset, bytes) = (
-                self.stream.name(),
-                offsets.start,
-                offsets.end - offsets.start,
-            );
+            let stream = self.stream.name();
+            let offset = offsets.start;
+            let bytes = offsets.end - offsets.start;
             tracing::error!(
                 stream,
                 offset,
@@ -115,7 +111,8 @@ impl Consumer<Bytes> for Reader {
         else {
             return Poll::Pending;
         };
-        let (partition, timestamp) = (self.partition.clone(), time::from_millis(timestamp_ms));
+        let partition = self.partition.clone();
+        let timestamp = time::from_millis(timestamp_ms);
         Poll::Ready(Ok(Event::Message(match payload {
             Some(payload) => Message::from_broker(payload, partition, offsets, timestamp),
             None => Message::gap(partition, offsets, timestamp),

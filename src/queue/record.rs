@@ -8,7 +8,9 @@ use uuid::Uuid;
 
 use super::Stream;
 use crate::protocol::encoding::{DecodeError, Encoding};
-use crate::protocol::{Category, Envelope, EnvelopeError, ProjectKey, Quantities, Sender, time};
+use crate::protocol::{
+    Category, Envelope, EnvelopeError, ProjectKey, Quantities, RequestMeta, time,
+};
 
 /// The destination that `relay.upstream` names.
 pub(crate) const UPSTREAM: &str = "upstream";
@@ -18,7 +20,7 @@ const SMALL_BYTES: usize = 64 << 10;
 #[derive(Debug, Clone, PartialEq)]
 pub(crate) struct Record {
     /// What delivery needs of it for HTTP headers; the envelope header has the rest.
-    pub sender: Sender,
+    pub sender: RequestMeta,
     pub event_id: Option<Uuid>,
     pub quantities: Quantities,
     /// Who is still to get it.
@@ -68,7 +70,7 @@ mod tag {
 
 impl Record {
     /// A record for the upstream alone, with a body that is not encoded yet.
-    pub fn new(sender: Sender, quantities: Quantities, body: impl Into<Bytes>) -> Self {
+    pub fn new(sender: RequestMeta, quantities: Quantities, body: impl Into<Bytes>) -> Self {
         Self {
             sender,
             event_id: None,
@@ -203,9 +205,9 @@ impl Record {
                 &(u64::from(category as u8) << 32 | u64::from(amount)).to_le_bytes(),
             );
         }
-        self.destinations
-            .iter()
-            .for_each(|name| field(tag::DESTINATION, name.as_bytes()));
+        for name in &self.destinations {
+            field(tag::DESTINATION, name.as_bytes());
+        }
         field(tag::BODY, &self.body);
         out
     }
@@ -222,7 +224,7 @@ impl Record {
         let (key, rest) = rest.split_first_chunk::<32>()?;
         let (received_at, mut rest) = rest.split_first_chunk::<8>()?;
         let received_at = time::from_millis(u64::from_le_bytes(*received_at));
-        let sender = Sender::anonymous(ProjectKey::from_bytes(key).ok()?, None, received_at);
+        let sender = RequestMeta::anonymous(ProjectKey::from_bytes(key).ok()?, None, received_at);
         let mut record = Self::new(sender, Quantities::default(), Bytes::new());
         record.encoding = Encoding::from_number(encoding)?;
         record.destinations.clear();

@@ -88,7 +88,8 @@ impl SegmentReader {
                 vec![0; (end.min(offset + READ_AHEAD).max(needed_end) - offset) as usize];
             self.file
                 .read(&mut buffer, FILE_HEADER + offset - self.base)?;
-            (self.buffer, self.buffer_offset) = (buffer.into(), offset);
+            self.buffer = buffer.into();
+            self.buffer_offset = offset;
         }
         Ok(self.buffer.slice((offset - self.buffer_offset) as usize..))
     }

@@ -246,7 +246,8 @@ impl Store {
         };
         let share =
             self.options.max_bytes / 2 / (self.options.destinations.len() as u64 - 1).max(1);
-        let (own, all) = (pinned(stream), Stream::DELIVERED.map(pinned));
+        let own = pinned(stream);
+        let all = Stream::DELIVERED.map(pinned);
         all.iter().sum::<u64>() > share && all.iter().all(|&other| other <= own)
     }
 
@@ -315,7 +316,8 @@ impl Store {
 
     /// Writes batches and tidies up, for as long as the task lives.
     pub async fn run(self: Arc<Self>) {
-        let (mut tidy_at, mut sync_at) = (None::<Instant>, None::<Instant>);
+        let mut tidy_at = None::<Instant>;
+        let mut sync_at = None::<Instant>;
         loop {
             match tidy_at.into_iter().chain(sync_at).min() {
                 Some(due) => {
@@ -344,7 +346,9 @@ impl Store {
     /// Lets the requests that are under way join the batch, since a sync takes the CPU of two of them. It only ever
     /// yields, so it is over at once when nothing else is ready to run.
     async fn gather(&self) {
-        let (began, mut size, mut quiet_turns) = (Instant::now(), 0, 0);
+        let began = Instant::now();
+        let mut size = 0;
+        let mut quiet_turns = 0;
         while quiet_turns < QUIET_TURNS && began.elapsed() < MAX_GATHERING {
             tokio::task::yield_now().await;
             let before = std::mem::replace(&mut size, self.batch.lock().waiters.len());
@@ -374,8 +378,8 @@ impl Store {
                 None => tracing::info!("the queue can be written again"),
             }
         }
-        let (mut written, all_failed) =
-            (0, failures.iter().fold(0, |all, (failed, _)| all | failed));
+        let mut written = 0;
+        let all_failed = failures.iter().fold(0, |all, (failed, _)| all | failed);
         for (streams, waiter) in waiters {
             let failure = failures.iter().find(|(failed, _)| failed & streams != 0);
             let _ =
@@ -415,7 +419,7 @@ impl Store {
             .log(Stream::Dead)
             .shed(self.options.max_bytes / DEAD_SHARE)
         {
-            crate::ledger::log_sparingly!(
+            crate::ledger::log_rate_limited!(
                 warn,
                 "dead letters fill a tenth of the queue, so the oldest are deleted"
             );
@@ -430,14 +434,15 @@ impl Store {
                 Ok(())
             });
             if let Err(error) = outcome {
-                crate::ledger::log_sparingly!(
+                crate::ledger::log_rate_limited!(
                     warn,
                     "cannot tidy the queue's {} stream: {error}",
                     stream.name()
                 );
             }
         }
-        let (size, batch) = (self.size(), self.batch.lock());
+        let size = self.size();
+        let batch = self.batch.lock();
         self.used.store(size + batch.bytes, Relaxed);
         if size < before || size < self.options.max_bytes / 2 {
             self.was_full.store(false, Relaxed);

@@ -11,7 +11,7 @@ use super::disk::{Disk, File, Memory, MemoryFile};
 use super::log::{Log, OpenLogError};
 use super::*;
 use crate::protocol::encoding::Encoding;
-use crate::protocol::{Category, Quantities, Sender, time};
+use crate::protocol::{Category, Quantities, RequestMeta, time};
 
 #[derive(Clone)]
 struct Faulty(Arc<FaultyState>);
@@ -51,11 +51,9 @@ impl Faulty {
 
     /// Each block that was not synced is kept or lost by itself, and a deleted file may come back.
     fn power_cut(&self) {
-        let (mut cache, mut durable, mut random) = (
-            self.0.cache.0.lock(),
-            self.0.durable.lock(),
-            self.0.random.lock(),
-        );
+        let mut cache = self.0.cache.0.lock();
+        let mut durable = self.0.durable.lock();
+        let mut random = self.0.random.lock();
         durable.retain(|name, _| cache.contains_key(name) || random.bool());
         for (name, old) in durable.iter_mut() {
             let new = cache
@@ -70,7 +68,9 @@ impl Faulty {
                 .zip(new.chunks(32))
                 .filter(|_| random.bool())
             {
-                old.iter_mut().zip(new).for_each(|(old, new)| *old = *new);
+                for (old, new) in old.iter_mut().zip(new) {
+                    *old = *new;
+                }
             }
         }
         *cache = durable
@@ -156,7 +156,9 @@ fn open(disk: Arc<dyn Disk>, readers: &[String]) -> Log {
 
 /// Up to `most` frames from `reader`'s cursor: the whole payloads, and the offset after the last.
 fn read(log: &Log, reader: &str, most: usize) -> (Vec<Bytes>, u64) {
-    let (mut payloads, mut at, mut open) = (Vec::new(), log.cursor(reader), None);
+    let mut payloads = Vec::new();
+    let mut at = log.cursor(reader);
+    let mut open = None;
     while let Some(frame) = log
         .read(at, &mut open)
         .unwrap()
@@ -170,15 +172,15 @@ fn read(log: &Log, reader: &str, most: usize) -> (Vec<Bytes>, u64) {
 
 #[test]
 fn no_acknowledged_record_is_ever_lost() {
-    let (mut all_acknowledged, mut all_failed) = (0, 0);
+    let mut all_acknowledged = 0;
+    let mut all_failed = 0;
     for seed in 0..300 {
-        let (disk, mut random) = (Faulty::new(seed, 3000), fastrand::Rng::with_seed(seed));
+        let disk = Faulty::new(seed, 3000);
+        let mut random = fastrand::Rng::with_seed(seed);
         let readers = ["a", "b"].map(String::from);
-        let (mut log, mut offered, mut acknowledged) = (
-            open(Arc::new(disk.clone()), &readers),
-            BTreeSet::new(),
-            BTreeSet::new(),
-        );
+        let mut log = open(Arc::new(disk.clone()), &readers);
+        let mut offered = BTreeSet::new();
+        let mut acknowledged = BTreeSet::new();
         let mut seen = [BTreeSet::new(), BTreeSet::new()];
         for step in 0..200 {
             *disk.0.odds.lock() = 12;
@@ -237,10 +239,9 @@ fn damage_to_any_byte_costs_at_most_its_record() {
         open(disk.clone(), &[])
             .append(payloads.map(str::as_bytes).into_iter(), 0, true)
             .unwrap();
-        disk.0
-            .lock()
-            .values()
-            .for_each(|file| file.0.lock()[at] ^= 0x40);
+        for file in disk.0.lock().values() {
+            file.0.lock()[at] ^= 0x40;
+        }
         let hit = [16, 45, 75].iter().rposition(|&start| start <= at);
         let want: Vec<_> = (0..3)
             .filter(|&index| Some(index) != hit)
@@ -252,7 +253,8 @@ fn damage_to_any_byte_costs_at_most_its_record() {
 
 #[test]
 fn a_newer_format_is_refused_and_left_alone() {
-    let (disk, header) = (Arc::new(Memory::default()), b"BATONLOG\x02\0\0\0");
+    let disk = Arc::new(Memory::default());
+    let header = b"BATONLOG\x02\0\0\0";
     let bytes = [
         &header[..],
         &crc32c::crc32c(header).to_le_bytes(),
@@ -277,14 +279,14 @@ fn options(max_bytes: u64) -> StoreOptions {
 }
 
 fn full_record() -> Record {
-    let sender = Sender {
+    let sender = RequestMeta {
         client: Some("test/1".into()),
         origin: Some("https://shop.example/".into()),
         user_agent: Some("agent".into()),
         forwarded_for: "192.0.2.1".into(),
         signature: Some("signed".into()),
         is_internal: true,
-        ..Sender::anonymous(
+        ..RequestMeta::anonymous(
             "a".repeat(32).parse().unwrap(),
             Some(42),
             time::from_millis(1_797_823_200_000),
@@ -337,7 +339,7 @@ async fn a_failed_sync_or_a_full_queue_is_never_confirmed_and_both_pass() {
         Arc::new(Store::on(Arc::new(disk.clone()), Path::new("test"), options(700)).unwrap());
     tokio::spawn(store.clone().run());
     let append = async || {
-        Backend::append(&store, &[(Stream::Urgent, full_record())], true)?
+        QueueBackend::append(&store, &[(Stream::Urgent, full_record())], true)?
             .await
             .map_err(AppendError::from)
     };
@@ -371,7 +373,7 @@ async fn a_failed_append_names_only_the_records_that_it_lost() {
     ];
 
     assert_eq!(
-        Backend::append(&store, &records, true)
+        QueueBackend::append(&store, &records, true)
             .unwrap()
             .await
             .unwrap_err()
@@ -397,8 +399,9 @@ async fn appends_that_keep_coming_share_a_sync_but_not_for_ever() {
         tokio::spawn(store.clone().run());
         let mut confirmations = Vec::new();
         for _ in 0..100 {
-            confirmations
-                .push(Backend::append(&store, &[(Stream::Urgent, full_record())], true).unwrap());
+            confirmations.push(
+                QueueBackend::append(&store, &[(Stream::Urgent, full_record())], true).unwrap(),
+            );
             tokio::time::advance(pause).await;
         }
         assert!(

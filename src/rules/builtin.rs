@@ -15,7 +15,7 @@ use serde::Deserialize;
 use super::origin::Origin;
 use super::subjects::header;
 use super::{GenericFilters, Globs};
-use crate::json::Value;
+use crate::json::NodeRef;
 use crate::protocol::parse_address;
 use crate::protocol::user_agent::Browser;
 
@@ -99,7 +99,7 @@ struct IgnoreTransactions {
 
 /// What the built-in filters read of an item.
 #[derive(Debug, Default)]
-pub(crate) struct Traits<'a> {
+pub(crate) struct FilterInput<'a> {
     pub sender_address: Option<IpAddr>,
     pub release: Option<Cow<'a, str>>,
     pub user_agent: Option<Cow<'a, str>>,
@@ -108,11 +108,11 @@ pub(crate) struct Traits<'a> {
     pub user_address: Option<Cow<'a, str>>,
     pub transaction_name: Option<Cow<'a, str>>,
     /// A normalised event or replay event.
-    pub event: Option<Value<'a>>,
+    pub event: Option<NodeRef<'a>>,
 }
 
-impl<'a> Traits<'a> {
-    pub fn of_event(event: Value<'a>, sender_address: Option<IpAddr>) -> Self {
+impl<'a> FilterInput<'a> {
+    pub fn of_event(event: NodeRef<'a>, sender_address: Option<IpAddr>) -> Self {
         Self {
             sender_address,
             release: event.str("release"),
@@ -126,8 +126,8 @@ impl<'a> Traits<'a> {
 
 impl FilterSettings {
     /// The reason of the first built-in filter that drops the item.
-    pub fn first_match(&self, item: &Traits<'_>) -> Option<&'static str> {
-        let in_event = |test: &dyn Fn(Value<'_>) -> bool| item.event.is_some_and(test);
+    pub fn first_match(&self, item: &FilterInput<'_>) -> Option<&'static str> {
+        let in_event = |test: &dyn Fn(NodeRef<'_>) -> bool| item.event.is_some_and(test);
         let listed = |globs: &Globs, text: &Option<Cow<'_, str>>| {
             text.as_deref().is_some_and(|text| globs.is_match(text))
         };
@@ -202,7 +202,7 @@ impl FilterSettings {
         .collect()
     }
 
-    fn blocks_csp(&self, event: Value<'_>) -> bool {
+    fn blocks_csp(&self, event: NodeRef<'_>) -> bool {
         let Some(report) = event.get("csp") else {
             return false;
         };
@@ -220,12 +220,12 @@ impl FilterSettings {
             .any(|network| network.contains(&address))
     }
 
-    fn blocks_message(&self, event: Value<'_>) -> bool {
+    fn blocks_message(&self, event: NodeRef<'_>) -> bool {
         let patterns = &self.error_messages.patterns;
         let message = event
             .get("logentry")
             .and_then(|entry| entry.str("formatted").or_else(|| entry.str("message")));
-        let title = |exception: Value<'_>| {
+        let title = |exception: NodeRef<'_>| {
             let parts = ["type", "value"]
                 .into_iter()
                 .filter_map(|key| exception.str(key));
@@ -241,7 +241,7 @@ impl FilterSettings {
                     .any(|title| !title.is_empty() && patterns.is_match(&title)))
     }
 
-    fn blocks_browser(&self, item: &Traits<'_>) -> bool {
+    fn blocks_browser(&self, item: &FilterInput<'_>) -> bool {
         let stated = item
             .browser
             .as_ref()
@@ -256,23 +256,23 @@ impl FilterSettings {
     }
 }
 
-fn exceptions(event: Value<'_>) -> impl Iterator<Item = Value<'_>> {
+fn exceptions(event: NodeRef<'_>) -> impl Iterator<Item = NodeRef<'_>> {
     event
         .at(&["exception", "values"])
         .into_iter()
-        .flat_map(Value::elements)
+        .flat_map(NodeRef::elements)
 }
 
-fn is_crawler(item: &Traits<'_>) -> bool {
+fn is_crawler(item: &FilterInput<'_>) -> bool {
     item.user_agent
         .as_ref()
         .or(item.browser.as_ref().map(|(name, _)| name))
         .is_some_and(|name| names_a_crawler(name))
 }
 
-fn is_local(item: &Traits<'_>) -> bool {
+fn is_local(item: &FilterInput<'_>) -> bool {
     const HOSTS: [&str; 2] = ["localhost", "127.0.0.1"];
-    let has_local_url = |event: Value<'_>| {
+    let has_local_url = |event: NodeRef<'_>| {
         let url = url::Url::parse(&event.get("request")?.str("url")?).ok()?;
         let is_within = |name| {
             url.host_str()?
@@ -293,14 +293,14 @@ fn is_local(item: &Traits<'_>) -> bool {
             .is_some_and(|event| has_local_url(event) == Some(true) || has_local_host(event))
 }
 
-fn is_from_extension(event: Value<'_>) -> bool {
+fn is_from_extension(event: NodeRef<'_>) -> bool {
     let Some(exception) = exceptions(event).next() else {
         return false;
     };
     let frames = exception
         .at(&["stacktrace", "frames"])
         .into_iter()
-        .flat_map(Value::elements);
+        .flat_map(NodeRef::elements);
     let paths = frames.map(|frame| {
         frame
             .str("abs_path")

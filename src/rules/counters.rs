@@ -63,10 +63,8 @@ impl CounterTable {
     /// Records what a shared counter answered, and when its window ends.
     pub fn follow(&mut self, counter: Counter, count: u64, ends_at: u64, now: u64) -> Grant {
         let slot = self.slot(counter, now);
-        (slot.count, slot.ends_at) = (
-            count.min(counter.limit).try_into().unwrap_or(u32::MAX),
-            ends_at,
-        );
+        slot.count = count.min(counter.limit).try_into().unwrap_or(u32::MAX);
+        slot.ends_at = ends_at;
         slot.settle(count <= counter.limit)
     }
 
@@ -77,10 +75,8 @@ impl CounterTable {
     /// Takes back a grant whose item was not accepted after all.
     pub fn refund(&mut self, counter: Counter, held_back: u32, now: u64) {
         let slot = self.slot(counter, now);
-        (slot.count, slot.held_back) = (
-            slot.count.saturating_sub(1),
-            slot.held_back.saturating_add(held_back),
-        );
+        slot.count = slot.count.saturating_sub(1);
+        slot.held_back = slot.held_back.saturating_add(held_back);
     }
 
     fn slot(&mut self, counter: Counter, now: u64) -> &mut Slot {
@@ -108,7 +104,8 @@ impl CounterTable {
             });
         let slot = &mut set[way];
         if slot.ends_at <= now {
-            (slot.count, slot.ends_at) = (0, now + u64::from(counter.window));
+            slot.count = 0;
+            slot.ends_at = now + u64::from(counter.window);
         }
         slot
     }
@@ -132,7 +129,8 @@ mod tests {
 
     #[test]
     fn the_next_window_tells_how_many_were_held_back() {
-        let (mut table, counter) = (CounterTable::default(), Counter::new(["a"], 2, 60));
+        let mut table = CounterTable::default();
+        let counter = Counter::new(["a"], 2, 60);
         let grants = [0, 1, 2, 59, 60, 61].map(|now| table.claim(counter, now));
         let granted = |held_back| Grant::Granted { held_back };
         assert_eq!(
@@ -152,15 +150,15 @@ mod tests {
 
     #[test]
     fn a_flood_of_rare_values_all_pass_and_free_no_noisy_one() {
-        let (mut table, noisy) = (
-            CounterTable::default(),
-            Counter {
-                id: 1,
-                limit: 2,
-                window: 60,
-            },
-        );
-        (0..3).for_each(|_| _ = table.claim(noisy, 0));
+        let mut table = CounterTable::default();
+        let noisy = Counter {
+            id: 1,
+            limit: 2,
+            window: 60,
+        };
+        for _ in 0..3 {
+            table.claim(noisy, 0);
+        }
         for n in 1..1000 {
             assert_ne!(
                 table.claim(

@@ -105,10 +105,8 @@ impl RateLimit {
             "project" => Scope::Project,
             _ => Scope::Key,
         };
-        let (reason, namespaces) = (
-            label(part()),
-            part().split(';').filter_map(label).take(16).collect(),
-        );
+        let reason = label(part());
+        let namespaces = part().split(';').filter_map(label).take(16).collect();
         Some(Self {
             categories,
             scope,
@@ -146,10 +144,12 @@ impl RateLimits {
     /// Reads `X-Sentry-Rate-Limits`; failing that, `Retry-After` limits everything.
     pub fn parse(header: &str, retry_after: Option<&str>, now: SystemTime) -> Self {
         let mut limits = Self::default();
-        header
+        for limit in header
             .split(',')
             .filter_map(|entry| RateLimit::parse(entry, now))
-            .for_each(|limit| limits.add(limit));
+        {
+            limits.add(limit);
+        }
         limits.prune(now);
         let date = |text: &str| {
             chrono::DateTime::parse_from_rfc2822(text)
@@ -162,7 +162,8 @@ impl RateLimits {
                 .or_else(|| date(text))
         });
         if let Some(until) = until.filter(|until| limits.is_empty() && *until > now) {
-            let (reason, until) = (Some("generic".into()), until.min(now + LONGEST_LIMIT));
+            let reason = Some("generic".into());
+            let until = until.min(now + LONGEST_LIMIT);
             limits.add(RateLimit {
                 categories: 0,
                 scope: Scope::Key,
@@ -216,7 +217,9 @@ impl RateLimits {
     }
 
     pub fn merge(&mut self, other: Self) {
-        other.0.into_iter().for_each(|limit| self.add(limit));
+        for limit in other.0 {
+            self.add(limit);
+        }
     }
 
     pub fn prune(&mut self, now: SystemTime) {
@@ -246,14 +249,12 @@ impl RateLimits {
 
     /// Whether the backend takes no continuous profiles of this kind.
     pub fn stop_profiling(&self, is_ui: bool) -> bool {
-        let (chunks, (_, hours)) = (
-            if is_ui {
-                Category::ProfileChunkUi
-            } else {
-                Category::ProfileChunk
-            },
-            PROFILE_HOURS[usize::from(is_ui)],
-        );
+        let chunks = if is_ui {
+            Category::ProfileChunkUi
+        } else {
+            Category::ProfileChunk
+        };
+        let (_, hours) = PROFILE_HOURS[usize::from(is_ui)];
         self.longest([chunks]).is_some() || self.0.iter().any(|limit| limit.categories & hours != 0)
     }
 
@@ -281,9 +282,9 @@ impl RateLimits {
             let limits = categories
                 .iter()
                 .flat_map(|&category| self.covering(category));
-            limits
-                .filter(|limit| limit.namespaces.is_empty())
-                .for_each(|limit| enforcement.applied.add(limit.clone()));
+            for limit in limits.filter(|limit| limit.namespaces.is_empty()) {
+                enforcement.applied.add(limit.clone());
+            }
             self.longest(categories.iter().copied())
         };
         let event = items
@@ -305,7 +306,7 @@ impl RateLimits {
                 None => items.push(item),
                 // The file is the event, which is not limited; the last hop reads it, then drops it.
                 Some(_) if shared.is_none() && item.kind().is_crash() => {
-                    item.set_header("rate_limited", crate::json::New::Bool(true));
+                    item.set_header("rate_limited", crate::json::NewValue::Bool(true));
                     items.push(item);
                 }
                 Some(limit) => match limited.iter_mut().find(|(known, _)| *known == limit) {
@@ -318,8 +319,9 @@ impl RateLimits {
             .iter()
             .any(|item| matches!(item.kind(), ItemKind::Statsd | ItemKind::MetricBuckets))
         {
-            self.covering(Category::MetricBucket)
-                .for_each(|limit| enforcement.applied.add(limit.clone()));
+            for limit in self.covering(Category::MetricBucket) {
+                enforcement.applied.add(limit.clone());
+            }
         }
         enforcement.limited = limited
             .into_iter()

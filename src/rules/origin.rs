@@ -32,10 +32,8 @@ impl Origin {
         let agrees = |wanted: &Option<String>, found| wanted.is_none() || wanted == found;
         patterns.iter().any(|pattern| {
             let is_subdomain = || {
-                let (domain, host) = (
-                    pattern.host.as_ref()?.strip_prefix("*.")?,
-                    self.host.as_ref()?,
-                );
+                let domain = pattern.host.as_ref()?.strip_prefix("*.")?;
+                let host = self.host.as_ref()?;
                 host.strip_suffix(domain)
                     .filter(|head| head.is_empty() || head.ends_with('.'))
             };

@@ -6,7 +6,7 @@ use serde::Deserialize;
 
 use super::counters::Counter;
 use super::{Condition, FieldValue, Fields};
-use crate::json::Value;
+use crate::json::NodeRef;
 use crate::protocol::{Category, ProjectKey};
 
 #[derive(Debug, Clone, Deserialize)]
@@ -31,7 +31,7 @@ pub(crate) struct Throttled<'a> {
     pub category: Category,
     pub fields: &'a dyn Fields,
     /// The normalised payload.
-    pub payload: Value<'a>,
+    pub payload: NodeRef<'a>,
     pub release: Option<&'a str>,
     pub key: ProjectKey,
     pub project_id: Option<u64>,
@@ -81,13 +81,13 @@ impl Throttle {
 
 /// What repeats of one error have in common: the SDK's fingerprint, else the exception types and
 /// in-app frames, else the message without its numbers and ids.
-fn fingerprint(payload: Value<'_>) -> String {
+fn fingerprint(payload: NodeRef<'_>) -> String {
     let stated: Vec<_> = payload
         .get("fingerprint")
         .into_iter()
-        .flat_map(Value::elements)
+        .flat_map(NodeRef::elements)
         .collect();
-    let part = |part: &Value<'_>| match part.as_str() {
+    let part = |part: &NodeRef<'_>| match part.as_str() {
         Some(text) if text.replace(' ', "") == "{{default}}" => derived_fingerprint(payload),
         _ => part.to_json().into_owned(),
     };
@@ -98,19 +98,20 @@ fn fingerprint(payload: Value<'_>) -> String {
     }
 }
 
-fn derived_fingerprint(payload: Value<'_>) -> String {
+fn derived_fingerprint(payload: NodeRef<'_>) -> String {
     let mut lines = Vec::new();
     for exception in payload
         .at(&["exception", "values"])
         .into_iter()
-        .flat_map(Value::elements)
+        .flat_map(NodeRef::elements)
     {
         lines.extend(exception.str("type").map(String::from));
         let frames = exception
             .at(&["stacktrace", "frames"])
             .into_iter()
-            .flat_map(Value::elements);
-        let own = frames.filter(|frame| frame.get("in_app").and_then(Value::as_bool) == Some(true));
+            .flat_map(NodeRef::elements);
+        let own =
+            frames.filter(|frame| frame.get("in_app").and_then(NodeRef::as_bool) == Some(true));
         let before = lines.len();
         lines.extend(own.map(|frame| {
             let place = frame

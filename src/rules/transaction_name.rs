@@ -21,8 +21,9 @@ pub(crate) struct Wildcard {
 
 impl From<String> for Wildcard {
     fn from(text: String) -> Self {
-        let (mut expression, mut literals, mut rest) =
-            ("(?s)^".to_owned(), vec![String::new()], text.as_str());
+        let mut expression = "(?s)^".to_owned();
+        let mut literals = vec![String::new()];
+        let mut rest = text.as_str();
         while let Some(first) = rest.chars().next() {
             let wildcard = [("**", ".*?"), ("*", "([^/]*?)"), ("?", ".")]
                 .into_iter()
@@ -97,7 +98,8 @@ impl NameRule {
         if self.redaction.method != "replace" || time::parse_zoned(&self.expiry)? <= now {
             return None;
         }
-        let (mut renamed, mut copied) = (String::new(), 0);
+        let mut renamed = String::new();
+        let mut copied = 0;
         for star in captures
             .iter()
             .skip(1)

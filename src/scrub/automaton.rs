@@ -12,11 +12,11 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use foldhash::HashMap;
 
 use super::config::PiiConfig;
-use super::detect::{Clues, Finder};
+use super::detect::{Finder, Prefilter};
 use super::rule::{self, Rule};
-use super::selector::{Part, Selector, is_specific};
-use crate::json::{Name, Value, hash_key};
-use crate::protocol::schema::{Class, ValueType};
+use super::selector::{Segment, Selector, is_specific};
+use crate::json::{Name, NodeRef, hash_key};
+use crate::protocol::schema::{Pii, ValueType};
 
 /// A thread remembers this many passes, each with at most so many transitions between payloads.
 const MAX_PASSES: usize = 64;
@@ -94,7 +94,7 @@ impl Pass {
             .map(|(text, ids)| Ok((Selector::parse(text)?, ids)));
         for (selector, ids) in sorted.collect::<Result<BTreeMap<_, _>, String>>()? {
             pass.names_attachments |= matches!(&selector, Selector::Path(parts)
-                if matches!(parts[..], [Part::Type(ValueType::Attachments), Part::Key(_), ..]));
+                if matches!(parts[..], [Segment::Type(ValueType::Attachments), Segment::Key(_), ..]));
             let first = pass.rules.len();
             pass.rules.extend(catalogue.resolve(ids, faults));
             let application = (pass.add(selector), (first..pass.rules.len()).collect());
@@ -121,18 +121,18 @@ impl Pass {
                 for (index, part) in parts.iter().enumerate() {
                     let fresh = (self.symbols.len() + self.indexes.len()) as u32 + 1;
                     let wants = match part {
-                        Part::Type(value_type) => Want::Type(value_type.bit()),
-                        Part::Key(key) => Want::Symbol(
+                        Segment::Type(value_type) => Want::Type(value_type.bit()),
+                        Segment::Key(key) => Want::Symbol(
                             *self
                                 .symbols
                                 .entry(key.to_ascii_lowercase())
                                 .or_insert(fresh),
                         ),
-                        Part::Index(index) => {
+                        Segment::Index(index) => {
                             Want::Symbol(*self.indexes.entry(*index).or_insert(fresh))
                         }
-                        Part::Any => Want::Any,
-                        Part::Deep => Want::Deep,
+                        Segment::Any => Want::Any,
+                        Segment::Deep => Want::Deep,
                     };
                     self.positions.push(Position {
                         wants,
@@ -183,14 +183,14 @@ impl Pass {
         (0..self.positions.len()).filter(matches).collect()
     }
 
-    fn actions(&self, active: &[usize], class: Class) -> Option<Rc<Actions>> {
+    fn actions(&self, active: &[usize], class: Pii) -> Option<Rc<Actions>> {
         let applying = self
             .applications
             .iter()
             .filter(|(formula, _)| formula.holds(active, class));
         let rules: Vec<usize> = applying.flat_map(|(_, rules)| rules).copied().collect();
         let all = || rules.iter().map(|&index| &self.rules[index]);
-        let clues = all().fold(Clues::NONE, |clues, rule| clues | rule.finder.clues());
+        let clues = all().fold(Prefilter::NONE, |clues, rule| clues | rule.finder.clues());
         let is_unconditional = all().any(|rule| rule.finder.is_unconditional());
         (!rules.is_empty()).then(|| {
             Rc::new(Actions {
@@ -203,13 +203,13 @@ impl Pass {
 }
 
 impl Formula {
-    fn holds(&self, active: &[usize], class: Class) -> bool {
+    fn holds(&self, active: &[usize], class: Pii) -> bool {
         match self {
             Self::And(all) => all.iter().all(|inner| inner.holds(active, class)),
             Self::Or(all) => all.iter().any(|inner| inner.holds(active, class)),
             Self::Not(inner) => !inner.holds(active, class),
             Self::Path { end, is_specific } => {
-                (*is_specific || class == Class::Always) && active.binary_search(end).is_ok()
+                (*is_specific || class == Pii::Always) && active.binary_search(end).is_ok()
             }
         }
     }
@@ -221,7 +221,7 @@ pub(super) struct Actions {
     /// Positions in [`Pass::rules`].
     pub rules: Vec<usize>,
     /// A string with none of these, under a harmless key, needs no closer look.
-    pub clues: Clues,
+    pub clues: Prefilter,
     /// Some rule must see every value, whatever its clues.
     pub is_unconditional: bool,
 }
@@ -234,7 +234,7 @@ pub(super) struct State(u32);
 pub(super) struct Step {
     symbol: u32,
     /// Some rule of the pass takes a value for its key alone, and this is such a key.
-    pub is_telling: bool,
+    pub key_is_sensitive: bool,
 }
 
 /// For the classes `Always` and `Named`.
@@ -277,7 +277,7 @@ impl Cursor<'_> {
 
     /// [`Self::key`] for the name under which `member` stands.
     #[inline]
-    pub fn member(&mut self, member: Value<'_>) -> Step {
+    pub fn member(&mut self, member: NodeRef<'_>) -> Step {
         let slot = usize::from(member.key_hash()) % KEY_SLOTS;
         self.recall(slot, |known| known.is_key_of(member))
             .unwrap_or_else(|| self.learn_key(member.key(), slot))
@@ -294,7 +294,7 @@ impl Cursor<'_> {
 
     #[cold]
     fn learn_key(&mut self, key: &str, slot: usize) -> Step {
-        let clues = Clues::of(key.as_bytes());
+        let clues = Prefilter::of(key.as_bytes());
         let step = Step {
             symbol: self
                 .pass
@@ -302,7 +302,7 @@ impl Cursor<'_> {
                 .get(&key.to_ascii_lowercase())
                 .copied()
                 .unwrap_or(UNNAMED),
-            is_telling: self
+            key_is_sensitive: self
                 .pass
                 .rules
                 .iter()
@@ -319,7 +319,7 @@ impl Cursor<'_> {
     pub fn index(&self, index: usize) -> Step {
         Step {
             symbol: self.pass.indexes.get(&index).copied().unwrap_or(UNNAMED),
-            is_telling: false,
+            key_is_sensitive: false,
         }
     }
 
@@ -344,7 +344,7 @@ impl Cursor<'_> {
         let state = *by_positions.entry(active).or_insert_with_key(|active| {
             states.push((
                 active.clone(),
-                [Class::Always, Class::Named].map(|class| self.pass.actions(active, class)),
+                [Pii::Always, Pii::Named].map(|class| self.pass.actions(active, class)),
             ));
             State(states.len() as u32 - 1)
         });
@@ -353,7 +353,7 @@ impl Cursor<'_> {
     }
 
     #[inline]
-    pub fn actions(&self, state: State, class: Class) -> Option<&Rc<Actions>> {
+    pub fn actions(&self, state: State, class: Pii) -> Option<&Rc<Actions>> {
         self.memory.states[state.0 as usize]
             .1
             .get(class as usize)?

@@ -3,10 +3,10 @@
 use std::ops::Range;
 
 use super::automaton::{Cursor, State, Step};
-use super::detect::Clues;
+use super::detect::Prefilter;
 use super::rule::{Method, Rule, hash};
 use super::{Scrubber, minidump};
-use crate::protocol::schema::{Class, ValueType};
+use crate::protocol::schema::{Pii, ValueType};
 
 /// Shorter runs of UTF-16 are mostly chance.
 const MIN_WIDE_RUN: usize = 5;
@@ -16,7 +16,7 @@ pub(super) struct Region {
     pub range: Range<usize>,
     pub key: &'static str,
     pub types: u32,
-    pub class: Class,
+    pub class: Pii,
 }
 
 impl Scrubber {
@@ -31,17 +31,15 @@ impl Scrubber {
     pub fn scrub_file(&self, name: &str, data: &mut [u8], is_minidump: bool) {
         let Some(pass) = &self.custom else { return };
         pass.with_cursor(|cursor| {
-            let (folder, name) = (
-                cursor.enter(
-                    State::default(),
-                    Step::default(),
-                    ValueType::Attachments.bit(),
-                ),
-                cursor.key(name),
+            let folder = cursor.enter(
+                State::default(),
+                Step::default(),
+                ValueType::Attachments.bit(),
             );
+            let name = cursor.key(name);
             let Some(regions) = is_minidump.then(|| minidump::regions(data)).flatten() else {
                 let state = cursor.enter(folder, name, ValueType::Binary.bit());
-                return scrub_region(cursor, state, Class::Always, data);
+                return scrub_region(cursor, state, Pii::Always, data);
             };
             let dump = cursor.enter(folder, name, ValueType::Minidump.bit());
             for Region {
@@ -59,14 +57,14 @@ impl Scrubber {
     }
 }
 
-fn scrub_region(cursor: &Cursor<'_>, state: State, class: Class, data: &mut [u8]) {
+fn scrub_region(cursor: &Cursor<'_>, state: State, class: Pii, data: &mut [u8]) {
     for rule in cursor
         .actions(state, class)
         .iter()
         .flat_map(|actions| &actions.rules)
         .map(|&index| &cursor.pass.rules[index])
     {
-        for search in rule.finder.searches(Clues::ALL) {
+        for search in rule.finder.searches(Prefilter::ALL) {
             let mut found = search.expression.find_in_bytes(data);
             if search.takes_all && !found.is_empty() {
                 found = vec![Range {
@@ -90,11 +88,13 @@ fn scrub_region(cursor: &Cursor<'_>, state: State, class: Class, data: &mut [u8]
                             end: text.len(),
                         }];
                     }
-                    let (mut at, mut counted) = (start, 0);
+                    let mut at = start;
+                    let mut counted = 0;
                     for Range { start, end } in matches {
                         let width = |text: &str| 2 * text.encode_utf16().count();
                         let from = at + width(&text[counted..start]);
-                        (at, counted) = (from + width(&text[start..end]), end);
+                        at = from + width(&text[start..end]);
+                        counted = end;
                         overwrite(&mut data[from..at], rule, 2);
                     }
                 }
@@ -112,8 +112,11 @@ fn wide_runs(data: &[u8], from: usize) -> Vec<(usize, String)> {
         .0
         .iter()
         .map(|&unit| u16::from_le_bytes(unit));
-    let (mut runs, mut run, mut length, mut start, mut at) =
-        (Vec::new(), String::new(), 0, from, from);
+    let mut runs = Vec::new();
+    let mut run = String::new();
+    let mut length = 0;
+    let mut start = from;
+    let mut at = from;
     for decoded in char::decode_utf16(units).map(Result::ok).chain([None]) {
         at += 2 * decoded.map_or(1, char::len_utf16);
         match decoded {
@@ -144,8 +147,10 @@ fn overwrite(target: &mut [u8], rule: &Rule, width: usize) {
             b"*\0",
         ),
     };
-    target
+    for (byte, new) in target
         .iter_mut()
         .zip(text.iter().chain(star.iter().cycle()))
-        .for_each(|(byte, new)| *byte = *new);
+    {
+        *byte = *new;
+    }
 }

@@ -7,7 +7,7 @@ use super::rule::{FILTERED, Method, Rule};
 use super::settings::SESSION_COOKIES;
 use super::text::{HOLE, redact_found};
 use super::walk::carry_out;
-use crate::json::{Id, Value};
+use crate::json::{Id, NodeRef};
 use crate::protocol::Annotated;
 use crate::rules::subjects::pairs;
 
@@ -16,12 +16,12 @@ pub(super) fn filter_unsplit(payload: &mut Annotated<'_>, event: Id) {
     let messages = event
         .get("contexts")
         .into_iter()
-        .flat_map(Value::children)
+        .flat_map(NodeRef::children)
         .chain(event.get("request"));
     let headers = messages
         .filter_map(|message| message.get("headers"))
         .flat_map(pairs);
-    let verdicts: Vec<_> = headers
+    let changes: Vec<_> = headers
         .filter(|(name, _)| {
             name.eq_ignore_ascii_case("cookie") || name.eq_ignore_ascii_case("set-cookie")
         })
@@ -42,14 +42,15 @@ pub(super) fn filter_unsplit(payload: &mut Annotated<'_>, event: Id) {
             ))
         })
         .collect();
-    verdicts
-        .into_iter()
-        .for_each(|(header, verdict)| carry_out(payload, header, verdict));
+    for (header, change) in changes {
+        carry_out(payload, header, change);
+    }
 }
 
 /// A repeated header is joined with commas, so a name may follow one of those too.
 fn session_values(header: &str) -> Vec<Range<usize>> {
-    let (mut ranges, mut start) = (Vec::new(), 0);
+    let mut ranges = Vec::new();
+    let mut start = 0;
     for piece in header.split(';') {
         let mut offset = 0;
         let value = piece.split(',').find_map(|part| {

@@ -81,10 +81,10 @@ impl Finder {
         }
     }
 
-    pub fn clues(&self) -> Clues {
+    pub fn clues(&self) -> Prefilter {
         self.detectors()
             .iter()
-            .fold(Clues::NONE, |clues, detector| clues | detector.clues())
+            .fold(Prefilter::NONE, |clues, detector| clues | detector.clues())
     }
 
     pub fn is_unconditional(&self) -> bool {
@@ -92,13 +92,13 @@ impl Finder {
     }
 
     /// Whether the rule takes any value that stands under `key`.
-    pub fn takes_key(&self, key: &str, clues: Clues) -> bool {
+    pub fn takes_key(&self, key: &str, clues: Prefilter) -> bool {
         self.searches(clues)
             .any(|search| search.takes_all && search.expression.is_match(key))
     }
 
     /// The searches, in order, that can find something in a text with these clues.
-    pub fn searches(&self, clues: Clues) -> impl Iterator<Item = Search<'_>> {
+    pub fn searches(&self, clues: Prefilter) -> impl Iterator<Item = Search<'_>> {
         let custom = match self {
             Self::Anything => Some(Search {
                 expression: &LINE,
@@ -151,11 +151,9 @@ impl Detector {
     /// The regex, and its group that is redacted.
     fn source(self) -> (String, u8) {
         let bounded = |inner: &str| (format!(r"\b(?:{inner})\b"), 0);
-        let (hex, octet, login) = (
-            "[[:xdigit:]]{1,4}",
-            "(?:[01]?[0-9]{1,2}|2[0-4][0-9]|25[0-5])",
-            "[[:word:]%.-]+",
-        );
+        let hex = "[[:xdigit:]]{1,4}";
+        let octet = "(?:[01]?[0-9]{1,2}|2[0-4][0-9]|25[0-5])";
+        let login = "[[:word:]%.-]+";
         let authority = r"\b(?:[a-z0-9+-]+:)?//";
         match self {
             Self::Bearer => (r"\b(?i:bearer)\s+\S+".into(), 0),
@@ -185,7 +183,7 @@ impl Detector {
     }
 
     #[inline]
-    fn clues(self) -> Clues {
+    fn clues(self) -> Prefilter {
         SCANNER.by_detector[self as usize]
     }
 }
@@ -245,18 +243,19 @@ struct Scanner {
     /// For each byte, the clue positions that it fits.
     fits: [[u64; 2]; 256],
     starts: [u64; 2],
-    by_detector: [Clues; 15],
+    by_detector: [Prefilter; 15],
 }
 
 static SCANNER: Scanner = {
     let mut scanner = Scanner {
         fits: [[0; 2]; 256],
         starts: [0; 2],
-        by_detector: [Clues::NONE; 15],
+        by_detector: [Prefilter::NONE; 15],
     };
     let mut lane = 0;
     while lane < 2 {
-        let (mut entry, mut bit) = (0, 0);
+        let mut entry = 0;
+        let mut bit = 0;
         while entry < CLUES[lane].len() {
             let (classes, detectors) = CLUES[lane][entry];
             scanner.starts[lane] |= 1 << bit;
@@ -281,15 +280,16 @@ static SCANNER: Scanner = {
 };
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(super) struct Clues([u64; 2]);
+pub(super) struct Prefilter([u64; 2]);
 
-impl Clues {
+impl Prefilter {
     pub const NONE: Self = Self([0; 2]);
     pub const ALL: Self = Self([u64::MAX; 2]);
 
     #[inline]
     pub fn of(text: &[u8]) -> Self {
-        let (mut partial, mut seen) = ([0u64; 2], [0u64; 2]);
+        let mut partial = [0u64; 2];
+        let mut seen = [0u64; 2];
         for &byte in text {
             for lane in 0..2 {
                 partial[lane] = (partial[lane] << 1 | SCANNER.starts[lane])
@@ -306,7 +306,7 @@ impl Clues {
     }
 }
 
-impl BitOr for Clues {
+impl BitOr for Prefilter {
     type Output = Self;
 
     fn bitor(self, other: Self) -> Self {

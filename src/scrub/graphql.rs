@@ -3,7 +3,7 @@
 use std::collections::HashSet;
 
 use super::rule::FILTERED;
-use crate::json::{Document, Id, Kind, Value};
+use crate::json::{Document, Id, Kind, NodeRef};
 
 pub(super) fn filter(document: &mut Document<'_>, event: Id) {
     let event = document.value(event);
@@ -23,7 +23,7 @@ pub(super) fn filter(document: &mut Document<'_>, event: Id) {
     let variables = body
         .get("variables")
         .and_then(|variables| variables.of(Kind::Object));
-    let variables: Vec<_> = variables.into_iter().flat_map(Value::children).collect();
+    let variables: Vec<_> = variables.into_iter().flat_map(NodeRef::children).collect();
     let mut filtered: Vec<_> = variables.iter().map(|variable| variable.id()).collect();
     match event.at(&["contexts", "response", "data", "data"]) {
         Some(result) if variables.is_empty() => document.remove(result.id()),
@@ -34,16 +34,16 @@ pub(super) fn filter(document: &mut Document<'_>, event: Id) {
         ),
         None => {}
     }
-    filtered
-        .into_iter()
-        .for_each(|id| document.replace(id, FILTERED));
+    for id in filtered {
+        document.replace(id, FILTERED);
+    }
 }
 
-fn find_echoes(object: Value<'_>, names: &HashSet<&str>, found: &mut Vec<Id>) {
+fn find_echoes(object: NodeRef<'_>, names: &HashSet<&str>, found: &mut Vec<Id>) {
     for member in object
         .of(Kind::Object)
         .into_iter()
-        .flat_map(Value::children)
+        .flat_map(NodeRef::children)
     {
         if member.is(Kind::Object) {
             find_echoes(member, names, found);

@@ -9,10 +9,10 @@ use parking_lot::{Mutex, MutexGuard};
 
 use super::Scrubber;
 use super::automaton::{Cursor, State, Step};
-use super::text::{self, Verdict};
-use crate::json::{self, Document, Id, Kind, Value};
+use super::text::{self, Change};
+use crate::json::{self, Document, Id, Kind, NodeRef};
 use crate::protocol::encoding::{DecodeError, Encoding};
-use crate::protocol::schema::{Class, ValueType};
+use crate::protocol::schema::{Pii, ValueType};
 
 /// The `type` of a recording's entries that the SDK adds itself: console lines, clicks, requests.
 const CUSTOM_ENTRY: u64 = 5;
@@ -110,16 +110,16 @@ impl Scrubber {
                     &mut changes,
                 )
             });
-            changes
-                .iter()
-                .for_each(|(id, text)| document.replace(*id, text));
+            for (id, text) in changes.iter() {
+                document.replace(*id, text);
+            }
         }
     }
 }
 
 fn visit(
     cursor: &mut Cursor<'_>,
-    value: Value<'_>,
+    value: NodeRef<'_>,
     state: State,
     (step, key): (Step, &str),
     paths: &[&[&str]],
@@ -128,10 +128,10 @@ fn visit(
     let is_inside = paths.iter().any(|path| path.is_empty());
     if let (Some(text), Some(actions), true) = (
         value.as_str(),
-        cursor.actions(state, Class::Always),
+        cursor.actions(state, Pii::Always),
         is_inside,
     ) {
-        let key = step.is_telling.then_some(key);
+        let key = step.key_is_sensitive.then_some(key);
         match text::judge_text(
             cursor.pass,
             actions,
@@ -140,9 +140,9 @@ fn visit(
             matches!(text, Cow::Owned(_)),
             || &[],
         ) {
-            Verdict::Keep => {}
-            Verdict::Null(_) => changes.push((value.id(), String::new())),
-            Verdict::Rewrite(text, _) => changes.push((value.id(), text)),
+            Change::Keep => {}
+            Change::Null(_) => changes.push((value.id(), String::new())),
+            Change::Rewrite(text, _) => changes.push((value.id(), text)),
         }
     }
     for child in value.children() {

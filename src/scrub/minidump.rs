@@ -4,7 +4,7 @@ use std::collections::HashSet;
 use std::ops::Range;
 
 use super::binary::Region;
-use crate::protocol::schema::{Class, ValueType};
+use crate::protocol::schema::{Pii, ValueType};
 
 const THREAD_LIST: usize = 3;
 const MODULE_LIST: usize = 4;
@@ -44,7 +44,7 @@ pub(super) fn regions(data: &[u8]) -> Option<Vec<Region>> {
             range,
             "heap_memory",
             ValueType::HeapMemory.bit(),
-            Class::Always,
+            Pii::Always,
         )
     };
     let mut regions = Vec::new();
@@ -59,7 +59,7 @@ pub(super) fn regions(data: &[u8]) -> Option<Vec<Region>> {
             range.clone(),
             "stack_memory",
             ValueType::StackMemory.bit(),
-            Class::Named,
+            Pii::Named,
         );
         regions.push(if stacks.contains(&range) {
             stack
@@ -82,7 +82,7 @@ pub(super) fn regions(data: &[u8]) -> Option<Vec<Region>> {
         }
     }
     for kind in [LINUX_COMMAND_LINE, LINUX_ENVIRONMENT] {
-        regions.push(binary(stream(kind)?, "", 0, Class::Always));
+        regions.push(binary(stream(kind)?, "", 0, Pii::Always));
     }
     for module in dump.list(stream(MODULE_LIST)?, 108)? {
         let name = dump.number(module + 20, 4)?;
@@ -91,13 +91,13 @@ pub(super) fn regions(data: &[u8]) -> Option<Vec<Region>> {
             2,
             "code_file",
         ));
-        let record = dump.location(module + 76)?;
+        let schema = dump.location(module + 76)?;
         let header = [(b"RSDS", 24), (b"NB10", 16)]
             .into_iter()
-            .find(|(magic, _)| data[record.clone()].starts_with(*magic));
+            .find(|(magic, _)| data[schema.clone()].starts_with(*magic));
         regions.extend(header.map(|(_, size)| {
             dump.folder(
-                (record.start + size).min(record.end)..record.end,
+                (schema.start + size).min(schema.end)..schema.end,
                 1,
                 "debug_file",
             )
@@ -167,7 +167,7 @@ impl Dump<'_> {
             range,
             key,
             types: ValueType::String.bit(),
-            class: Class::Always,
+            class: Pii::Always,
         }
     }
 }

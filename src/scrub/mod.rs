@@ -25,7 +25,7 @@ pub(crate) use config::ScrubConfig;
 use self::automaton::Pass;
 use crate::json::Id;
 use crate::protocol::Annotated;
-use crate::protocol::schema::{Record, tables};
+use crate::protocol::schema::{Schema, tables};
 
 /// One compiled `piiConfig` with its `datascrubbingSettings`.
 #[derive(Debug)]
@@ -45,7 +45,8 @@ pub(crate) struct Scrubber {
 impl Scrubber {
     /// Fails if a selector cannot be read: to skip it would let data through unnoticed.
     pub fn compile(config: &ScrubConfig) -> Result<Self, String> {
-        let (settings, mut faults) = (&config.datascrubbing_settings, Vec::new());
+        let settings = &config.datascrubbing_settings;
+        let mut faults = Vec::new();
         let custom = config
             .pii_config
             .as_ref()
@@ -75,13 +76,13 @@ impl Scrubber {
         self.custom.iter().chain(&self.standard)
     }
 
-    /// Scrubs the object `root`, which must conform to `record`.
-    pub fn scrub(&self, payload: &mut Annotated<'_>, root: Id, record: &'static Record) {
-        if self.filters_graphql && std::ptr::eq(record, &tables::EVENT) {
+    /// Scrubs the object `root`, which must conform to `schema`.
+    pub fn scrub(&self, payload: &mut Annotated<'_>, root: Id, schema: &'static Schema) {
+        if self.filters_graphql && std::ptr::eq(schema, &tables::EVENT) {
             graphql::filter(&mut payload.document, root);
         }
         for pass in self.passes() {
-            walk::scrub(pass, payload, root, record);
+            walk::scrub(pass, payload, root, schema);
         }
         if self.filters_cookies {
             cookies::filter_unsplit(payload, root);

@@ -179,7 +179,8 @@ impl Catalogue {
 
     /// Flattens an application's list into rules, in the order of their final ids.
     pub fn resolve(&self, ids: &[String], faults: &mut Vec<String>) -> Vec<Rule> {
-        let (mut rules, mut seen) = (BTreeMap::new(), HashSet::new());
+        let mut rules = BTreeMap::new();
+        let mut seen = HashSet::new();
         // Each entry: an id, how deep it lies, and the group that hides it.
         let mut pending: Vec<_> = ids
             .iter()

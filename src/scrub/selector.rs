@@ -11,11 +11,11 @@ pub(super) enum Selector {
     Or(Vec<Selector>),
     Not(Box<Selector>),
     /// Matches the end of a value's path.
-    Path(Vec<Part>),
+    Path(Vec<Segment>),
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) enum Part {
+pub(super) enum Segment {
     Type(ValueType),
     Index(usize),
     Key(String),
@@ -26,11 +26,11 @@ pub(super) enum Part {
 }
 
 /// Whether a path names its target closely enough to reach a value that is not scrubbed by default.
-pub(super) fn is_specific(path: &[Part]) -> bool {
+pub(super) fn is_specific(path: &[Segment]) -> bool {
     path.iter().enumerate().all(|(index, part)| match part {
-        Part::Type(value_type) => index == 0 && *value_type > ValueType::Object,
-        Part::Deep => false,
-        Part::Index(_) | Part::Key(_) | Part::Any => true,
+        Segment::Type(value_type) => index == 0 && *value_type > ValueType::Object,
+        Segment::Deep => false,
+        Segment::Index(_) | Segment::Key(_) | Segment::Any => true,
     })
 }
 
@@ -72,9 +72,9 @@ impl Selector {
     pub fn parse(text: &str) -> Result<Self, String> {
         match text {
             "text" | "freeform" | "email" | "sensitive" => {
-                Ok(Self::Path(vec![Part::Type(ValueType::String)]))
+                Ok(Self::Path(vec![Segment::Type(ValueType::String)]))
             }
-            "databag" | "container" => Ok(Self::Path(vec![Part::Type(ValueType::Object)])),
+            "databag" | "container" => Ok(Self::Path(vec![Segment::Type(ValueType::Object)])),
             _ => Parser {
                 rest: text,
                 depth: 0,
@@ -190,39 +190,41 @@ impl<'a> Parser<'a> {
         while self.eat(".") {
             parts.push(self.part()?);
         }
-        match parts.iter().filter(|part| **part == Part::Deep).count() {
+        match parts.iter().filter(|part| **part == Segment::Deep).count() {
             2.. => Err("a path can have only one `**`".to_owned()),
-            _ if parts == [Part::Any] => {
+            _ if parts == [Segment::Any] => {
                 Err("`*` alone is no path; `**` selects everything".to_owned())
             }
             _ => Ok(Selector::Path(parts)),
         }
     }
 
-    fn part(&mut self) -> Result<Part, String> {
+    fn part(&mut self) -> Result<Segment, String> {
         let is_name = |c: char| c.is_ascii_alphanumeric() || c == '_' || c == '-';
         self.rest = self.rest.trim_start();
         match self.rest.chars().next() {
-            _ if self.eat("**") => Ok(Part::Deep),
-            _ if self.eat("*") => Ok(Part::Any),
+            _ if self.eat("**") => Ok(Segment::Deep),
+            _ if self.eat("*") => Ok(Segment::Any),
             _ if self.eat("'") => self.quoted(),
             _ if self.eat("$") => {
                 let name = self.take_while(is_name);
                 value_type(name)
-                    .map(Part::Type)
+                    .map(Segment::Type)
                     .ok_or_else(|| format!("there is no type `${name}`"))
             }
             Some('0'..='9') => self
                 .take_while(|c| c.is_ascii_digit())
                 .parse()
-                .map(Part::Index)
+                .map(Segment::Index)
                 .map_err(|e| e.to_string()),
-            Some('a'..='z' | 'A'..='Z' | '_') => Ok(Part::Key(self.take_while(is_name).to_owned())),
+            Some('a'..='z' | 'A'..='Z' | '_') => {
+                Ok(Segment::Key(self.take_while(is_name).to_owned()))
+            }
             _ => Err(self.unexpected()),
         }
     }
 
-    fn quoted(&mut self) -> Result<Part, String> {
+    fn quoted(&mut self) -> Result<Segment, String> {
         let mut key = String::new();
         loop {
             let (text, rest) = self
@@ -232,7 +234,7 @@ impl<'a> Parser<'a> {
             key.push_str(text);
             self.rest = rest.strip_prefix('\'').unwrap_or(rest);
             if self.rest.len() == rest.len() {
-                return Ok(Part::Key(key));
+                return Ok(Segment::Key(key));
             }
             key.push('\'');
         }

@@ -13,12 +13,12 @@ fn applying(selector: &str, rules: &[&str]) -> Scrubber {
     scrubber(json!({"piiConfig": {"applications": {selector: rules}}}))
 }
 
-fn scrubbed(scrubber: &Scrubber, record: &'static Record, payload: &Value) -> Value {
+fn scrubbed(scrubber: &Scrubber, schema: &'static Schema, payload: &Value) -> Value {
     let text = payload.to_string();
     let mut payload = Annotated::new(Document::parse(text.as_bytes()).unwrap());
     payload.load_notes(Id::ROOT);
-    crate::protocol::schema::conform(&mut payload, Id::ROOT, record);
-    scrubber.scrub(&mut payload, Id::ROOT, record);
+    crate::protocol::schema::conform(&mut payload, Id::ROOT, schema);
+    scrubber.scrub(&mut payload, Id::ROOT, schema);
     payload.store_notes(Id::ROOT);
     serde_json::from_str(&payload.document.to_json()).unwrap()
 }
@@ -216,10 +216,8 @@ fn a_recording_is_scrubbed_where_the_sdk_wrote_users_text() {
         json!([{"type": 2, "data": {"payload": {"data": "jo@example.com"}}},
                {"type": 5, "data": {"tag": "jo@example.com", "payload": {"description": mail, "data": {"a": [mail]}}}}])
     };
-    let (scrubber, sent) = (
-        applying("$string", &["@email"]),
-        format!("{{}}\n{}", entries("jo@example.com")),
-    );
+    let scrubber = applying("$string", &["@email"]);
+    let sent = format!("{{}}\n{}", entries("jo@example.com"));
     let output = scrubber.scrub_recording(&sent.into(), 9999).unwrap();
     assert_eq!(
         Encoding::Deflate
@@ -250,7 +248,7 @@ fn no_reshaping_takes_a_secret_out_of_reach() {
     let defaults = json!({"scrubData": true, "scrubDefaults": true, "excludeFields": ["$user.*"]});
     let link =
         json!({"attributes": {"code.filepath": {"type": "integer", "value": ["pin hunter2"]}}});
-    for (case, rules, record, payload) in [
+    for (case, rules, schema, payload) in [
         (
             "a padded tag",
             applying("tags.*", "anchored"),
@@ -284,7 +282,7 @@ fn no_reshaping_takes_a_secret_out_of_reach() {
     ] {
         let output = scrubbed(
             &scrubber(json!({"piiConfig": rules, "datascrubbingSettings": defaults})),
-            record,
+            schema,
             &payload,
         );
         assert!(!output.to_string().contains("hunter2"), "{case}: {output}");

@@ -7,7 +7,7 @@ use std::borrow::Cow;
 use std::ops::Range;
 
 use super::automaton::{Actions, Pass};
-use super::detect::{Clues, Finder};
+use super::detect::{Finder, Prefilter};
 use super::rule::{Method, Rule, hash};
 use crate::protocol::Remark;
 
@@ -15,7 +15,7 @@ pub(super) const HOLE: char = '\0';
 
 /// What the rules make of a value.
 #[derive(Debug, PartialEq)]
-pub(super) enum Verdict<'r> {
+pub(super) enum Change<'r> {
     Keep,
     /// By the rule of that name.
     Null(&'r str),
@@ -27,7 +27,7 @@ pub(super) type TellingKey<'k> = Option<&'k str>;
 
 fn takes_whole(rule: &Rule, key: TellingKey<'_>) -> bool {
     matches!(rule.finder, Finder::Anything)
-        || key.is_some_and(|key| rule.finder.takes_key(key, Clues::ALL))
+        || key.is_some_and(|key| rule.finder.takes_key(key, Prefilter::ALL))
 }
 
 /// For a number, array or object, which can only go whole.
@@ -35,11 +35,11 @@ pub(super) fn judge_other<'r>(
     pass: &'r Pass,
     actions: &Actions,
     key: TellingKey<'_>,
-) -> Verdict<'r> {
+) -> Change<'r> {
     let mut rules = actions.rules.iter().map(|&index| &pass.rules[index]);
     rules
         .find(|rule| takes_whole(rule, key))
-        .map_or(Verdict::Keep, |rule| Verdict::Null(&rule.label))
+        .map_or(Change::Keep, |rule| Change::Null(&rule.label))
 }
 
 /// For a string. `earlier` gives the remarks that it came with.
@@ -51,15 +51,15 @@ pub(super) fn judge_text<'r, 'n>(
     value: &str,
     may_hold_nul: bool,
     earlier: impl FnOnce() -> &'n [Remark],
-) -> Verdict<'r> {
+) -> Change<'r> {
     let clues = if may_hold_nul && value.contains(HOLE) {
-        Clues::ALL
+        Prefilter::ALL
     } else {
-        Clues::of(value.as_bytes())
+        Prefilter::of(value.as_bytes())
     };
     let is_suspect = key.is_some() || actions.is_unconditional || clues.meets(actions.clues);
     if !is_suspect || matches!(value, "" | "true" | "false" | "null" | "undefined") {
-        return Verdict::Keep;
+        return Change::Keep;
     }
     apply(pass, actions, key, Text::new(value, earlier()), clues)
 }
@@ -69,12 +69,12 @@ fn apply<'r: 'v, 'v>(
     actions: &Actions,
     key: TellingKey<'_>,
     mut text: Text<'v>,
-    clues: Clues,
-) -> Verdict<'r> {
+    clues: Prefilter,
+) -> Change<'r> {
     for rule in actions.rules.iter().map(|&index| &pass.rules[index]) {
         let is_taken = takes_whole(rule, key);
         if is_taken && rule.method == Method::Remove {
-            return Verdict::Null(&rule.label);
+            return Change::Null(&rule.label);
         }
         if is_taken && !matches!(rule.finder, Finder::Anything) {
             text.redact_all(rule);
@@ -104,7 +104,7 @@ pub(super) fn redact_found(
     earlier: &[Remark],
     rule: &Rule,
     find: impl FnOnce(&str) -> Vec<Range<usize>>,
-) -> Verdict<'static> {
+) -> Change<'static> {
     let mut text = Text::new(value, earlier);
     text.redact(&find(&text.open), rule);
     text.finish()
@@ -131,7 +131,8 @@ impl<'a> Text<'a> {
         if earlier.iter().all(|remark| remark.range.is_none()) && holes_in(value).next().is_none() {
             return text;
         }
-        let (mut open, mut copied) = (String::new(), 0);
+        let mut open = String::new();
+        let mut copied = 0;
         for remark in earlier {
             if let Some((start, end)) = remark.range
                 && let (Some(before), Some(inside)) =
@@ -166,9 +167,11 @@ impl<'a> Text<'a> {
             return;
         }
         let mut old_holes = std::mem::take(&mut self.holes).into_iter();
-        let (mut open, mut copied) = (String::with_capacity(self.open.len()), 0);
+        let mut open = String::with_capacity(self.open.len());
+        let mut copied = 0;
         for range in ranges {
-            let (before, found) = (&self.open[copied..range.start], &self.open[range.clone()]);
+            let before = &self.open[copied..range.start];
+            let found = &self.open[range.clone()];
             open.push_str(before);
             self.holes
                 .extend(old_holes.by_ref().take(holes_in(before).count()));
@@ -196,12 +199,13 @@ impl<'a> Text<'a> {
         }
         open.push_str(&self.open[copied..]);
         self.holes.extend(old_holes);
-        (self.open, self.is_changed) = (open.into(), true);
+        self.open = open.into();
+        self.is_changed = true;
     }
 
-    fn finish(self) -> Verdict<'static> {
+    fn finish(self) -> Change<'static> {
         if !self.is_changed {
-            return Verdict::Keep;
+            return Change::Keep;
         }
         let size = self.open.len()
             + self
@@ -209,11 +213,9 @@ impl<'a> Text<'a> {
                 .iter()
                 .map(|(content, _)| content.len())
                 .sum::<usize>();
-        let (mut value, mut remarks, mut copied) = (
-            String::with_capacity(size),
-            Vec::with_capacity(self.holes.len()),
-            0,
-        );
+        let mut value = String::with_capacity(size);
+        let mut remarks = Vec::with_capacity(self.holes.len());
+        let mut copied = 0;
         for (at, (content, remark)) in holes_in(&self.open).zip(self.holes) {
             value.push_str(&self.open[copied..at]);
             remarks.push(Remark {
@@ -224,6 +226,6 @@ impl<'a> Text<'a> {
             copied = at + 1;
         }
         value.push_str(&self.open[copied..]);
-        Verdict::Rewrite(value, remarks)
+        Change::Rewrite(value, remarks)
     }
 }

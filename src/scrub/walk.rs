@@ -3,18 +3,18 @@
 use std::borrow::Cow;
 
 use super::automaton::{Cursor, Pass, State, Step};
-use super::text::{self, Verdict};
-use crate::json::{Id, Kind, New, Value};
+use super::text::{self, Change};
+use crate::json::{Id, Kind, NewValue, NodeRef};
 use crate::protocol::schema::text::capitalized;
 use crate::protocol::schema::{
-    Class, Pairs, Record, Shape, ValueType, attributes, context_record, tables,
+    Pairs, Pii, Schema, Shape, ValueType, attributes, context_schema, tables,
 };
 use crate::protocol::{Annotated, Remark};
 
-pub(super) fn scrub(pass: &Pass, payload: &mut Annotated<'_>, root: Id, record: &'static Record) {
+pub(super) fn scrub(pass: &Pass, payload: &mut Annotated<'_>, root: Id, schema: &'static Schema) {
     let changes = pass.with_cursor(|cursor| {
         // An event is no level of its own paths; a log or span is.
-        let state = record.value_type.map_or(State::default(), |own| {
+        let state = schema.value_type.map_or(State::default(), |own| {
             cursor.enter(State::default(), Step::default(), own.bit())
         });
         let mut walker = Walker {
@@ -22,32 +22,32 @@ pub(super) fn scrub(pass: &Pass, payload: &mut Annotated<'_>, root: Id, record: 
             payload,
             changes: Vec::new(),
         };
-        walker.record(payload.document.value(root), state, record);
+        walker.schema(payload.document.value(root), state, schema);
         walker.changes
     });
-    for (id, verdict) in changes {
-        carry_out(payload, id, verdict);
+    for (id, change) in changes {
+        carry_out(payload, id, change);
     }
     if let Some(user) = payload
         .document
         .value(root)
         .get("user")
-        .filter(|&user| record.field(user).is_some())
+        .filter(|&user| schema.field(user).is_some())
     {
         rescue_address(payload, user.id());
     }
 }
 
-pub(super) fn carry_out(payload: &mut Annotated<'_>, id: Id, verdict: Verdict<'_>) {
-    match verdict {
-        Verdict::Keep => {}
-        Verdict::Null(rule) => {
-            payload.document.replace(id, New::Null);
+pub(super) fn carry_out(payload: &mut Annotated<'_>, id: Id, change: Change<'_>) {
+    match change {
+        Change::Keep => {}
+        Change::Null(rule) => {
+            payload.document.replace(id, NewValue::Null);
             let note = payload.note(id);
             note.remarks.push(Remark::removed(rule));
             note.original = None;
         }
-        Verdict::Rewrite(text, remarks) => {
+        Change::Rewrite(text, remarks) => {
             let length = payload
                 .document
                 .value(id)
@@ -55,7 +55,8 @@ pub(super) fn carry_out(payload: &mut Annotated<'_>, id: Id, verdict: Verdict<'_
                 .map(|old| old.chars().count() as u64);
             payload.document.replace(id, &text);
             let note = payload.note(id);
-            (note.remarks, note.length) = (remarks, note.length.or(length));
+            note.remarks = remarks;
+            note.length = note.length.or(length);
         }
     }
 }
@@ -71,18 +72,16 @@ fn rescue_address(payload: &mut Annotated<'_>, user: Id) {
     else {
         return;
     };
-    let (is_anonymous, user, address) = (
-        ["id", "username", "email"]
-            .iter()
-            .all(|key| user.get(key).is_none()),
-        user.id(),
-        address.id(),
-    );
+    let is_anonymous = ["id", "username", "email"]
+        .iter()
+        .all(|key| user.get(key).is_none());
+    let user = user.id();
+    let address = address.id();
     if is_anonymous {
         payload.document.move_to(address, user, "id");
     }
-    let emptied = payload.document.set(user, "ip_address", New::Null);
-    *payload.note(emptied) = crate::protocol::Note {
+    let emptied = payload.document.set(user, "ip_address", NewValue::Null);
+    *payload.note(emptied) = crate::protocol::Meta {
         remarks: vec![Remark::removed("pii:ip_address")],
         ..Default::default()
     };
@@ -92,7 +91,7 @@ fn rescue_address(payload: &mut Annotated<'_>, user: Id) {
 struct Walker<'w, 'p> {
     cursor: &'w mut Cursor<'p>,
     payload: &'w Annotated<'w>,
-    changes: Vec<(Id, Verdict<'p>)>,
+    changes: Vec<(Id, Change<'p>)>,
 }
 
 /// Where a value stands: in which container, and under which key or index.
@@ -115,23 +114,27 @@ impl<'p> Walker<'_, 'p> {
     }
 
     #[inline]
-    fn member<'k>(&mut self, parent: State, member: Value<'k>) -> Place<'k> {
+    fn member<'k>(&mut self, parent: State, member: NodeRef<'k>) -> Place<'k> {
         let step = self.cursor.member(member);
         Place {
             parent,
             step,
-            key: if step.is_telling { member.key() } else { "" },
+            key: if step.key_is_sensitive {
+                member.key()
+            } else {
+                ""
+            },
         }
     }
 
-    fn record(&mut self, object: Value<'_>, state: State, record: &Record) {
-        let rest = (record.rest.unwrap_or(Class::Never), Shape::Free);
+    fn schema(&mut self, object: NodeRef<'_>, state: State, schema: &Schema) {
+        let rest = (schema.rest.unwrap_or(Pii::Never), Shape::Free);
         for member in object.children() {
-            match record
+            match schema
                 .field(member)
                 .map_or(rest, |field| (field.class, field.shape))
             {
-                (Class::Never, Shape::Free | Shape::Scalar | Shape::Text | Shape::Map(_))
+                (Pii::Never, Shape::Free | Shape::Scalar | Shape::Text | Shape::Map(_))
                     if !member.is(Kind::Null) => {}
                 (class, shape) => {
                     let place = self.member(state, member);
@@ -141,9 +144,9 @@ impl<'p> Walker<'_, 'p> {
         }
     }
 
-    fn value(&mut self, value: Value<'_>, place: Place<'_>, class: Class, shape: Shape) {
-        let record = match shape {
-            Shape::Record(record) => Some(record),
+    fn value(&mut self, value: NodeRef<'_>, place: Place<'_>, class: Pii, shape: Shape) {
+        let schema = match shape {
+            Shape::Schema(schema) => Some(schema),
             Shape::Image => value.str("type").and_then(|kind| tables::image(&kind)),
             _ => None,
         };
@@ -153,8 +156,8 @@ impl<'p> Walker<'_, 'p> {
             (Kind::String, Shape::Message) => ValueType::String.bit() | ValueType::Message.bit(),
             (Kind::String, _) => ValueType::String.bit(),
             (Kind::Number, _) => ValueType::Number.bit(),
-            (_, Shape::Record(_) | Shape::Image | Shape::List(_)) => {
-                record.and_then(|r| r.value_type).map_or(0, ValueType::bit)
+            (_, Shape::Schema(_) | Shape::Image | Shape::List(_)) => {
+                schema.and_then(|r| r.value_type).map_or(0, ValueType::bit)
             }
             (Kind::Object, _) | (_, Shape::Pairs(_)) => ValueType::Object.bit(),
             (Kind::Array, _) => ValueType::Array.bit(),
@@ -163,8 +166,8 @@ impl<'p> Walker<'_, 'p> {
         if self.judge(value, place, state, class, shape) || value.is_leaf() {
             return;
         }
-        match (record, shape) {
-            (Some(record), _) => self.record(value, state, record),
+        match (schema, shape) {
+            (Some(schema), _) => self.schema(value, state, schema),
             (_, Shape::List(element)) => {
                 if let Some(values) = value.get("values") {
                     let place = self.keyed(state, "values");
@@ -172,13 +175,14 @@ impl<'p> Walker<'_, 'p> {
                 }
             }
             (_, Shape::Contexts) => value.children().for_each(|context| {
-                let (place, record) = (self.member(state, context), context_record(context));
-                let (class, shape) = match record {
+                let place = self.member(state, context);
+                let schema = context_schema(context);
+                let (class, shape) = match schema {
                     Some(known) if std::ptr::eq(known, &tables::MONITOR) => {
-                        (Class::Named, Shape::Record(known))
+                        (Pii::Named, Shape::Schema(known))
                     }
-                    Some(known) => (class, Shape::Record(known)),
-                    None => (Class::Always, Shape::Free),
+                    Some(known) => (class, Shape::Schema(known)),
+                    None => (Pii::Always, Shape::Free),
                 };
                 self.value(context, place, class, shape);
             }),
@@ -197,9 +201,9 @@ impl<'p> Walker<'_, 'p> {
 
     fn children(
         &mut self,
-        container: Value<'_>,
+        container: NodeRef<'_>,
         state: State,
-        class: Class,
+        class: Pii,
         shape: Shape,
         pairs: Option<Pairs>,
     ) {
@@ -219,7 +223,8 @@ impl<'p> Walker<'_, 'p> {
         for (index, mut child) in container.children().enumerate() {
             let mut name = is_object.then(|| Cow::from(child.key()));
             if has_names && let Some((pair_name, value)) = as_pair(child) {
-                (name, child) = (Some(pair_name), value);
+                name = Some(pair_name);
+                child = value;
             }
             // Rules are written for names as Sentry stores them.
             name = name.map(|name| match pairs {
@@ -241,12 +246,10 @@ impl<'p> Walker<'_, 'p> {
         }
     }
 
-    fn attribute(&mut self, wrapper: Value<'_>, state: State, class: Class) {
+    fn attribute(&mut self, wrapper: NodeRef<'_>, state: State, class: Pii) {
         let is_from_settings = self.cursor.pass.is_from_settings;
-        let (named, value_class) = (
-            self.member(state, wrapper),
-            attributes::class_of(wrapper, is_from_settings),
-        );
+        let named = self.member(state, wrapper);
+        let value_class = attributes::class_of(wrapper, is_from_settings);
         if !wrapper.is(Kind::Object) {
             return self.value(wrapper, named, class, Shape::Free);
         }
@@ -263,7 +266,7 @@ impl<'p> Walker<'_, 'p> {
             let (place, class) = match member.key() {
                 "type" => continue,
                 "value" if is_from_settings && is_blanked_header(wrapper.key(), member) => {
-                    (named, Class::Named)
+                    (named, Pii::Named)
                 }
                 "value" if is_from_settings => (named, value_class),
                 "value" => (self.keyed(state, "value"), value_class),
@@ -275,7 +278,7 @@ impl<'p> Walker<'_, 'p> {
 
     /// A value that was rejected for its type lives on in its note, as free-form content of the field.
     #[inline]
-    fn rejected(&mut self, null: Value<'_>, place: Place<'_>, class: Class) {
+    fn rejected(&mut self, null: NodeRef<'_>, place: Place<'_>, class: Pii) {
         let original = self
             .payload
             .notes
@@ -295,7 +298,7 @@ impl<'p> Walker<'_, 'p> {
             }
         }
         if !original.is(Kind::Null) {
-            self.value(original, place, Class::Always, Shape::Free);
+            self.value(original, place, Pii::Always, Shape::Free);
         }
     }
 
@@ -303,23 +306,24 @@ impl<'p> Walker<'_, 'p> {
     #[inline]
     fn judge(
         &mut self,
-        value: Value<'_>,
+        value: NodeRef<'_>,
         place: Place<'_>,
         state: State,
-        class: Class,
+        class: Pii,
         shape: Shape,
     ) -> bool {
         let Some(actions) = self.cursor.actions(state, class) else {
             return false;
         };
-        let (pass, key) = (self.cursor.pass, place.step.is_telling.then_some(place.key));
+        let pass = self.cursor.pass;
+        let key = place.step.key_is_sensitive.then_some(place.key);
         let earlier = || {
             self.payload
                 .notes
                 .get(&value.id())
                 .map_or(&[][..], |note| &note.remarks)
         };
-        let verdict = match (value.as_str(), shape) {
+        let change = match (value.as_str(), shape) {
             (None, _) if key.is_none() && !actions.is_unconditional => return false,
             (None, _) => text::judge_other(pass, actions, key),
             (Some(path), Shape::Path) => judge_path(&path, |folder| {
@@ -334,16 +338,16 @@ impl<'p> Walker<'_, 'p> {
                 earlier,
             ),
         };
-        let is_change = !matches!(verdict, Verdict::Keep);
+        let is_change = !matches!(change, Change::Keep);
         if is_change {
-            self.changes.push((value.id(), verdict));
+            self.changes.push((value.id(), change));
         }
         is_change
     }
 }
 
 /// A header that the SDK has blanked holds no credential.
-fn is_blanked_header(name: &str, value: Value<'_>) -> bool {
+fn is_blanked_header(name: &str, value: NodeRef<'_>) -> bool {
     value.is(Kind::Array)
         && name.contains(".header.")
         && value
@@ -351,20 +355,21 @@ fn is_blanked_header(name: &str, value: Value<'_>) -> bool {
             .all(|text| text.as_str().as_deref() == Some("[Filtered]"))
 }
 
-fn as_pair(element: Value<'_>) -> Option<(Cow<'_, str>, Value<'_>)> {
+fn as_pair(element: NodeRef<'_>) -> Option<(Cow<'_, str>, NodeRef<'_>)> {
     let mut parts = element.of(Kind::Array)?.children();
-    let (name, value) = (parts.next()?, parts.next()?);
+    let name = parts.next()?;
+    let value = parts.next()?;
     parts.next().is_none().then_some((name.as_str()?, value))
 }
 
 /// Rules see only the folder, so that the file's name is left for finding its symbols.
-fn judge_path<'r>(path: &str, judge: impl FnOnce(&str) -> Verdict<'r>) -> Verdict<'r> {
+fn judge_path<'r>(path: &str, judge: impl FnOnce(&str) -> Change<'r>) -> Change<'r> {
     let Some((folder, name)) = path.rfind(['/', '\\']).map(|at| path.split_at(at)) else {
-        return Verdict::Keep;
+        return Change::Keep;
     };
     match judge(folder) {
-        Verdict::Keep => Verdict::Keep,
-        Verdict::Null(rule) => Verdict::Rewrite(name[1..].to_owned(), vec![Remark::removed(rule)]),
-        Verdict::Rewrite(folder, remarks) => Verdict::Rewrite(folder + name, remarks),
+        Change::Keep => Change::Keep,
+        Change::Null(rule) => Change::Rewrite(name[1..].to_owned(), vec![Remark::removed(rule)]),
+        Change::Rewrite(folder, remarks) => Change::Rewrite(folder + name, remarks),
     }
 }

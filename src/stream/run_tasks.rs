@@ -96,10 +96,8 @@ impl<T, U: Send> Strategy<T> for RunTasks<T, U> {
     fn submit(&mut self, message: Message<T>) -> Result<(), SubmitError<T>> {
         let has_room = self.window.len() < self.max_pending && self.weight < self.max_weight;
         let (value, marker) = self.next.admit(message, has_room)?.split();
-        let (weight, serial) = (
-            value.as_ref().map_or(0, self.weigh),
-            self.first + self.window.len() as u64,
-        );
+        let weight = value.as_ref().map_or(0, self.weigh);
+        let serial = self.first + self.window.len() as u64;
         self.window.push_back(
             match value.map_or(Work::Done(None), |value| (self.start)(value, serial)) {
                 Work::Done(None) => (marker, None),
@@ -118,8 +116,8 @@ impl<T, U: Send> Strategy<T> for RunTasks<T, U> {
 
     fn poll(&mut self, context: &mut Context<'_>) -> Result<(), Error> {
         while let Poll::Ready(Some((serial, result))) = self.running.poll_next_unpin(context) {
-            let (result, (message, running)) =
-                (result?, &mut self.window[(serial - self.first) as usize]);
+            let result = result?;
+            let (message, running) = &mut self.window[(serial - self.first) as usize];
             self.weight -= running.take().unwrap_or(0);
             if let Some(result) = result {
                 message.fill(result);

@@ -121,7 +121,8 @@ impl<T> Next<T> {
     }
 
     pub fn terminate(&mut self) {
-        (self.is_closed, self.held) = (true, None);
+        self.is_closed = true;
+        self.held = None;
         self.strategy.terminate();
     }
 

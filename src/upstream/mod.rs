@@ -130,18 +130,18 @@ impl Upstream {
         target: &str,
         body: &serde_json::Value,
     ) -> Result<T, Failure> {
-        let (mut request, body) = (self.request(Method::POST, target), body.to_string());
+        let mut request = self.request(Method::POST, target);
+        let body = body.to_string();
         self.sign(&mut request, body.as_bytes());
         request.headers_mut().insert(
             header::CONTENT_TYPE,
             HeaderValue::from_static("application/json"),
         );
-        (*request.timeout_mut(), *request.body_mut()) = (Some(self.timeout), Some(body.into()));
+        *request.timeout_mut() = Some(self.timeout);
+        *request.body_mut() = Some(body.into());
         let response = self.http.execute(request).await?;
-        let (status, body) = (
-            response.status(),
-            read_body(response, self.max_reply_bytes).await?,
-        );
+        let status = response.status();
+        let body = read_body(response, self.max_reply_bytes).await?;
         if !status.is_success() {
             return Err(Failure::status(status, &body));
         }

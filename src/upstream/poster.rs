@@ -26,7 +26,8 @@ pub(crate) struct Poster {
 impl Poster {
     /// `http.host_header` and `http.client_cert` are for the upstream alone.
     pub fn new(setup: &Setup, url: &Url, is_upstream: bool) -> Result<Self, String> {
-        let (http, origin) = (&setup.config.http, url.origin().ascii_serialization());
+        let http = &setup.config.http;
+        let origin = url.origin().ascii_serialization();
         let server = origin
             .parse()
             .map_err(|error| format!("{origin}: {error}"))?;

@@ -65,10 +65,8 @@ pub(super) fn client_config(
         || read("client_cert", path),
         |path| read("client_key", path),
     )?;
-    let (chain, key) = (
-        certificates("client_cert", path)?,
-        PrivateKeyDer::from_pem_slice(&pem).ok(),
-    );
+    let chain = certificates("client_cert", path)?;
+    let key = PrivateKeyDer::from_pem_slice(&pem).ok();
     key.and_then(|key| builder.with_client_auth_cert(chain, key).ok())
         .ok_or("http.client_cert: expected a PEM certificate and its private key".to_owned())
 }

@@ -153,7 +153,8 @@ impl Connection {
         let mut seen = Vec::new();
         loop {
             let fresh = self.stream.fill_buf().await?;
-            let (before, count) = (seen.len(), fresh.len());
+            let before = seen.len();
+            let count = fresh.len();
             if count == 0 {
                 return Err(io::Error::new(
                     io::ErrorKind::UnexpectedEof,
@@ -237,10 +238,8 @@ type ParsedHead = (Answer, Framing, bool);
 
 /// The head's length and meaning; `None` while it is not whole.
 fn parse_head(bytes: &[u8]) -> io::Result<Option<(usize, ParsedHead)>> {
-    let (mut head, mut room) = (
-        httparse::Response::new(&mut []),
-        [const { std::mem::MaybeUninit::uninit() }; MAX_HEADERS],
-    );
+    let mut head = httparse::Response::new(&mut []);
+    let mut room = [const { std::mem::MaybeUninit::uninit() }; MAX_HEADERS];
     let parsed = httparse::ParserConfig::default()
         .parse_response_with_uninit_headers(&mut head, bytes, &mut room);
     let httparse::Status::Complete(length) = parsed.map_err(malformed)? else {

@@ -2,40 +2,40 @@
 
 use std::ops::RangeInclusive;
 
-use crate::json::{Id, New, Value};
-use crate::pipeline::Run;
+use crate::json::{Id, NewValue, NodeRef};
+use crate::pipeline::Processing;
 use crate::protocol::{Annotated, time};
 
 const DEFAULT_RETENTION_DAYS: u16 = 90;
 
 /// The times, in seconds, that the backend stores.
-pub(in crate::pipeline) fn accepted_times(run: &Run<'_>) -> RangeInclusive<f64> {
-    let (context, now) = (run.context, time::seconds(run.context.sender.received_at));
-    let days = run.retention_days.unwrap_or(DEFAULT_RETENTION_DAYS);
+pub(in crate::pipeline) fn accepted_times(processing: &Processing<'_>) -> RangeInclusive<f64> {
+    let context = processing.context;
+    let now = time::seconds(processing.context.sender.received_at);
+    let days = processing.retention_days.unwrap_or(DEFAULT_RETENTION_DAYS);
     now - f64::from(days) * 86_400.0
         ..=now + f64::from(context.config.processing.max_secs_in_future.0)
 }
 
 /// The seconds to add to a payload that says it happened `at`, and the fault as a `_meta` error.
-fn correction(run: &Run<'_>, at: Option<f64>) -> Option<(f64, String)> {
-    let (now, drift, accepted) = (
-        time::seconds(run.context.sender.received_at),
-        run.drift.unwrap_or(0.0),
-        accepted_times(run),
-    );
-    let (shift, fault, sender_time) =
-        match at.filter(|at| run.is_managed() && !accepted.contains(&(at + drift))) {
-            Some(at) => (
-                now - at,
-                if at + drift > now {
-                    "future_timestamp"
-                } else {
-                    "past_timestamp"
-                },
-                at + drift,
-            ),
-            None => (run.drift?, "clock_drift", now - drift),
-        };
+fn correction(processing: &Processing<'_>, at: Option<f64>) -> Option<(f64, String)> {
+    let now = time::seconds(processing.context.sender.received_at);
+    let drift = processing.drift.unwrap_or(0.0);
+    let accepted = accepted_times(processing);
+    let (shift, fault, sender_time) = match at
+        .filter(|at| processing.has_project_config() && !accepted.contains(&(at + drift)))
+    {
+        Some(at) => (
+            now - at,
+            if at + drift > now {
+                "future_timestamp"
+            } else {
+                "past_timestamp"
+            },
+            at + drift,
+        ),
+        None => (processing.drift?, "clock_drift", now - drift),
+    };
     let [sdk_time, server_time] = [sender_time, now].map(|at| time::format(time::from_seconds(at)));
     Some((
         shift,
@@ -53,7 +53,7 @@ fn apply(
         if let Some(at) = time::read(payload.document.value(id)) {
             payload
                 .document
-                .replace(id, New::Float(time::round(at + shift)));
+                .replace(id, NewValue::Float(time::round(at + shift)));
         }
     }
     if let Some(main) = main {
@@ -61,13 +61,13 @@ fn apply(
     }
 }
 
-pub(super) fn correct_event(run: &Run<'_>, payload: &mut Annotated<'_>) {
+pub(super) fn correct_event(processing: &Processing<'_>, payload: &mut Annotated<'_>) {
     let event = payload.document.root();
     let (main, at) = event
         .get("timestamp")
         .and_then(|main| Some((main.id(), time::read(main)?)))
         .unzip();
-    if let Some(correction) = correction(run, at) {
+    if let Some(correction) = correction(processing, at) {
         let lists = [
             &["breadcrumbs", "values"][..],
             &["spans"],
@@ -76,12 +76,12 @@ pub(super) fn correct_event(run: &Run<'_>, payload: &mut Annotated<'_>) {
         let timed = lists
             .into_iter()
             .filter_map(|path| event.at(path))
-            .flat_map(Value::elements)
+            .flat_map(NodeRef::elements)
             .chain([event]);
         let times = timed
             .flat_map(|value| ["timestamp", "start_timestamp"].map(|key| value.get(key)))
             .flatten()
-            .map(Value::id)
+            .map(NodeRef::id)
             .collect();
         apply(payload, times, main, correction);
     }
@@ -90,14 +90,16 @@ pub(super) fn correct_event(run: &Run<'_>, payload: &mut Annotated<'_>) {
         payload.document.set(
             Id::ROOT,
             "timestamp",
-            New::Float(time::round(time::seconds(run.context.sender.received_at))),
+            NewValue::Float(time::round(time::seconds(
+                processing.context.sender.received_at,
+            ))),
         );
     }
 }
 
 /// For an entry of a container. The first of `keys` tells when it happened.
 pub(in crate::pipeline) fn correct_entry(
-    run: &Run<'_>,
+    processing: &Processing<'_>,
     payload: &mut Annotated<'_>,
     entry: Id,
     keys: &[&str],
@@ -105,13 +107,12 @@ pub(in crate::pipeline) fn correct_entry(
     let main = keys
         .first()
         .and_then(|key| payload.document.value(entry).get(key));
-    if let Some(correction) = correction(run, main.and_then(time::read)) {
-        let (times, main) = (
-            keys.iter()
-                .filter_map(|key| payload.document.find(entry, key))
-                .collect(),
-            main.map(Value::id),
-        );
+    if let Some(correction) = correction(processing, main.and_then(time::read)) {
+        let times = keys
+            .iter()
+            .filter_map(|key| payload.document.find(entry, key))
+            .collect();
+        let main = main.map(NodeRef::id);
         apply(payload, times, main, correction);
     }
 }

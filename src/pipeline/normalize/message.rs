@@ -1,6 +1,6 @@
 //! `logentry`: the text that people read must be in `formatted`, where rules look for it.
 
-use crate::json::{Kind, Value};
+use crate::json::{Kind, NodeRef};
 use crate::protocol::Annotated;
 use crate::protocol::schema::compact_json;
 
@@ -18,7 +18,7 @@ pub(super) fn normalize(payload: &mut Annotated<'_>) -> Option<String> {
         .flatten();
     let (id, template, parameters) = (
         entry.id(),
-        entry.get("message").map(Value::id),
+        entry.get("message").map(NodeRef::id),
         entry.get("params"),
     );
     let parameters = parameters
@@ -29,9 +29,12 @@ pub(super) fn normalize(payload: &mut Annotated<'_>) -> Option<String> {
     }
     match (template, document.value(id).str("formatted")) {
         (None, None)
-            if !payload
-                .notes
-                .contains_key(&document.value(id).member("formatted").map_or(id, Value::id)) =>
+            if !payload.notes.contains_key(
+                &document
+                    .value(id)
+                    .member("formatted")
+                    .map_or(id, NodeRef::id),
+            ) =>
         {
             document.remove(id)
         }
@@ -53,7 +56,7 @@ pub(super) fn render_again(payload: &mut Annotated<'_>, parameters: &str) -> boo
     let is_same = entry
         .get("params")
         .is_some_and(|now| now.to_json() == parameters);
-    let Some(formatted) = entry.get("formatted").filter(|_| !is_same).map(Value::id) else {
+    let Some(formatted) = entry.get("formatted").filter(|_| !is_same).map(NodeRef::id) else {
         return false;
     };
     let Some(text) = render(entry).or_else(|| entry.str("message").map(String::from)) else {
@@ -65,17 +68,20 @@ pub(super) fn render_again(payload: &mut Annotated<'_>, parameters: &str) -> boo
 }
 
 /// Fills a Python `%` template, or else a `{}` one. `None` if a parameter is missing.
-fn render(entry: Value<'_>) -> Option<String> {
-    let (template, parameters) = (entry.str("message")?, entry.get("params")?);
+fn render(entry: NodeRef<'_>) -> Option<String> {
+    let template = entry.str("message")?;
+    let parameters = entry.get("params")?;
     let list: Vec<_> = parameters.elements().collect();
     let named: foldhash::HashMap<_, _> = parameters
         .of(Kind::Object)
         .into_iter()
-        .flat_map(Value::children)
+        .flat_map(NodeRef::children)
         .map(|p| (p.key(), p))
         .collect();
-    let (is_python, mut next) = (template.contains('%'), list.iter());
-    let (mut text, mut rest) = (String::new(), &*template);
+    let is_python = template.contains('%');
+    let mut next = list.iter();
+    let mut text = String::new();
+    let mut rest = &*template;
     while let Some((before, after)) = rest.split_once(if is_python { '%' } else { '{' }) {
         text += before;
         let (name, conversion);

@@ -12,8 +12,8 @@ mod user;
 
 use uuid::Uuid;
 
-use super::Run;
-use crate::json::{Document, Id, Kind, New, Value};
+use super::Processing;
+use crate::json::{Document, Id, Kind, NewValue, NodeRef};
 use crate::protocol::{Annotated, DebugImage, ItemKind, PROTOCOL_VERSION, Remark};
 use crate::rules::subjects::pairs;
 
@@ -49,7 +49,7 @@ impl Copies {
                 .is_some_and(|now| now == **was)
             && !is_intact(payload.document.value(*original), was)
         {
-            payload.document.replace(*copy, New::Null);
+            payload.document.replace(*copy, NewValue::Null);
             payload.note(*copy).remarks = vec![Remark::removed("pii:ip_address")];
         }
         let mut has_changed = false;
@@ -70,7 +70,7 @@ impl Copies {
 }
 
 /// Whether a string still has its text, and no container around it has been nulled.
-fn is_intact(value: Value<'_>, text: &str) -> bool {
+fn is_intact(value: NodeRef<'_>, text: &str) -> bool {
     let mut containers = std::iter::successors(value.parent(), |container| container.parent());
     value.as_str().is_some_and(|now| now == text)
         && containers.all(|container| !container.is(Kind::Null))
@@ -78,7 +78,7 @@ fn is_intact(value: Value<'_>, text: &str) -> bool {
 
 /// Normalises a conformed event. An error is the reason why it is invalid.
 pub(super) fn event(
-    run: &Run<'_>,
+    processing: &Processing<'_>,
     payload: &mut Annotated<'_>,
     kind: ItemKind,
     event_id: Uuid,
@@ -92,27 +92,27 @@ pub(super) fn event(
     {
         document.set(Id::ROOT, "event_id", &id);
     }
-    clock::correct_event(run, payload);
-    if kind == ItemKind::Transaction && run.is_managed() {
-        transaction::normalize(run, payload)?;
+    clock::correct_event(processing, payload);
+    if kind == ItemKind::Transaction && processing.has_project_config() {
+        transaction::normalize(processing, payload)?;
     }
     if kind == ItemKind::Security {
-        request::add_sender_headers(run.context.sender, &mut payload.document);
+        request::add_sender_headers(processing.context.sender, &mut payload.document);
     }
-    let has_custom_rules = run
+    let has_custom_rules = processing
         .context
         .policy
         .scrubbers()
         .any(|scrubber| scrubber.has_custom_rules());
     request::normalize(payload, has_custom_rules);
     let copies = Copies {
-        address: user::normalize(run, payload, kind),
+        address: user::normalize(processing, payload, kind),
         parameters: message::normalize(payload),
         paths: stack::normalize(&mut payload.document, has_custom_rules),
     };
     complete_images(&mut payload.document);
 
-    if run.is_managed() {
+    if processing.has_project_config() {
         stack::discard_untitled(payload);
         let document = &mut payload.document;
         normalize_tags(document, has_custom_rules);
@@ -130,19 +130,19 @@ pub(super) fn event(
         }
         let document = &mut payload.document;
         set_type(document, kind);
-        let path = document.container(Id::ROOT, "ingest_path", New::Array);
-        let hop = document.push(path, New::Object);
+        let path = document.container(Id::ROOT, "ingest_path", NewValue::Array);
+        let hop = document.push(path, NewValue::Object);
         document.append(hop, "version", PROTOCOL_VERSION);
-        if let Some(key) = run.context.public_key {
+        if let Some(key) = processing.context.public_key {
             document.append(hop, "public_key", &key.to_string());
         }
     }
     Ok(copies)
 }
 
-pub(super) fn replay(run: &Run<'_>, payload: &mut Annotated<'_>) {
-    request::add_user_agent(run.context.sender, &mut payload.document);
-    user::normalize(run, payload, ItemKind::ReplayEvent);
+pub(super) fn replay(processing: &Processing<'_>, payload: &mut Annotated<'_>) {
+    request::add_user_agent(processing.context.sender, &mut payload.document);
+    user::normalize(processing, payload, ItemKind::ReplayEvent);
 }
 
 fn is_valid_label(text: &str, max_bytes: usize, reserved: &str) -> bool {
@@ -177,7 +177,7 @@ fn keep_if_valid(payload: &mut Annotated<'_>, key: &str, is_valid: fn(&str) -> b
         return;
     };
     match text.trim() {
-        "" => payload.document.replace(id, New::Null),
+        "" => payload.document.replace(id, NewValue::Null),
         trimmed if !is_valid(trimmed) => payload.reject(id, &format!("a valid {key}")),
         trimmed if trimmed.len() < text.len() => {
             let trimmed = trimmed.to_owned();
@@ -188,7 +188,7 @@ fn keep_if_valid(payload: &mut Annotated<'_>, key: &str, is_valid: fn(&str) -> b
 }
 
 /// The kind of security report that the event holds.
-fn report_type(event: Value<'_>) -> Option<&'static str> {
+fn report_type(event: NodeRef<'_>) -> Option<&'static str> {
     ["csp", "hpkp", "expectct", "expectstaple"]
         .into_iter()
         .find(|key| event.get(key).is_some())
@@ -196,7 +196,7 @@ fn report_type(event: Value<'_>) -> Option<&'static str> {
 
 /// A span's `sentry_tags` repeat the user and the request. Every hop makes them afresh from what is left of those.
 fn remove_span_copies(document: &mut Document<'_>) {
-    let Some(spans) = document.root().member("spans").map(Value::id) else {
+    let Some(spans) = document.root().member("spans").map(NodeRef::id) else {
         return;
     };
     if document.value(spans).is(Kind::Null) {
@@ -228,7 +228,7 @@ fn set_type(document: &mut Document<'_>, kind: ItemKind) {
 }
 
 /// The entry of a map or list of pairs that holds `value`.
-fn entry_of(container: Value<'_>, value: Value<'_>) -> Id {
+fn entry_of(container: NodeRef<'_>, value: NodeRef<'_>) -> Id {
     if container.is(Kind::Object) {
         value
     } else {
@@ -242,7 +242,7 @@ fn add_pair(document: &mut Document<'_>, container: Id, name: &str, value: Id) {
     if document.value(container).is(Kind::Object) {
         return document.move_to(value, container, name);
     }
-    let pair = document.push(container, New::Array);
+    let pair = document.push(container, NewValue::Array);
     document.push(pair, name);
     document.move_to_end(value, pair, "");
 }
@@ -262,7 +262,7 @@ fn normalize_tags(document: &mut Document<'_>, has_custom_rules: bool) {
         .filter_map(|key| Some((key, document.find(Id::ROOT, key)?)))
         .collect();
     if let Some(tags) = document.root().get("tags") {
-        let is_nameless = |tag: &Value<'_>| {
+        let is_nameless = |tag: &NodeRef<'_>| {
             tag.elements()
                 .next()
                 .is_some_and(|name| !name.as_str().is_some_and(|name| is_valid_tag_name(&name)))
@@ -271,7 +271,7 @@ fn normalize_tags(document: &mut Document<'_>, has_custom_rules: bool) {
             .elements()
             .filter(is_nameless)
             .skip((!has_custom_rules).into())
-            .map(Value::id)
+            .map(NodeRef::id)
             .collect();
         let mut seen = foldhash::HashSet::default();
         let is_discarded = |(name, _): &(std::borrow::Cow<'_, str>, _)| {
@@ -284,7 +284,9 @@ fn normalize_tags(document: &mut Document<'_>, has_custom_rules: bool) {
             .filter(is_discarded)
             .map(|(name, tag)| (name == "environment", entry_of(tags, tag), tag.id()))
             .collect();
-        nameless.into_iter().for_each(|tag| document.remove(tag));
+        for tag in nameless {
+            document.remove(tag);
+        }
         for (is_environment, entry, tag) in discarded {
             document.remove(entry);
             if is_environment
@@ -300,7 +302,7 @@ fn normalize_tags(document: &mut Document<'_>, has_custom_rules: bool) {
     for (name, value) in moved {
         let tags = document
             .find(Id::ROOT, "tags")
-            .unwrap_or_else(|| document.set(Id::ROOT, "tags", New::Array));
+            .unwrap_or_else(|| document.set(Id::ROOT, "tags", NewValue::Array));
         let tags = sorted_pairs(document, tags);
         let own = pairs(document.value(tags))
             .find(|(key, _)| key == name)
@@ -326,10 +328,10 @@ fn sorted_pairs(document: &mut Document<'_>, tags: Id) -> Id {
         .collect();
     sorted.sort_by(|(one, _), (other, _)| one.cmp(other));
     document.remove(tags);
-    let list = document.append(Id::ROOT, "tags", New::Array);
-    sorted
-        .into_iter()
-        .for_each(|(name, tag)| add_pair(document, list, &name, tag));
+    let list = document.append(Id::ROOT, "tags", NewValue::Array);
+    for (name, tag) in sorted {
+        add_pair(document, list, &name, tag);
+    }
     list
 }
 

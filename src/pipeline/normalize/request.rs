@@ -1,9 +1,9 @@
 //! Opens the parts of an HTTP request or response that come as text, so that rules see their names.
 
 use super::{add_pair, entry_of};
-use crate::json::{Document, Id, Kind, New, Value};
-use crate::protocol::schema::{context_record, tables, text};
-use crate::protocol::{Annotated, CLIENT_HINTS, Sender, content_type};
+use crate::json::{Document, Id, Kind, NewValue, NodeRef};
+use crate::protocol::schema::{context_schema, tables, text};
+use crate::protocol::{Annotated, CLIENT_HINTS, RequestMeta, content_type};
 use crate::rules::subjects::{header, pairs};
 
 pub(super) fn normalize(payload: &mut Annotated<'_>, has_custom_rules: bool) {
@@ -18,14 +18,14 @@ pub(super) fn normalize(payload: &mut Annotated<'_>, has_custom_rules: bool) {
         .root()
         .get("contexts")
         .into_iter()
-        .flat_map(Value::children);
-    let is_response = |context: &Value<'_>| {
-        context_record(*context).is_some_and(|record| std::ptr::eq(record, &tables::RESPONSE))
+        .flat_map(NodeRef::children);
+    let is_response = |context: &NodeRef<'_>| {
+        context_schema(*context).is_some_and(|schema| std::ptr::eq(schema, &tables::RESPONSE))
     };
     for response in contexts
         .filter(|context| context.is(Kind::Object))
         .filter(is_response)
-        .map(Value::id)
+        .map(NodeRef::id)
         .collect::<Vec<_>>()
     {
         open_body(payload, response, false);
@@ -47,7 +47,7 @@ fn split_url(document: &mut Document<'_>, request: Id) {
     let (bare, query) = rest.split_once('?').unwrap_or((rest, ""));
     document.set(request, "url", bare);
     if !query.is_empty() && document.find(request, "query_string").is_none() {
-        let field = document.set(request, "query_string", New::Null);
+        let field = document.set(request, "query_string", NewValue::Null);
         text::write_pairs(document, field, text::query_pairs(query));
     }
     if !fragment.is_empty() && document.find(request, "fragment").is_none() {
@@ -91,7 +91,7 @@ fn open_body(payload: &mut Annotated<'_>, message: Id, may_be_form: bool) {
     let inferred = if document.replace_with_json(data, &body).is_ok() {
         content_type::JSON
     } else if let Some(fields) = form_fields(&body).filter(|_| may_be_form) {
-        document.replace(data, New::Object);
+        document.replace(data, NewValue::Object);
         for (name, value) in fields.iter() {
             document.append(data, name, &**value);
         }
@@ -123,11 +123,12 @@ fn open_cookie_header(document: &mut Document<'_>, message: Id, name: &str) -> O
     // A map is stored in the order of its keys.
     let (_, value) =
         named.min_by_key(|(sent, _)| headers.is(Kind::Object).then(|| sent.clone()))?;
-    let (entry, header) = (entry_of(headers, value), value.as_str().map(String::from));
+    let entry = entry_of(headers, value);
+    let header = value.as_str().map(String::from);
     if document.find(message, "cookies").is_none() {
         let header = header?;
         let cookies = text::cookies(&header).collect::<Option<Vec<_>>>()?;
-        let field = document.set(message, "cookies", New::Null);
+        let field = document.set(message, "cookies", NewValue::Null);
         text::write_pairs(document, field, cookies);
     }
     document.remove(entry);
@@ -136,21 +137,21 @@ fn open_cookie_header(document: &mut Document<'_>, message: Id, name: &str) -> O
 
 fn add_header(document: &mut Document<'_>, name: &str, value: Option<&str>) {
     if let Some(value) = value.filter(|_| header(document.root(), name).is_none()) {
-        let request = document.container(Id::ROOT, "request", New::Object);
+        let request = document.container(Id::ROOT, "request", NewValue::Object);
         let headers = document
             .find(request, "headers")
-            .unwrap_or_else(|| document.set(request, "headers", New::Array));
+            .unwrap_or_else(|| document.set(request, "headers", NewValue::Array));
         let value = document.append(request, "", value);
         add_pair(document, headers, name, value);
     }
 }
 
-pub(super) fn add_user_agent(sender: &Sender, document: &mut Document<'_>) {
+pub(super) fn add_user_agent(sender: &RequestMeta, document: &mut Document<'_>) {
     add_header(document, "User-Agent", sender.user_agent.as_deref());
 }
 
 /// A browser writes its report itself, so the request that brought it is the one that it is about.
-pub(super) fn add_sender_headers(sender: &Sender, document: &mut Document<'_>) {
+pub(super) fn add_sender_headers(sender: &RequestMeta, document: &mut Document<'_>) {
     add_header(document, "Origin", sender.origin.as_deref());
     add_user_agent(sender, document);
     for ((name, _), hint) in CLIENT_HINTS.iter().zip(&sender.client_hints) {

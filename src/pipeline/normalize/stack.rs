@@ -1,6 +1,6 @@
 //! Exceptions and their frames.
 
-use crate::json::{Document, Id, Value};
+use crate::json::{Document, Id, NodeRef};
 use crate::protocol::Annotated;
 
 /// With `fills_paths`, also gives each frame both of its paths, since a rule may name either.
@@ -16,9 +16,9 @@ pub(super) fn normalize(document: &mut Document<'_>, fills_paths: bool) -> Vec<(
     {
         document.move_to(stacktrace, only, "stacktrace");
     }
-    exceptions
-        .iter()
-        .for_each(|&exception| split_title(document, exception));
+    for &exception in exceptions.iter() {
+        split_title(document, exception);
+    }
     if !fills_paths {
         return Vec::new();
     }
@@ -26,12 +26,12 @@ pub(super) fn normalize(document: &mut Document<'_>, fills_paths: bool) -> Vec<(
     let owners = ["exception", "threads"]
         .into_iter()
         .filter_map(|key| event.at(&[key, "values"]))
-        .flat_map(Value::elements)
+        .flat_map(NodeRef::elements)
         .chain([event]);
     let frames = owners
         .filter_map(|owner| owner.at(&["stacktrace", "frames"]))
-        .flat_map(Value::elements)
-        .map(Value::id);
+        .flat_map(NodeRef::elements)
+        .map(NodeRef::id);
     frames
         .collect::<Vec<_>>()
         .into_iter()
@@ -41,7 +41,7 @@ pub(super) fn normalize(document: &mut Document<'_>, fills_paths: bool) -> Vec<(
 
 /// Sentry discards an exception that has neither type nor value, with its frames.
 pub(super) fn discard_untitled(payload: &mut Annotated<'_>) {
-    let is_untitled = |exception: &Value<'_>| {
+    let is_untitled = |exception: &NodeRef<'_>| {
         !exception.is_leaf()
             && ["type", "value"]
                 .iter()
@@ -52,10 +52,10 @@ pub(super) fn discard_untitled(payload: &mut Annotated<'_>) {
         .root()
         .at(&["exception", "values"])
         .into_iter()
-        .flat_map(Value::elements);
+        .flat_map(NodeRef::elements);
     for exception in exceptions
         .filter(is_untitled)
-        .map(Value::id)
+        .map(NodeRef::id)
         .collect::<Vec<_>>()
     {
         payload.discard(

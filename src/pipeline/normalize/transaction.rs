@@ -1,17 +1,20 @@
 //! A transaction's validity, and its name.
 
-use crate::json::{Id, Kind, New, Value};
-use crate::pipeline::Run;
+use crate::json::{Id, Kind, NewValue, NodeRef};
+use crate::pipeline::Processing;
 use crate::protocol::{Annotated, Remark, parse_span_id, parse_uuid, time};
 use crate::rules::subjects::pairs;
 use crate::rules::transaction_name::without_identifiers;
 
 const INVALID: &str = "invalid_transaction";
 
-pub(super) fn normalize(run: &Run<'_>, payload: &mut Annotated<'_>) -> Result<(), &'static str> {
+pub(super) fn normalize(
+    processing: &Processing<'_>,
+    payload: &mut Annotated<'_>,
+) -> Result<(), &'static str> {
     let event = payload.document.root();
-    let read = |value: Value<'_>, key| value.get(key).and_then(time::read);
-    let has_ids = |span: Value<'_>| {
+    let read = |value: NodeRef<'_>, key| value.get(key).and_then(time::read);
+    let has_ids = |span: NodeRef<'_>| {
         span.str("trace_id")
             .and_then(|id| parse_uuid(&id))
             .is_some()
@@ -20,8 +23,8 @@ pub(super) fn normalize(run: &Run<'_>, payload: &mut Annotated<'_>) -> Result<()
                 .and_then(|id| parse_span_id(&id))
                 .is_some()
     };
-    let oldest = time::seconds(run.context.sender.received_at)
-        - f64::from(run.context.config.aggregator.max_secs_in_past.0);
+    let oldest = time::seconds(processing.context.sender.received_at)
+        - f64::from(processing.context.config.aggregator.max_secs_in_past.0);
     let end = read(event, "timestamp")
         .filter(|&end| end >= oldest)
         .ok_or(INVALID)?;
@@ -34,7 +37,7 @@ pub(super) fn normalize(run: &Run<'_>, payload: &mut Annotated<'_>) -> Result<()
         .ok_or(INVALID)?;
 
     let mut unfinished = Vec::new();
-    for span in event.get("spans").into_iter().flat_map(Value::elements) {
+    for span in event.get("spans").into_iter().flat_map(NodeRef::elements) {
         let start = read(span, "start_timestamp")
             .filter(|_| span.is(Kind::Object) && has_ids(span))
             .ok_or(INVALID)?;
@@ -46,7 +49,9 @@ pub(super) fn normalize(run: &Run<'_>, payload: &mut Annotated<'_>) -> Result<()
         }
     }
     for span in unfinished {
-        payload.document.set(span, "timestamp", New::Float(end));
+        payload
+            .document
+            .set(span, "timestamp", NewValue::Float(end));
         payload.document.set(span, "status", "deadline_exceeded");
     }
     if payload
@@ -59,11 +64,11 @@ pub(super) fn normalize(run: &Run<'_>, payload: &mut Annotated<'_>) -> Result<()
             .document
             .set(Id::ROOT, "transaction", "<unlabeled transaction>");
     }
-    sanitize_name(run, payload);
+    sanitize_name(processing, payload);
     Ok(())
 }
 
-fn sanitize_name(run: &Run<'_>, payload: &mut Annotated<'_>) -> Option<()> {
+fn sanitize_name(processing: &Processing<'_>, payload: &mut Annotated<'_>) -> Option<()> {
     let event = payload.document.root();
     let (id, name) = event
         .get("transaction")
@@ -79,7 +84,7 @@ fn sanitize_name(run: &Run<'_>, payload: &mut Annotated<'_>) -> Option<()> {
 
     // The old name is not noted, as Sentry Relay would: identifiers are often personal.
     let plain = without_identifiers(&name);
-    let rules = run
+    let rules = processing
         .context
         .policy
         .project
@@ -87,7 +92,7 @@ fn sanitize_name(run: &Run<'_>, payload: &mut Annotated<'_>) -> Option<()> {
         .flat_map(|project| &project.name_rules);
     let ruled = rules.into_iter().find_map(|rule| {
         Some((
-            rule.apply(plain.as_deref().unwrap_or(&name), run.context.now)?,
+            rule.apply(plain.as_deref().unwrap_or(&name), processing.context.now)?,
             rule.pattern.text.as_str(),
         ))
     });
@@ -104,18 +109,18 @@ fn sanitize_name(run: &Run<'_>, payload: &mut Annotated<'_>) -> Option<()> {
     }
     let info = payload
         .document
-        .container(Id::ROOT, "transaction_info", New::Object);
+        .container(Id::ROOT, "transaction_info", NewValue::Object);
     payload.document.set(info, "source", "sanitized");
     Some(())
 }
 
 /// Whether an SDK that does not say where the name comes from is known to use the URL.
-fn sends_raw_urls(event: Value<'_>) -> Option<bool> {
+fn sends_raw_urls(event: NodeRef<'_>) -> Option<bool> {
     let sdk = event.get("sdk")?;
     let uses = |integration| {
         sdk.get("integrations")
             .into_iter()
-            .flat_map(Value::elements)
+            .flat_map(NodeRef::elements)
             .any(|name| name.as_str().as_deref() == Some(integration))
     };
     let status = || {

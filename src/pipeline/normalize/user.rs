@@ -3,14 +3,14 @@
 use std::net::IpAddr;
 
 use super::report_type;
-use crate::json::{Id, New, Value};
-use crate::pipeline::Run;
+use crate::json::{Id, NewValue, NodeRef};
+use crate::pipeline::Processing;
 use crate::protocol::schema::tables;
 use crate::protocol::{Annotated, ItemKind};
 
 /// If the address is a copy of the request's, returns that original, its text and the copy.
 pub(super) fn normalize(
-    run: &Run<'_>,
+    processing: &Processing<'_>,
     payload: &mut Annotated<'_>,
     kind: ItemKind,
 ) -> Option<(Id, String, Id)> {
@@ -26,9 +26,11 @@ pub(super) fn normalize(
             .map(|member| (member.id(), member.key().to_owned()))
             .collect();
         // In a replay they stay where they are, and rules name them there.
-        if !strays.is_empty() && kind != ItemKind::ReplayEvent && (run.is_managed() || run.scrubs())
+        if !strays.is_empty()
+            && kind != ItemKind::ReplayEvent
+            && (processing.has_project_config() || processing.scrubs())
         {
-            let data = document.container(user, "data", New::Object);
+            let data = document.container(user, "data", NewValue::Object);
             let taken: foldhash::HashMap<_, _> = document
                 .value(data)
                 .children()
@@ -42,31 +44,34 @@ pub(super) fn normalize(
             }
         }
     }
-    infer_address(run, payload, kind)
+    infer_address(processing, payload, kind)
 }
 
 fn infer_address(
-    run: &Run<'_>,
+    processing: &Processing<'_>,
     payload: &mut Annotated<'_>,
     kind: ItemKind,
 ) -> Option<(Id, String, Id)> {
-    let client = run.usable_address();
+    let client = processing.usable_address();
     let remote = payload
         .document
         .root()
         .at(&["request", "env", "REMOTE_ADDR"]);
     if let Some(remote) = remote
         .filter(|remote| remote.as_str().as_deref() == Some("{{auto}}") && client.is_some())
-        .map(Value::id)
+        .map(NodeRef::id)
     {
         payload.document.replace(remote, client.as_ref());
     }
     let event = payload.document.root();
     let field = event.get("user").and_then(|user| user.member("ip_address"));
-    let sent = field.and_then(Value::as_str);
+    let sent = field.and_then(NodeRef::as_str);
     let holds_report = || report_type(event).is_some() || event.at(&["contexts", "nel"]).is_some();
     let is_report = kind == ItemKind::Security
-        || kind != ItemKind::ReplayEvent && run.is_managed() && client.is_some() && holds_report();
+        || kind != ItemKind::ReplayEvent
+            && processing.has_project_config()
+            && client.is_some()
+            && holds_report();
     if !is_report && sent.as_deref().is_some_and(|sent| sent != "{{auto}}") {
         return None;
     }
@@ -74,9 +79,9 @@ fn infer_address(
         .at(&["request", "env", "REMOTE_ADDR"])
         .filter(|_| !is_report);
     let remote = original
-        .and_then(Value::as_str)
+        .and_then(NodeRef::as_str)
         .filter(|text| text.parse::<IpAddr>().is_ok());
-    let original = original.filter(|_| remote.is_some()).map(Value::id);
+    let original = original.filter(|_| remote.is_some()).map(NodeRef::id);
     let setting = event
         .at(&["sdk", "settings", "infer_ip"])
         .map(|setting| setting.as_str().unwrap_or_default());
@@ -91,13 +96,15 @@ fn infer_address(
             .map(String::from)
             .or(client.filter(|_| sent.is_some() || infers_by_habit)),
         Some(_) => {
-            if let Some(auto) = field.filter(|_| sent.is_some()).map(Value::id) {
+            if let Some(auto) = field.filter(|_| sent.is_some()).map(NodeRef::id) {
                 payload.document.remove(auto);
             }
             return None;
         }
     }?;
-    let user = payload.document.container(Id::ROOT, "user", New::Object);
+    let user = payload
+        .document
+        .container(Id::ROOT, "user", NewValue::Object);
     let copy = payload.document.set(user, "ip_address", &address);
     Some((original?, address, copy))
 }

@@ -21,7 +21,7 @@ pub(crate) struct RuleFile {
     pub(super) project_ids: Vec<u64>,
     pub(super) keys: Vec<ProjectKey>,
     pub filters: Vec<Arc<Named<Filter>>>,
-    pub switches: Vec<Arc<Named<FilterSettings>>>,
+    pub builtin_filters: Vec<Arc<Named<FilterSettings>>>,
     pub sampling: Vec<Named<SamplingRule>>,
     pub throttles: Vec<Arc<Named<Throttle>>>,
     pub scrubber: Option<Arc<Scrubber>>,
@@ -149,7 +149,7 @@ impl RuleFile {
                 "filterSettings",
             )?;
             refuse(settings.faults(), &format!("filterSettings.{name}"))?;
-            self.switches
+            self.builtin_filters
                 .push(Arc::new(self.named(source, entry, name, settings)));
         }
         Ok(())

@@ -122,7 +122,8 @@ fn conforms(value: &Value, schema: &Value, root: &Value, list: &str) -> Result<(
                 .as_array()
                 .is_some_and(|all| all.contains(&name.into()))
     };
-    let (type_name, mut inner_list) = (type_name(value), list.to_owned());
+    let type_name = type_name(value);
+    let mut inner_list = list.to_owned();
     if !value.is_null() && !allowed(type_name) {
         return Err(Fault::at(
             "",

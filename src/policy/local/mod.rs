@@ -72,7 +72,7 @@ impl<T> Indexed<T> {
 #[derive(Debug)]
 pub(crate) struct RuleSet {
     pub filters: Indexed<Filter>,
-    pub switches: Vec<Arc<Named<FilterSettings>>>,
+    pub builtin_filters: Vec<Arc<Named<FilterSettings>>>,
     pub sampling: SamplingConfig,
     /// All sampling rules, if some are dry runs.
     pub trial_sampling: Option<SamplingConfig>,
@@ -107,9 +107,9 @@ impl RuleSet {
                     .collect(),
                 |filter| Some(&filter.condition),
             ),
-            switches: files
+            builtin_filters: files
                 .clone()
-                .flat_map(|file| file.switches.clone())
+                .flat_map(|file| file.builtin_filters.clone())
                 .collect(),
             sampling: config(false),
             trial_sampling: sampling
@@ -146,7 +146,7 @@ impl RuleSet {
     /// Whether no rule would ever read an item.
     pub fn is_empty(&self) -> bool {
         self.filters.is_empty()
-            && self.switches.is_empty()
+            && self.builtin_filters.is_empty()
             && self.sampling_names.is_empty()
             && self.throttles.is_empty()
             && self.scrubbers.is_empty()
@@ -173,12 +173,12 @@ impl LocalRules {
             ..Self::default()
         };
         for (index, file) in files.iter().enumerate() {
-            file.project_ids
-                .iter()
-                .for_each(|id| rules.by_id.entry(*id).or_default().push(index));
-            file.keys
-                .iter()
-                .for_each(|key| rules.by_key.entry(*key).or_default().push(index));
+            for id in &file.project_ids {
+                rules.by_id.entry(*id).or_default().push(index);
+            }
+            for key in &file.keys {
+                rules.by_key.entry(*key).or_default().push(index);
+            }
         }
         Self { files, ..rules }
     }

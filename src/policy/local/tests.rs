@@ -123,7 +123,7 @@ fn a_file_applies_to_the_projects_that_it_names() {
     ] {
         let names: Vec<_> = rules
             .for_project(key, id)
-            .switches
+            .builtin_filters
             .iter()
             .map(|named| named.name.replace("#localhost", ""))
             .collect();

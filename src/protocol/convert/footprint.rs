@@ -50,12 +50,15 @@ fn of_protobuf(mut message: &[u8], depth: usize) -> usize {
 fn of_json(text: &[u8]) -> usize {
     const RECORD_LEVELS: usize = 2 * RECORD_DEPTH + 1;
     const VALUE_LEVELS: usize = RECORD_LEVELS + 3;
-    let (mut sum, mut depth, mut is_quoted, mut is_escaped) = (0, 0usize, false, false);
+    let mut sum = 0;
+    let mut depth = 0usize;
+    let mut is_quoted = false;
+    let mut is_escaped = false;
     for &byte in text {
         let cost = match byte {
             _ if is_quoted => {
-                (is_quoted, is_escaped) =
-                    (is_escaped || byte != b'"', !is_escaped && byte == b'\\');
+                is_quoted = is_escaped || byte != b'"';
+                is_escaped = !is_escaped && byte == b'\\';
                 1
             }
             b'{' | b'[' => {
@@ -68,10 +71,8 @@ fn of_json(text: &[u8]) -> usize {
             }
             b',' => SCALAR_BYTES,
             _ => {
-                (is_quoted, depth) = (
-                    byte == b'"',
-                    depth.saturating_sub(matches!(byte, b'}' | b']').into()),
-                );
+                is_quoted = byte == b'"';
+                depth = depth.saturating_sub(matches!(byte, b'}' | b']').into());
                 0
             }
         };

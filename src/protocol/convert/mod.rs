@@ -11,7 +11,7 @@ pub(crate) mod vercel;
 use serde_json::{Map, Value, json};
 
 use super::Item;
-use crate::json::New;
+use crate::json::NewValue;
 
 /// The item header that marks a container which Baton made, until its entries are judged.
 pub(crate) const CONVERTED: &str = "baton_converted";
@@ -65,11 +65,11 @@ fn snake_case(name: &str) -> String {
 
 /// A container item of logs, spans or trace metrics, each of which is JSON.
 pub(crate) fn container(item_type: &str, content_type: &str, entries: &[String]) -> Item {
-    let count = New::Unsigned(entries.len() as u64);
+    let count = NewValue::Unsigned(entries.len() as u64);
     Item::new(item_type, format!(r#"{{"items":[{}]}}"#, entries.join(",")))
         .with_header("content_type", content_type)
         .with_header("item_count", count)
-        .with_header(CONVERTED, New::Bool(true))
+        .with_header(CONVERTED, NewValue::Bool(true))
 }
 
 #[derive(Debug, Clone, Default)]

@@ -101,16 +101,16 @@ fn plain(value: Option<&AnyValue>) -> Value {
 
 impl Attributes {
     fn add_all(&mut self, prefix: &str, pairs: &[KeyValue]) {
-        pairs.iter().for_each(|pair| {
-            self.set(&format!("{prefix}{}", pair.key), plain(pair.value.as_ref()))
-        });
+        for pair in pairs.iter() {
+            self.set(&format!("{prefix}{}", pair.key), plain(pair.value.as_ref()));
+        }
     }
 
     fn of_resource(resource: &Option<Resource>) -> Self {
         let mut attributes = Self::default();
-        resource
-            .iter()
-            .for_each(|resource| attributes.add_all("resource.", &resource.attributes));
+        for resource in resource.iter() {
+            attributes.add_all("resource.", &resource.attributes);
+        }
         let language = attributes
             .0
             .get("resource.telemetry.sdk.language")

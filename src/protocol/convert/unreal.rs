@@ -5,7 +5,7 @@
 
 use bytes::Bytes;
 
-use crate::json::New;
+use crate::json::NewValue;
 use crate::protocol::{Item, content_type};
 
 const MAX_FILES: usize = 1000;
@@ -84,7 +84,7 @@ fn attachment(padded_name: &[u8], content: Bytes) -> Item {
         .with_header("attachment_type", kind)
         .with_header("content_type", media_type)
         .with_header("filename", &*name)
-        .with_header("unreal_expanded", New::Bool(true))
+        .with_header("unreal_expanded", NewValue::Bool(true))
 }
 
 #[cfg(test)]
@@ -114,7 +114,9 @@ mod tests {
             let items = attachments(archive.clone()).unwrap();
             assert_eq!(items[0].header("filename").as_deref(), Some("\"game.log\""));
             assert_eq!(items[0].payload(), "hello");
-            (0..archive.len()).for_each(|end| _ = attachments(archive.slice(..end)));
+            for end in 0..archive.len() {
+                attachments(archive.slice(..end));
+            }
         }
     }
 }

@@ -2,12 +2,12 @@
 
 use std::sync::LazyLock;
 
-use super::Class;
-use crate::json::{KeyMap, Value};
+use super::Pii;
+use crate::json::{KeyMap, NodeRef};
 
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Attribute {
-    pub class: Class,
+    pub class: Pii,
     /// The name that has taken its place.
     pub replacement: Option<&'static str>,
     /// Whether the old name goes when the new one is written.
@@ -31,9 +31,9 @@ static REGISTRY: LazyLock<KeyMap<Attribute>> = LazyLock::new(|| {
         let mut columns = row.split('\t');
         let name = columns.next().unwrap_or_default();
         let class = match columns.next() {
-            Some("false") => Class::Never,
-            Some("maybe") => Class::Named,
-            _ => Class::Always,
+            Some("false") => Pii::Never,
+            Some("maybe") => Pii::Named,
+            _ => Pii::Always,
         };
         let is_moved = columns.next() == Some("normalize");
         // A name with a free last segment is kept with the dot that it ends in.
@@ -50,14 +50,14 @@ static REGISTRY: LazyLock<KeyMap<Attribute>> = LazyLock::new(|| {
 });
 
 /// What is registered for the name under which `attribute` stands.
-pub(crate) fn lookup(attribute: Value<'_>) -> Option<&'static Attribute> {
+pub(crate) fn lookup(attribute: NodeRef<'_>) -> Option<&'static Attribute> {
     REGISTRY
         .of(attribute)
         .filter(|_| !attribute.key().ends_with('.'))
 }
 
 /// The class of the attribute's value. A name that is not registered may be anything.
-pub(crate) fn class_of(attribute: Value<'_>, is_for_settings: bool) -> Class {
+pub(crate) fn class_of(attribute: NodeRef<'_>, is_for_settings: bool) -> Pii {
     let by_prefix = || {
         let name = attribute.key();
         let (prefix, last) = name.split_at(name.rfind('.')? + 1);
@@ -67,7 +67,7 @@ pub(crate) fn class_of(attribute: Value<'_>, is_for_settings: bool) -> Class {
     };
     lookup(attribute)
         .or_else(by_prefix)
-        .map_or(Class::Always, |known| known.class)
+        .map_or(Pii::Always, |known| known.class)
 }
 
 #[cfg(test)]
@@ -78,12 +78,12 @@ mod tests {
     #[test]
     fn classes_come_from_the_registry() {
         for (name, want) in [
-            ("user.email", Class::Always),
-            ("sentry.release", Class::Never),
-            ("http.request.header.accept", Class::Named),
-            ("http.request.header.accept.more", Class::Always),
-            ("http.request.header.authorization", Class::Always),
-            ("my.own", Class::Always),
+            ("user.email", Pii::Always),
+            ("sentry.release", Pii::Never),
+            ("http.request.header.accept", Pii::Named),
+            ("http.request.header.accept.more", Pii::Always),
+            ("http.request.header.authorization", Pii::Always),
+            ("my.own", Pii::Always),
         ] {
             let mut attributes = Document::object();
             let attribute = attributes.append(Id::ROOT, name, "");

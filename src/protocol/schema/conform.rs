@@ -3,19 +3,19 @@
 //! An alias takes its canonical name, a shorthand its full form, and a value of the wrong type is
 //! nulled and noted. What already conforms is not touched, and free-form content is not visited.
 
-use super::{Field, Pairs, Record, Shape, context_record, tables, text};
-use crate::json::{Id, Kind, New, Value};
+use super::{Field, Pairs, Schema, Shape, context_schema, tables, text};
+use crate::json::{Id, Kind, NewValue, NodeRef};
 use crate::protocol::Annotated;
 
-/// Conforms the object `id` to `record`.
-pub(crate) fn conform(payload: &mut Annotated<'_>, id: Id, record: &'static Record) {
+/// Conforms the object `id` to `schema`.
+pub(crate) fn conform(payload: &mut Annotated<'_>, id: Id, schema: &'static Schema) {
     let mut next = payload.document.first_child(id);
     while let Some(member) = next {
         next = payload.document.next_sibling(member);
-        match record.field(payload.document.value(member)) {
+        match schema.field(payload.document.value(member)) {
             Some(field) if field.is_alias && !adopt_alias(payload, id, member, field) => {}
             Some(field) => conform_value(payload, member, field.shape),
-            None if record.rest.is_none() => payload.document.remove(member),
+            None if schema.rest.is_none() => payload.document.remove(member),
             None => {}
         }
     }
@@ -23,10 +23,8 @@ pub(crate) fn conform(payload: &mut Annotated<'_>, id: Id, record: &'static Reco
 
 /// Gives an alias its canonical name, or removes it if a name of higher rank is there too.
 fn adopt_alias(payload: &mut Annotated<'_>, object: Id, member: Id, field: &Field) -> bool {
-    let (object, own) = (
-        payload.document.value(object),
-        payload.document.value(member).key(),
-    );
+    let object = payload.document.value(object);
+    let own = payload.document.value(member).key();
     let is_outranked = field
         .names
         .split('|')
@@ -80,13 +78,13 @@ fn reshape(payload: &mut Annotated<'_>, id: Id, shape: Shape) {
             payload.document.replace(id, &text);
         }
         (S::TextOrNothing | S::Message, _) => payload.document.remove(id),
-        (S::Path, _) => payload.document.replace(id, New::Null),
+        (S::Path, _) => payload.document.replace(id, NewValue::Null),
         (S::Scalar | S::Text | S::Lenient, _) => payload.reject(id, "a string"),
         (S::Map(inner), K::Object) | (S::Array(inner), K::Array) => {
             conform_children(payload, id, *inner)
         }
         (S::Array(_), _) => payload.reject(id, "an array"),
-        (S::Record(record), _) => conform_record(payload, id, record),
+        (S::Schema(schema), _) => conform_object(payload, id, schema),
         (S::List(inner), K::Object | K::Array) => conform_list(payload, id, inner),
         (S::Pairs(pairs), _) => conform_pairs(payload, id, pairs),
         (S::Contexts, K::Object) => {
@@ -97,12 +95,12 @@ fn reshape(payload: &mut Annotated<'_>, id: Id, shape: Shape) {
                 {
                     payload.document.remove(unfit.id());
                 }
-                let record = context_record(payload.document.value(context));
-                conform_value(payload, context, record.map_or(S::Map(&S::Free), S::Record));
+                let schema = context_schema(payload.document.value(context));
+                conform_value(payload, context, schema.map_or(S::Map(&S::Free), S::Schema));
             }
         }
         (S::Image, _) => match value.str("type").and_then(|kind| tables::image(&kind)) {
-            Some(record) => conform(payload, id, record),
+            Some(schema) => conform(payload, id, schema),
             None => payload.reject(id, "a debug image"),
         },
         (S::Attributes, K::Object) => conform_attributes(payload, id),
@@ -117,7 +115,7 @@ fn is_address(text: &str) -> bool {
     text == "{{auto}}" || text.parse::<std::net::IpAddr>().is_ok()
 }
 
-fn lenient_text(value: Value<'_>) -> Option<String> {
+fn lenient_text(value: NodeRef<'_>) -> Option<String> {
     let whole = || {
         value.as_i64().or_else(|| {
             value
@@ -137,7 +135,7 @@ fn lenient_text(value: Value<'_>) -> Option<String> {
 }
 
 /// JSON without spaces, needless escapes or an order of its own, so that detectors read plain text.
-pub(crate) fn compact_json(value: Value<'_>) -> String {
+pub(crate) fn compact_json(value: NodeRef<'_>) -> String {
     let text = value.to_json();
     let tree = serde_json::from_str(&text).map(|mut tree: serde_json::Value| {
         tree.sort_all_objects();
@@ -146,10 +144,9 @@ pub(crate) fn compact_json(value: Value<'_>) -> String {
     tree.unwrap_or_default()
 }
 
-fn conform_record(payload: &mut Annotated<'_>, mut id: Id, record: &'static Record) {
-    let (document, is) = (&mut payload.document, |other: &Record| {
-        std::ptr::eq(record, other)
-    });
+fn conform_object(payload: &mut Annotated<'_>, mut id: Id, schema: &'static Schema) {
+    let document = &mut payload.document;
+    let is = |other: &Schema| std::ptr::eq(schema, other);
     match document.value(id).kind() {
         Kind::Object => {}
         _ if is(&tables::LOG_ENTRY) => {
@@ -157,9 +154,9 @@ fn conform_record(payload: &mut Annotated<'_>, mut id: Id, record: &'static Reco
                 let text = compact_json(document.value(id));
                 document.replace(id, &text);
             }
-            id = document.wrap(id, New::Object, "formatted");
+            id = document.wrap(id, NewValue::Object, "formatted");
         }
-        Kind::String if is(&tables::ROUTE) => id = document.wrap(id, New::Object, "name"),
+        Kind::String if is(&tables::ROUTE) => id = document.wrap(id, NewValue::Object, "name"),
         _ => return payload.reject(id, "an object"),
     }
     if is(&tables::FRAME)
@@ -167,7 +164,7 @@ fn conform_record(payload: &mut Annotated<'_>, mut id: Id, record: &'static Reco
             .find(id, "vars")
             .filter(|&vars| document.value(vars).is(Kind::Array))
     {
-        let vars = document.wrap(list, New::Object, "");
+        let vars = document.wrap(list, NewValue::Object, "");
         document.remove(list);
         for (index, variable) in document.child_ids(list).into_iter().enumerate() {
             document.move_to_end(variable, vars, &index.to_string());
@@ -184,7 +181,7 @@ fn conform_record(payload: &mut Annotated<'_>, mut id: Id, record: &'static Reco
         && document.value(id).member("type").is_none()
         && !document.value(id).is_leaf()
     {
-        let mechanism = document.wrap(id, New::Object, "data");
+        let mechanism = document.wrap(id, NewValue::Object, "data");
         document.append(mechanism, "type", "generic");
         for (old, new) in [
             ("posix_signal", "signal"),
@@ -193,7 +190,7 @@ fn conform_record(payload: &mut Annotated<'_>, mut id: Id, record: &'static Reco
             let Some(native) = document.find(id, old) else {
                 continue;
             };
-            let meta = document.container(mechanism, "meta", New::Object);
+            let meta = document.container(mechanism, "meta", NewValue::Object);
             document.move_to(native, meta, new);
             for (old, new) in [("signal", "number"), ("exception_name", "name")] {
                 if let Some(member) = document.find(native, old) {
@@ -209,7 +206,7 @@ fn conform_record(payload: &mut Annotated<'_>, mut id: Id, record: &'static Reco
     {
         payload.reject(params, "message parameters");
     }
-    conform(payload, id, record);
+    conform(payload, id, schema);
 }
 
 fn conform_list(payload: &mut Annotated<'_>, id: Id, element: &'static Shape) {
@@ -221,9 +218,9 @@ fn conform_list(payload: &mut Annotated<'_>, id: Id, element: &'static Shape) {
             let list = if value.is(Kind::Array) {
                 id
             } else {
-                payload.document.wrap(id, New::Array, "")
+                payload.document.wrap(id, NewValue::Array, "")
             };
-            payload.document.wrap(list, New::Object, "values");
+            payload.document.wrap(list, NewValue::Object, "values");
             list
         }
     };
@@ -300,7 +297,8 @@ fn conform_attributes(payload: &mut Annotated<'_>, id: Id) {
     while let Some(entry) = next {
         next = payload.document.next_sibling(entry);
         let attribute = payload.document.value(entry);
-        let (declared, value) = (attribute.str("type"), attribute.get("value"));
+        let declared = attribute.str("type");
+        let value = attribute.get("value");
         let fits = match (declared.as_deref(), value) {
             // Scrubbing by an earlier relay leaves the type without a value.
             (Some(_), None) => true,
@@ -311,7 +309,7 @@ fn conform_attributes(payload: &mut Annotated<'_>, id: Id) {
             (Some("array"), Some(list)) => {
                 let mut kinds = list
                     .children()
-                    .map(Value::kind)
+                    .map(NodeRef::kind)
                     .filter(|kind| *kind != Kind::Null);
                 let first = kinds.next();
                 list.is(Kind::Array)

@@ -13,11 +13,11 @@ use std::sync::OnceLock;
 
 pub(crate) use conform::{compact_json, conform};
 
-use crate::json::{KeyMap, Value};
+use crate::json::{KeyMap, NodeRef};
 
 /// Which selectors can reach a value.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Class {
+pub(crate) enum Pii {
     /// Any selector.
     Always,
     /// Only a selector that names it.
@@ -84,14 +84,14 @@ pub(crate) enum Shape {
     /// An object with any keys.
     Map(&'static Shape),
     Array(&'static Shape),
-    Record(&'static Record),
-    /// `{"values": […]}`, which a bare array or a single record becomes.
+    Schema(&'static Schema),
+    /// `{"values": […]}`, which a bare array or a single schema becomes.
     List(&'static Shape),
     /// A map, or a list of `[name, value]`.
     Pairs(Pairs),
     /// A map of records, chosen by each one's `type` or key.
     Contexts,
-    /// A debug image, whose record its `type` chooses.
+    /// A debug image, whose schema its `type` chooses.
     Image,
     /// A map of `{"type", "value"}`, whose values take their class from their name.
     Attributes,
@@ -108,12 +108,12 @@ pub(crate) enum Pairs {
 }
 
 /// An object with declared keys.
-pub(crate) struct Record {
+pub(crate) struct Schema {
     pub value_type: Option<ValueType>,
     /// The class of undeclared keys; `None` if they are not forwarded.
-    pub rest: Option<Class>,
+    pub rest: Option<Pii>,
     /// Keys apart by spaces. `a|b` makes `b` an alias of `a`.
-    groups: &'static [(Class, Shape, &'static str)],
+    groups: &'static [(Pii, Shape, &'static str)],
     index: OnceLock<KeyMap<Field>>,
 }
 
@@ -122,15 +122,15 @@ pub(crate) struct Field {
     /// The canonical key, then its aliases by rank, apart by `|`.
     names: &'static str,
     is_alias: bool,
-    pub class: Class,
+    pub class: Pii,
     pub shape: Shape,
 }
 
-impl Record {
+impl Schema {
     const fn new(
         value_type: Option<ValueType>,
-        rest: Option<Class>,
-        groups: &'static [(Class, Shape, &'static str)],
+        rest: Option<Pii>,
+        groups: &'static [(Pii, Shape, &'static str)],
     ) -> Self {
         Self {
             value_type,
@@ -142,7 +142,7 @@ impl Record {
 
     /// The field under whose name `member` stands.
     #[inline(always)]
-    pub fn field(&self, member: Value<'_>) -> Option<&Field> {
+    pub fn field(&self, member: NodeRef<'_>) -> Option<&Field> {
         self.index.get_or_init(|| self.build_index()).of(member)
     }
 
@@ -167,21 +167,21 @@ impl Record {
     }
 }
 
-impl std::fmt::Debug for Record {
+impl std::fmt::Debug for Schema {
     fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         formatter
-            .debug_struct("Record")
+            .debug_struct("Schema")
             .field("value_type", &self.value_type)
             .finish_non_exhaustive()
     }
 }
 
 /// The record of a conformed entry of `contexts`; `None` for a free-form one.
-pub(crate) fn context_record(context: Value<'_>) -> Option<&'static Record> {
+pub(crate) fn context_schema(context: NodeRef<'_>) -> Option<&'static Schema> {
     // A `type` that a rule has emptied must not make the context one of the kind that its key names.
     tables::context(
         &context
             .member("type")
-            .map_or(Some(context.key().into()), Value::as_str)?,
+            .map_or(Some(context.key().into()), NodeRef::as_str)?,
     )
 }

@@ -1,31 +1,31 @@
-//! The fields of each payload. A key that is not listed has the class of its record's rest.
+//! The fields of each payload. A key that is not listed has the class of its schema's rest.
 
-use super::Class::{Always, Named, Never};
+use super::Pii::{Always, Named, Never};
 use super::Shape::*;
-use super::{Class, Pairs as P, Record as R, Shape, ValueType as V};
+use super::{Pii, Pairs as P, Schema as S, Shape, ValueType as V};
 
 const OBJECT: Shape = Map(&Free);
 
 /// Errors, transactions, security reports and feedback.
-pub(crate) static EVENT: R = R::new(None, Some(Always), &[
+pub(crate) static EVENT: S = S::new(None, Some(Always), &[
     (Always, OBJECT, "extra"),
     (Always, TextOrNothing, "server_name"),
     (Named, Text, "culprit"),
     (Named, Pairs(P::Tags), "tags"),
-    (Never, Record(&LOG_ENTRY), "logentry|sentry.interfaces.Message|message"),
-    (Never, Record(&USER), "user|sentry.interfaces.User"),
-    (Never, Record(&REQUEST), "request|sentry.interfaces.Http"),
-    (Never, List(&Record(&EXCEPTION)), "exception|sentry.interfaces.Exception"),
-    (Never, List(&Record(&THREAD)), "threads"),
-    (Never, Record(&STACKTRACE), "stacktrace|sentry.interfaces.Stacktrace"),
-    (Never, List(&Record(&BREADCRUMB)), "breadcrumbs|sentry.interfaces.Breadcrumbs"),
-    (Never, Record(&TEMPLATE), "template|sentry.interfaces.Template"),
-    (Never, Record(&SDK), "sdk"),
-    (Never, Record(&CSP), "csp|sentry.interfaces.Csp"),
-    (Always, Record(&HPKP), "hpkp|sentry.interfaces.Hpkp"),
-    (Always, Record(&EXPECT), "expectct|sentry.interfaces.ExpectCT expectstaple|sentry.interfaces.ExpectStaple"),
-    (Never, Record(&DEBUG_META), "debug_meta"),
-    (Never, Array(&Record(&SPAN)), "spans"),
+    (Never, Schema(&LOG_ENTRY), "logentry|sentry.interfaces.Message|message"),
+    (Never, Schema(&USER), "user|sentry.interfaces.User"),
+    (Never, Schema(&REQUEST), "request|sentry.interfaces.Http"),
+    (Never, List(&Schema(&EXCEPTION)), "exception|sentry.interfaces.Exception"),
+    (Never, List(&Schema(&THREAD)), "threads"),
+    (Never, Schema(&STACKTRACE), "stacktrace|sentry.interfaces.Stacktrace"),
+    (Never, List(&Schema(&BREADCRUMB)), "breadcrumbs|sentry.interfaces.Breadcrumbs"),
+    (Never, Schema(&TEMPLATE), "template|sentry.interfaces.Template"),
+    (Never, Schema(&SDK), "sdk"),
+    (Never, Schema(&CSP), "csp|sentry.interfaces.Csp"),
+    (Always, Schema(&HPKP), "hpkp|sentry.interfaces.Hpkp"),
+    (Always, Schema(&EXPECT), "expectct|sentry.interfaces.ExpectCT expectstaple|sentry.interfaces.ExpectStaple"),
+    (Never, Schema(&DEBUG_META), "debug_meta"),
+    (Never, Array(&Schema(&SPAN)), "spans"),
     (Never, Contexts, "contexts|sentry.interfaces.Contexts"),
     (Never, Lenient, "release"),
     (Never, Text, "transaction logger platform dist environment"),
@@ -35,24 +35,24 @@ pub(crate) static EVENT: R = R::new(None, Some(Always), &[
     (Never, Free, "fingerprint ingest_path errors grouping_config scraping_attempts _metrics _dsc _performance_issues_spans"),
 ]);
 
-pub(crate) static LOG_ENTRY: R = R::new(Some(V::LogEntry), Some(Always), &[
+pub(crate) static LOG_ENTRY: S = S::new(Some(V::LogEntry), Some(Always), &[
     (Always, Message, "formatted"),
     (Always, Free, "params"),
     (Never, TextOrNothing, "message"),
 ]);
 
-pub(crate) static USER: R = R::new(Some(V::User), Some(Always), &[
+pub(crate) static USER: S = S::new(Some(V::User), Some(Always), &[
     (Always, Lenient, "id username"),
     (Always, Text, "email name sentry_user"),
     (Always, Address, "ip_address"),
     (Always, OBJECT, "data"),
     (Never, Text, "segment"),
-    (Never, Record(&GEO), "geo"),
+    (Never, Schema(&GEO), "geo"),
 ]);
 
-static GEO: R = R::new(None, Some(Never), &[(Always, Text, "country_code city subdivision region")]);
+static GEO: S = S::new(None, Some(Never), &[(Always, Text, "country_code city subdivision region")]);
 
-static REQUEST: R = R::new(Some(V::Request), Some(Always), &[
+static REQUEST: S = S::new(Some(V::Request), Some(Always), &[
     (Always, Free, "data"),
     (Always, Text, "fragment"),
     (Always, Pairs(P::Query), "query_string"),
@@ -63,59 +63,59 @@ static REQUEST: R = R::new(Some(V::Request), Some(Always), &[
     (Never, Scalar, "method protocol body_size inferred_content_type api_target"),
 ]);
 
-static EXCEPTION: R = R::new(Some(V::Exception), Some(Never), &[
+static EXCEPTION: S = S::new(Some(V::Exception), Some(Never), &[
     (Always, JsonText, "value"),
     (Never, Text, "type"),
-    (Never, Record(&MECHANISM), "mechanism"),
-    (Never, Record(&STACKTRACE), "stacktrace|sentry.interfaces.Stacktrace raw_stacktrace"),
+    (Never, Schema(&MECHANISM), "mechanism"),
+    (Never, Schema(&STACKTRACE), "stacktrace|sentry.interfaces.Stacktrace raw_stacktrace"),
 ]);
 
-pub(super) static MECHANISM: R = R::new(None, Some(Never), &[(Always, Text, "description"), (Always, OBJECT, "data")]);
+pub(super) static MECHANISM: S = S::new(None, Some(Never), &[(Always, Text, "description"), (Always, OBJECT, "data")]);
 
-static THREAD: R = R::new(Some(V::Thread), Some(Never), &[(Never, Record(&STACKTRACE), "stacktrace raw_stacktrace")]);
+static THREAD: S = S::new(Some(V::Thread), Some(Never), &[(Never, Schema(&STACKTRACE), "stacktrace raw_stacktrace")]);
 
-static STACKTRACE: R = R::new(Some(V::Stacktrace), Some(Never), &[(Never, Array(&Record(&FRAME)), "frames")]);
+static STACKTRACE: S = S::new(Some(V::Stacktrace), Some(Never), &[(Never, Array(&Schema(&FRAME)), "frames")]);
 
-pub(super) static FRAME: R = R::new(Some(V::Frame), Some(Never), &[
+pub(super) static FRAME: S = S::new(Some(V::Frame), Some(Never), &[
     (Always, OBJECT, "vars"),
     (Named, Text, "module"),
     (Named, Path, "filename abs_path"),
 ]);
 
-static BREADCRUMB: R = R::new(Some(V::Breadcrumb), Some(Never), &[
+static BREADCRUMB: S = S::new(Some(V::Breadcrumb), Some(Never), &[
     (Always, Text, "message"),
     (Always, OBJECT, "data"),
     (Never, Scalar, "type|ty"),
 ]);
 
-static TEMPLATE: R = R::new(None, Some(Never), &[(Always, Text, "filename abs_path")]);
+static TEMPLATE: S = S::new(None, Some(Never), &[(Always, Text, "filename abs_path")]);
 
-static SDK: R = R::new(Some(V::Sdk), Some(Never), &[(Always, Address, "client_ip")]);
+static SDK: S = S::new(Some(V::Sdk), Some(Never), &[(Always, Address, "client_ip")]);
 
-static CSP: R = R::new(None, Some(Always), &[
+static CSP: S = S::new(None, Some(Always), &[
     (Always, Text, "effective_directive blocked_uri document_uri referrer"),
     (Named, Text, "source_file"),
     (Never, Scalar, "original_policy status_code violated_directive line_number column_number script_sample disposition"),
 ]);
 
-static HPKP: R = R::new(None, Some(Always), &[(Never, Free, "
+static HPKP: S = S::new(None, Some(Always), &[(Never, Free, "
     date_time hostname port effective_expiration_date include_subdomains noted_hostname served_certificate_chain
     validated_certificate_chain known_pins")]);
 
-static EXPECT: R = R::new(None, None, &[(Never, Free, "
+static EXPECT: S = S::new(None, None, &[(Never, Free, "
     date_time hostname port scheme effective_expiration_date served_certificate_chain validated_certificate_chain
     scts failure_mode test_report response_status cert_status ocsp_response")]);
 
-static DEBUG_META: R = R::new(None, Some(Never), &[(Never, Array(&Image), "images")]);
+static DEBUG_META: S = S::new(None, Some(Never), &[(Never, Array(&Image), "images")]);
 
-static NATIVE_IMAGE: R = R::new(None, Some(Never), &[(Named, Path, "code_file|name debug_file")]);
+static NATIVE_IMAGE: S = S::new(None, Some(Never), &[(Named, Path, "code_file|name debug_file")]);
 
-static SOURCE_MAP: R = R::new(None, Some(Never), &[(Named, Text, "debug_file")]);
+static SOURCE_MAP: S = S::new(None, Some(Never), &[(Named, Text, "debug_file")]);
 
-static PLAIN: R = R::new(None, Some(Never), &[]);
+static PLAIN: S = S::new(None, Some(Never), &[]);
 
-/// The record of a debug image of that `type`.
-pub(crate) fn image(kind: &str) -> Option<&'static R> {
+/// The schema of a debug image of that `type`.
+pub(crate) fn image(kind: &str) -> Option<&'static S> {
     match kind {
         "elf" | "macho" | "pe" | "pe_dotnet" | "wasm" | "symbolic" | "apple" => Some(&NATIVE_IMAGE),
         "sourcemap" => Some(&SOURCE_MAP),
@@ -125,22 +125,22 @@ pub(crate) fn image(kind: &str) -> Option<&'static R> {
 }
 
 /// A span inside a transaction, or a standalone one in the same format.
-pub(crate) static SPAN: R = R::new(Some(V::Span), Some(Named), &[
-    (Always, Record(&SPAN_DATA), "data"),
+pub(crate) static SPAN: S = S::new(Some(V::Span), Some(Named), &[
+    (Always, Schema(&SPAN_DATA), "data"),
     (Named, Text, "description"),
     (Named, Map(&JsonText), "tags"),
-    (Named, Array(&Record(&LINK)), "links"),
-    (Never, Record(&SENTRY_TAGS), "sentry_tags"),
+    (Named, Array(&Schema(&LINK)), "links"),
+    (Never, Schema(&SENTRY_TAGS), "sentry_tags"),
     (Never, Free, "timestamp start_timestamp received span_id parent_span_id trace_id segment_id profile_id op status
                    origin kind platform exclusive_time measurements is_segment is_remote was_transaction
                    _performance_issues_spans"),
 ]);
 
-static SENTRY_TAGS: R = R::new(None, Some(Named), &[(Always, Text, "user user.id user.ip user.username user.email")]);
+static SENTRY_TAGS: S = S::new(None, Some(Named), &[(Always, Text, "user user.id user.ip user.username user.email")]);
 
-static LINK: R = R::new(None, Some(Named), &[(Never, Free, "trace_id span_id sampled")]);
+static LINK: S = S::new(None, Some(Named), &[(Never, Free, "trace_id span_id sampled")]);
 
-static SPAN_DATA: R = R::new(None, Some(Always), &[
+static SPAN_DATA: S = S::new(None, Some(Always), &[
     (Named, Free, "
         gen_ai.input.messages|gen_ai.prompt|gen_ai.request.messages|ai.prompt.messages
         gen_ai.output.messages|gen_ai.response.text|ai.response.text|ai.responses
@@ -156,7 +156,7 @@ static SPAN_DATA: R = R::new(None, Some(Always), &[
         gen_ai.usage.output_tokens.prediction_rejected gen_ai.cost.total_tokens gen_ai.cost.input_tokens
         gen_ai.cost.output_tokens mcp.prompt.result mcp.tool.result.content
         code.filepath code.lineno code.function code.namespace"),
-    (Named, Record(&ROUTE), "route previousRoute"),
+    (Named, Schema(&ROUTE), "route previousRoute"),
     (Never, Free, "
         user user.email user.full_name user.hash user.id user.name user.roles user.geo.city user.geo.country_code
         user.geo.region user.geo.subdivision client.address server.address url.full url.query url.scheme http.query
@@ -177,9 +177,9 @@ static SPAN_DATA: R = R::new(None, Some(Always), &[
         gen_ai.response.id|ai.generation_id gen_ai.context.window_size gen_ai.context.utilization"),
 ]);
 
-pub(super) static ROUTE: R = R::new(None, Some(Named), &[(Always, OBJECT, "params"), (Named, TextOrNothing, "name")]);
+pub(super) static ROUTE: S = S::new(None, Some(Named), &[(Always, OBJECT, "params"), (Named, TextOrNothing, "name")]);
 
-pub(crate) static RESPONSE: R = R::new(None, Some(Named), &[
+pub(crate) static RESPONSE: S = S::new(None, Some(Named), &[
     (Always, Pairs(P::Cookies), "cookies"),
     (Always, Pairs(P::Headers), "headers"),
     (Always, Free, "data"),
@@ -187,35 +187,35 @@ pub(crate) static RESPONSE: R = R::new(None, Some(Named), &[
 ]);
 
 /// Unlike the other known contexts, this one can be removed as a whole.
-pub(crate) static MONITOR: R = R::new(None, Some(Named), &[(Never, Scalar, "type")]);
+pub(crate) static MONITOR: S = S::new(None, Some(Named), &[(Never, Scalar, "type")]);
 
-/// The record of a context of that kind.
-pub(super) fn context(kind: &str) -> Option<&'static R> {
-    static DEVICE: R = R::new(None, Some(Named), &[
+/// The schema of a context of that kind.
+pub(super) fn context(kind: &str) -> Option<&'static S> {
+    static DEVICE: S = S::new(None, Some(Named), &[
         (Always, Text, "device_unique_identifier"),
         (Never, Scalar, "type family model model_id arch manufacturer brand orientation battery_level processor_count
                          processor_frequency"),
     ]);
-    const SOFTWARE: (Class, Shape, &str) = (Never, Scalar, "type name version");
-    static OS: R = R::new(None, Some(Named), &[SOFTWARE, (Never, TextOrNothing, "os")]);
-    static RUNTIME: R = R::new(None, Some(Named), &[SOFTWARE, (Never, TextOrNothing, "runtime")]);
-    static BROWSER: R = R::new(None, Some(Named), &[SOFTWARE, (Never, TextOrNothing, "browser")]);
-    static CLOUD: R = R::new(None, Some(Named), &[
+    const SOFTWARE: (Pii, Shape, &str) = (Never, Scalar, "type name version");
+    static OS: S = S::new(None, Some(Named), &[SOFTWARE, (Never, TextOrNothing, "os")]);
+    static RUNTIME: S = S::new(None, Some(Named), &[SOFTWARE, (Never, TextOrNothing, "runtime")]);
+    static BROWSER: S = S::new(None, Some(Named), &[SOFTWARE, (Never, TextOrNothing, "browser")]);
+    static CLOUD: S = S::new(None, Some(Named), &[
         (Never, Scalar, "type cloud.provider cloud.platform cloud.region cloud.availability_zone host.type"),
     ]);
-    static NEL: R = R::new(None, Some(Named), &[(Never, Scalar, "type error_type phase elapsed_time sampling_fraction")]);
-    static PROFILE: R = R::new(None, None, &[(Never, Scalar, "type profile_id profiler_id")]);
-    static APP: R = R::new(None, Some(Named), &[
+    static NEL: S = S::new(None, Some(Named), &[(Never, Scalar, "type error_type phase elapsed_time sampling_fraction")]);
+    static PROFILE: S = S::new(None, None, &[(Never, Scalar, "type profile_id profiler_id")]);
+    static APP: S = S::new(None, Some(Named), &[
         (Never, Free, "type app_name app_identifier app_version app_build app_memory build_type view_names"),
     ]);
-    static TRACE: R = R::new(None, Some(Named), &[
-        (Named, Record(&SPAN_DATA), "data"),
-        (Named, Array(&Record(&LINK)), "links"),
+    static TRACE: S = S::new(None, Some(Named), &[
+        (Named, Schema(&SPAN_DATA), "data"),
+        (Named, Array(&Schema(&LINK)), "links"),
         (Never, Scalar, "type trace_id span_id parent_span_id op status origin exclusive_time client_sample_rate sampled"),
     ]);
-    static FLAG: R = R::new(None, Some(Named), &[(Never, Free, "flag result")]);
-    static FLAGS: R = R::new(None, Some(Named), &[(Never, Array(&Record(&FLAG)), "values"), (Never, Scalar, "type")]);
-    static NAMED: R = R::new(None, Some(Named), &[(Never, Scalar, "type")]);
+    static FLAG: S = S::new(None, Some(Named), &[(Never, Free, "flag result")]);
+    static FLAGS: S = S::new(None, Some(Named), &[(Never, Array(&Schema(&FLAG)), "values"), (Never, Scalar, "type")]);
+    static NAMED: S = S::new(None, Some(Named), &[(Never, Scalar, "type")]);
     Some(match kind {
         "device" => &DEVICE,
         "os" => &OS,
@@ -235,43 +235,43 @@ pub(super) fn context(kind: &str) -> Option<&'static R> {
     })
 }
 
-pub(crate) static REPLAY: R = R::new(None, None, &[
+pub(crate) static REPLAY: S = S::new(None, None, &[
     (Always, Array(&Text), "urls"),
     (Always, Pairs(P::Tags), "tags"),
-    (Never, Record(&USER), "user"),
-    (Never, Record(&REQUEST), "request"),
+    (Never, Schema(&USER), "user"),
+    (Never, Schema(&REQUEST), "request"),
     (Never, Contexts, "contexts"),
-    (Never, Record(&SDK), "sdk"),
+    (Never, Schema(&SDK), "sdk"),
     (Never, Lenient, "release"),
     (Never, Free, "event_id replay_id replay_type segment_id timestamp replay_start_timestamp error_ids trace_ids
                    platform dist environment type"),
 ]);
 
-pub(crate) static LOG: R = R::new(Some(V::Log), Some(Named), &[
+pub(crate) static LOG: S = S::new(Some(V::Log), Some(Named), &[
     (Named, Text, "body"),
     (Named, Attributes, "attributes"),
     (Never, Scalar, "timestamp trace_id span_id level"),
     (Never, Free, "__header"),
 ]);
 
-pub(crate) static SPAN_V2: R = R::new(Some(V::Span), Some(Named), &[
+pub(crate) static SPAN_V2: S = S::new(Some(V::Span), Some(Named), &[
     (Always, Attributes, "attributes"),
-    (Named, Array(&Record(&LINK_V2)), "links"),
+    (Named, Array(&Schema(&LINK_V2)), "links"),
     (Never, Scalar, "name status trace_id span_id parent_span_id start_timestamp end_timestamp is_segment"),
 ]);
 
-static LINK_V2: R = R::new(None, Some(Named), &[
+static LINK_V2: S = S::new(None, Some(Named), &[
     (Named, LooseAttributes, "attributes"),
     (Never, Scalar, "trace_id span_id sampled"),
 ]);
 
-pub(crate) static TRACE_METRIC: R = R::new(Some(V::TraceMetric), Some(Never), &[
+pub(crate) static TRACE_METRIC: S = S::new(Some(V::TraceMetric), Some(Never), &[
     (Named, Free, "value"),
     (Named, Attributes, "attributes"),
 ]);
 
 /// The metadata in front of a trace attachment.
-pub(crate) static TRACE_ATTACHMENT: R = R::new(None, Some(Named), &[
+pub(crate) static TRACE_ATTACHMENT: S = S::new(None, Some(Named), &[
     (Always, Text, "filename"),
     (Named, Attributes, "attributes"),
     (Never, Scalar, "content_type trace_id attachment_id timestamp"),

@@ -2,7 +2,7 @@
 
 use std::borrow::Cow;
 
-use crate::json::{Document, Id, New};
+use crate::json::{Document, Id, NewValue};
 
 pub(crate) type Pair<'a> = (Cow<'a, str>, Cow<'a, str>);
 
@@ -45,9 +45,9 @@ pub(crate) fn write_pairs<'a>(
     id: Id,
     pairs: impl IntoIterator<Item = Pair<'a>>,
 ) {
-    document.replace(id, New::Array);
+    document.replace(id, NewValue::Array);
     for (name, value) in pairs {
-        let pair = document.push(id, New::Array);
+        let pair = document.push(id, NewValue::Array);
         document.push(pair, &*name);
         document.push(pair, &*value);
     }

@@ -20,7 +20,7 @@ use tokio::time::{Interval, MissedTickBehavior};
 
 use super::{client_config, describe, topic_of};
 use crate::config;
-use crate::ledger::log_sparingly;
+use crate::ledger::log_rate_limited;
 use crate::protocol::time;
 use crate::queue::Stream;
 use crate::stream::{Consumer, Error, Event, Message, Offsets, Partition, Topic};
@@ -38,7 +38,7 @@ struct Rebalances {
 
 impl ClientContext for Rebalances {
     fn error(&self, _: KafkaError, reason: &str) {
-        log_sparingly!(
+        log_rate_limited!(
             warn,
             "Kafka: {}",
             reason.split(" (after ").next().unwrap_or(reason)
@@ -79,7 +79,8 @@ pub(super) struct GroupMember {
 impl GroupMember {
     pub fn join(config: &config::Kafka, stream: Stream, reader: &str) -> Result<Self, Error> {
         let topic = topic_of(config, stream);
-        let (group, waker) = (format!("{topic}-{reader}"), Arc::new(AtomicWaker::new()));
+        let group = format!("{topic}-{reader}");
+        let waker = Arc::new(AtomicWaker::new());
         let defaults = [
             ("auto.commit.interval.ms", "500"),
             ("queued.max.messages.kbytes", "4096"),
@@ -103,7 +104,8 @@ impl GroupMember {
         client.subscribe(&[&topic])?;
         let mut tick = tokio::time::interval(TICK);
         tick.set_missed_tick_behavior(MissedTickBehavior::Delay);
-        let (client, topic) = (Arc::new(client), Topic::new(&topic));
+        let client = Arc::new(client);
+        let topic = Topic::new(&topic);
         Ok(Self {
             client,
             topic,
@@ -131,13 +133,12 @@ impl GroupMember {
             None => {}
             Some(Err(error @ KafkaError::MessageConsumptionFatal(_))) => return Err(error),
             Some(Err(error)) => {
-                log_sparingly!(warn, "Kafka topic {}: {error}", self.topic.as_str())
+                log_rate_limited!(warn, "Kafka topic {}: {error}", self.topic.as_str())
             }
             Some(Ok(message)) => {
-                let (partition, offset) = (
-                    Partition::new(self.topic.clone(), message.partition().cast_unsigned()),
-                    message.offset().cast_unsigned(),
-                );
+                let partition =
+                    Partition::new(self.topic.clone(), message.partition().cast_unsigned());
+                let offset = message.offset().cast_unsigned();
                 let timestamp =
                     time::from_millis(message.timestamp().to_millis().unwrap_or(0).cast_unsigned());
                 let payload = Bytes::copy_from_slice(message.payload().unwrap_or_default());
@@ -209,7 +210,7 @@ impl Consumer<Bytes> for GroupMember {
 
     fn release(&mut self) {
         if let Err(error) = self.client.unassign() {
-            log_sparingly!(warn, "Kafka topic {}: {error}", self.topic.as_str());
+            log_rate_limited!(warn, "Kafka topic {}: {error}", self.topic.as_str());
         }
     }
 }

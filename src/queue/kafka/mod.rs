@@ -14,9 +14,9 @@ use rdkafka::error::{KafkaError, RDKafkaErrorCode};
 use rdkafka::producer::{DeliveryFuture, FutureProducer, FutureRecord, Producer as _};
 
 use self::member::GroupMember;
-use super::{AppendError, Backend, Confirmation, Record, Store, Stream, Unconfirmed};
+use super::{AppendError, Confirmation, QueueBackend, Record, Store, Stream, Unconfirmed};
 use crate::config;
-use crate::ledger::log_sparingly;
+use crate::ledger::log_rate_limited;
 use crate::stream::{Consumer, Error};
 
 /// How long an append may take before the sender gets 503.
@@ -99,7 +99,7 @@ impl Kafka {
     fn producer(&self) -> Result<FutureProducer, AppendError> {
         let mut producer = self.producer.lock();
         if let Some((_, cause)) = producer.client().fatal_error() {
-            log_sparingly!(
+            log_rate_limited!(
                 error,
                 "the Kafka producer has failed, and starts again: {cause}"
             );
@@ -117,7 +117,7 @@ async fn ensure_topics(config: config::Kafka, producer: FutureProducer) {
     {
         let topic = topic_of(&config, stream);
         while let Err(problem) = ensure_topic(&config, &producer, &topic).await {
-            log_sparingly!(error, "Kafka topic {topic}: {problem}");
+            log_rate_limited!(error, "Kafka topic {topic}: {problem}");
             tokio::time::sleep(Duration::from_secs(2)).await;
         }
     }
@@ -128,7 +128,8 @@ async fn ensure_topic(
     producer: &FutureProducer,
     topic: &str,
 ) -> Result<(), String> {
-    let (producer, name) = (producer.clone(), topic.to_owned());
+    let producer = producer.clone();
+    let name = topic.to_owned();
     let look = move || {
         let metadata = producer
             .client()
@@ -182,7 +183,7 @@ async fn acknowledged(delivery: Result<DeliveryFuture, AppendError>) -> Result<(
     report.map(drop).map_err(|(error, _)| append_error(&error))
 }
 
-impl Backend for Kafka {
+impl QueueBackend for Kafka {
     fn append(&self, records: &[(Stream, Record)], _: bool) -> Result<Confirmation, AppendError> {
         let mut payloads: Vec<_> = records
             .iter()
@@ -191,7 +192,8 @@ impl Backend for Kafka {
             .collect();
         // The largest goes first, so that a 413 leaves no part of its envelope behind.
         payloads.sort_by_key(|(_, payload)| std::cmp::Reverse(payload.len()));
-        let (producer, mut deliveries) = (self.producer()?, Vec::new());
+        let producer = self.producer()?;
+        let mut deliveries = Vec::new();
         for (position, payload) in payloads {
             let (stream, record) = &records[position];
             let topic = topic_of(&self.config, *stream);
@@ -215,7 +217,7 @@ impl Backend for Kafka {
             let mut failure = None;
             for (position, delivery) in deliveries {
                 if let Err(error) = acknowledged(delivery).await {
-                    log_sparingly!(error, "Kafka did not take a record: {error}");
+                    log_rate_limited!(error, "Kafka did not take a record: {error}");
                     *failed_at.lock() = matches!(error, AppendError::Failed(_)).then(Instant::now);
                     failure
                         .get_or_insert(Unconfirmed {
@@ -253,7 +255,7 @@ mod tests {
     use rdkafka::types::{RDKafkaApiKey, RDKafkaRespErr};
 
     use super::*;
-    use crate::protocol::{ProjectKey, Sender};
+    use crate::protocol::{ProjectKey, RequestMeta};
 
     #[tokio::test]
     async fn a_producer_that_has_failed_for_good_is_replaced() {
@@ -267,7 +269,7 @@ mod tests {
             ..Default::default()
         })
         .unwrap();
-        let sender = Sender::anonymous(ProjectKey::NONE, None, std::time::SystemTime::now());
+        let sender = RequestMeta::anonymous(ProjectKey::NONE, None, std::time::SystemTime::now());
         let records = [(Stream::Urgent, Record::new(sender, Default::default(), ""))];
 
         let has_failed = async {

@@ -72,18 +72,18 @@ fn each_filter_gives_its_reason() {
         let text = event.to_string();
         let document = Document::parse(text.as_bytes()).unwrap();
         assert_eq!(
-            settings.first_match(&Traits::of_event(document.root(), None)),
+            settings.first_match(&FilterInput::of_event(document.root(), None)),
             want,
             "{text}"
         );
     }
-    let from = Traits {
+    let from = FilterInput {
         sender_address: parse_address("10.1.1.1:99"),
-        ..Traits::default()
+        ..FilterInput::default()
     };
-    let named = Traits {
+    let named = FilterInput {
         transaction_name: Some("GET /up".into()),
-        ..Traits::default()
+        ..FilterInput::default()
     };
     assert_eq!(
         [from, named].map(|item| settings.first_match(&item)),

@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 
 use super::{Derivations, any_in, field, header, id_field, walk};
-use crate::json::Value;
+use crate::json::NodeRef;
 use crate::protocol::time;
 use crate::protocol::user_agent::{Browser, operating_system};
 use crate::rules::{FieldValue, Fields};
@@ -34,7 +34,7 @@ const PLATFORMS: [&str; 20] = [
 #[derive(Clone, Copy)]
 pub(crate) struct EventFields<'d> {
     /// The normalised payload.
-    pub event: Value<'d>,
+    pub event: NodeRef<'d>,
     pub is_transaction: bool,
     /// The `name/version` that the sender authenticated with.
     pub client: Option<&'d str>,
@@ -141,8 +141,8 @@ impl EventFields<'_> {
     fn level(&self) -> &'static str {
         let level = self.event.get("level");
         match (
-            level.and_then(Value::as_str).as_deref(),
-            level.and_then(Value::as_u64),
+            level.and_then(NodeRef::as_str).as_deref(),
+            level.and_then(NodeRef::as_u64),
         ) {
             (Some("debug"), _) | (_, Some(10)) => "debug",
             (Some("info" | "log"), _) | (_, Some(20)) => "info",
@@ -162,7 +162,7 @@ impl EventFields<'_> {
 }
 
 /// The start and end of a transaction or span, in seconds.
-pub(super) fn interval(span: Value<'_>) -> Option<(f64, f64)> {
+pub(super) fn interval(span: NodeRef<'_>) -> Option<(f64, f64)> {
     Some((
         time::read(span.get("start_timestamp")?)?,
         time::read(span.get("timestamp")?)?,
@@ -175,7 +175,7 @@ pub(super) fn milliseconds(seconds: f64) -> f64 {
 }
 
 /// The one string by which Sentry tells users apart.
-fn sentry_user(user: Value<'_>) -> Option<String> {
+fn sentry_user(user: NodeRef<'_>) -> Option<String> {
     let keys = [
         ("id", "id"),
         ("username", "username"),

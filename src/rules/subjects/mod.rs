@@ -16,10 +16,10 @@ pub(crate) use performance::Derivations;
 pub(crate) use span::SpanFields;
 
 use super::{FieldValue, Fields};
-use crate::json::{Kind, Value};
+use crate::json::{Kind, NodeRef};
 use crate::protocol::TraceContext;
 
-fn field(value: Value<'_>) -> Option<FieldValue<'_>> {
+fn field(value: NodeRef<'_>) -> Option<FieldValue<'_>> {
     match value.kind() {
         Kind::Null => None,
         Kind::Bool => value.as_bool().map(FieldValue::Bool),
@@ -37,12 +37,12 @@ fn field(value: Value<'_>) -> Option<FieldValue<'_>> {
     }
 }
 
-fn id_field(value: Value<'_>) -> Option<FieldValue<'_>> {
+fn id_field(value: NodeRef<'_>) -> Option<FieldValue<'_>> {
     Some(FieldValue::Id(value.as_str()?.replace('-', "")))
 }
 
 /// The names and values of a map, or of a list of `[name, value]` pairs.
-pub(crate) fn pairs(container: Value<'_>) -> impl Iterator<Item = (Cow<'_, str>, Value<'_>)> {
+pub(crate) fn pairs(container: NodeRef<'_>) -> impl Iterator<Item = (Cow<'_, str>, NodeRef<'_>)> {
     let is_map = container.is(Kind::Object);
     container.children().filter_map(move |child| match is_map {
         true => Some((child.key().into(), child)),
@@ -54,7 +54,7 @@ pub(crate) fn pairs(container: Value<'_>) -> impl Iterator<Item = (Cow<'_, str>,
 }
 
 /// The first request header of that name, in any case, inside an event.
-pub(crate) fn header<'d>(event: Value<'d>, name: &str) -> Option<Cow<'d, str>> {
+pub(crate) fn header<'d>(event: NodeRef<'d>, name: &str) -> Option<Cow<'d, str>> {
     pairs(event.at(&["request", "headers"])?)
         .find(|(found, _)| found.eq_ignore_ascii_case(name))?
         .1
@@ -62,13 +62,13 @@ pub(crate) fn header<'d>(event: Value<'d>, name: &str) -> Option<Cow<'d, str>> {
 }
 
 /// The value of an attribute of a log, span or trace metric.
-pub(crate) fn attribute<'d>(entry: Value<'d>, name: &str) -> Option<Value<'d>> {
+pub(crate) fn attribute<'d>(entry: NodeRef<'d>, name: &str) -> Option<NodeRef<'d>> {
     entry.at(&["attributes", name, "value"])
 }
 
 /// Follows a dotted path through objects, lists of pairs and arrays. A key may hold dots itself,
 /// escaped or not.
-fn walk<'d>(value: Value<'d>, path: &str) -> Option<Value<'d>> {
+fn walk<'d>(value: NodeRef<'d>, path: &str) -> Option<NodeRef<'d>> {
     if path.is_empty() {
         return Some(value);
     }
@@ -95,7 +95,7 @@ fn walk<'d>(value: Value<'d>, path: &str) -> Option<Value<'d>> {
         .or_else(|| child(path))
 }
 
-fn any_in(list: Value<'_>, test: &mut dyn FnMut(&dyn Fields) -> bool) -> Option<bool> {
+fn any_in(list: NodeRef<'_>, test: &mut dyn FnMut(&dyn Fields) -> bool) -> Option<bool> {
     let list = list.get("values").unwrap_or(list).of(Kind::Array)?;
     Some(list.children().any(|element| {
         !element.is(Kind::Null)
@@ -109,7 +109,7 @@ fn any_in(list: Value<'_>, test: &mut dyn FnMut(&dyn Fields) -> bool) -> Option<
 /// A payload whose paths have no meanings of their own, under a root such as `log.`.
 pub(crate) struct Payload<'d> {
     pub root: &'static str,
-    pub payload: Value<'d>,
+    pub payload: NodeRef<'d>,
 }
 
 impl Payload<'_> {

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use serde::Deserialize;
 
 use super::event::{EventFields, interval, milliseconds};
-use crate::json::Value;
+use crate::json::NodeRef;
 use crate::rules::Condition;
 
 /// The parts of a project config that say how to derive them.
@@ -157,7 +157,7 @@ impl EventFields<'_> {
             .event
             .get("spans")
             .into_iter()
-            .flat_map(Value::elements)
+            .flat_map(NodeRef::elements)
         {
             let operation = span.str("op").unwrap_or_default();
             let prefix = breakdown

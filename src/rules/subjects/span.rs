@@ -6,7 +6,7 @@ use std::collections::HashMap;
 use super::event::{EventFields, interval, milliseconds};
 use super::performance::covered;
 use super::{field, id_field, walk};
-use crate::json::Value;
+use crate::json::NodeRef;
 use crate::rules::{FieldValue, Fields};
 
 /// The intervals of each span's children, by the parent's id.
@@ -15,7 +15,7 @@ type Children = HashMap<String, Vec<(f64, f64)>>;
 pub(crate) struct SpanFields<'d> {
     pub transaction: EventFields<'d>,
     /// `None` for the span that stands for the transaction itself.
-    pub span: Option<Value<'d>>,
+    pub span: Option<NodeRef<'d>>,
     /// Shared by all spans of the transaction, and filled on first use.
     pub children: &'d OnceCell<Children>,
 }
@@ -26,10 +26,8 @@ impl Fields for SpanFields<'_> {
             return self.transaction.get(path);
         };
         let event = self.transaction.event;
-        let (timed, own) = (
-            self.span.unwrap_or(event),
-            self.span.or_else(|| event.at(&["contexts", "trace"]))?,
-        );
+        let timed = self.span.unwrap_or(event);
+        let own = self.span.or_else(|| event.at(&["contexts", "trace"]))?;
         let tag = |name| field(walk(timed.get("tags")?, name)?);
         match path.split_once('.').unwrap_or((path, "")) {
             ("span_id" | "parent_span_id" | "trace_id", "") => id_field(own.get(path)?),
@@ -54,7 +52,7 @@ impl Fields for SpanFields<'_> {
 
 impl SpanFields<'_> {
     /// The time during which no child of the span runs.
-    fn exclusive_time(&self, own: Value<'_>, (start, end): (f64, f64)) -> Option<f64> {
+    fn exclusive_time(&self, own: NodeRef<'_>, (start, end): (f64, f64)) -> Option<f64> {
         let children = self.children.get_or_init(|| {
             let mut children = Children::new();
             for span in self
@@ -62,7 +60,7 @@ impl SpanFields<'_> {
                 .event
                 .get("spans")
                 .into_iter()
-                .flat_map(Value::elements)
+                .flat_map(NodeRef::elements)
             {
                 children
                     .entry(span.str("parent_span_id").unwrap_or_default().into())

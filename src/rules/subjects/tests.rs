@@ -37,10 +37,8 @@ fn sent_and_derived_fields_of_a_transaction() {
         span: event.get("spans").unwrap().children().next(),
         children: &OnceCell::new(),
     };
-    let (text, float) = (
-        |text| Some(FieldValue::text(text)),
-        |number| Some(FieldValue::Float(number)),
-    );
+    let text = |text| Some(FieldValue::text(text));
+    let float = |number| Some(FieldValue::Float(number));
     for (path, want) in [
         ("event.level", text("info")),
         ("event.platform", text("other")),

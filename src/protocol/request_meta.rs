@@ -5,7 +5,7 @@ use std::time::SystemTime;
 
 use super::auth::Auth;
 use super::{Envelope, ProjectKey};
-use crate::json::{Id, New, Value};
+use crate::json::{Id, NewValue, NodeRef};
 
 const RELAY_CLIENT: &str = "sentry.relay/";
 
@@ -19,7 +19,7 @@ pub(crate) const CLIENT_HINTS: [(&str, &str); 4] = [
 ];
 
 #[derive(Debug, Clone, PartialEq)]
-pub(crate) struct Sender {
+pub(crate) struct RequestMeta {
     pub key: ProjectKey,
     /// From the URL or DSN; the legacy store route has none.
     pub project_id: Option<u64>,
@@ -40,7 +40,7 @@ pub(crate) struct Sender {
     pub signature: Option<String>,
 }
 
-impl Sender {
+impl RequestMeta {
     pub fn new(auth: Auth, project_id: Option<u64>, received_at: SystemTime) -> Self {
         Self {
             key: auth.key,
@@ -135,7 +135,7 @@ impl Sender {
                     for (hint, (_, name)) in self.client_hints.iter_mut().zip(CLIENT_HINTS) {
                         *hint = header
                             .get(name)
-                            .and_then(Value::as_str)
+                            .and_then(NodeRef::as_str)
                             .map(String::from)
                             .or(hint.take());
                     }
@@ -164,12 +164,12 @@ impl Sender {
                 None => _ = headers.take(Id::ROOT, name),
             }
         }
-        headers.set(Id::ROOT, "version", New::Unsigned(self.version.into()));
+        headers.set(Id::ROOT, "version", NewValue::Unsigned(self.version.into()));
         if self.no_cache {
-            headers.set(Id::ROOT, "no_cache", New::Bool(true));
+            headers.set(Id::ROOT, "no_cache", NewValue::Bool(true));
         }
         if self.client_hints.iter().any(Option::is_some) {
-            let hints = headers.set(Id::ROOT, "client_hints", New::Object);
+            let hints = headers.set(Id::ROOT, "client_hints", NewValue::Object);
             for (hint, (_, name)) in self.client_hints.iter().zip(CLIENT_HINTS) {
                 headers.append(hints, name, hint.as_deref());
             }

@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 
 use crate::intake::Intake;
-use crate::ledger::log_sparingly;
+use crate::ledger::log_rate_limited;
 use crate::policy::{Global, Project};
 
 const FORMAT: u32 = 1;
@@ -121,7 +121,7 @@ impl Cache {
         if let Err(error) =
             crate::intake::blocking(move || changes.into_iter().try_for_each(apply)).await
         {
-            log_sparingly!(
+            log_rate_limited!(
                 warn,
                 "cannot keep configs on disk for the next start: {error}"
             );

@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 use super::Cache;
 use super::cache::REGISTRATION;
 use crate::intake::Intake;
-use crate::ledger::log_sparingly;
+use crate::ledger::log_rate_limited;
 use crate::protocol::PROTOCOL_VERSION;
 use crate::upstream::{Failure, Upstream, backoff};
 
@@ -63,7 +63,9 @@ pub(crate) async fn register(upstream: &Upstream) -> Result<(), (Failure, &'stat
 const NO_RELAY_ROUTES: &str = "this backend does not serve `/api/0/relays/`, as GlitchTip and Bugsink do not; set `relay.mode: proxy` and use local rules";
 
 pub(crate) async fn stay_registered(intake: Arc<Intake>, cache: Cache) {
-    let (upstream, http, mut failures) = (&intake.upstream, &intake.config.http, 0);
+    let upstream = &intake.upstream;
+    let http = &intake.config.http;
+    let mut failures = 0;
     loop {
         match register(upstream).await {
             Ok(()) => {
@@ -80,7 +82,7 @@ pub(crate) async fn stay_registered(intake: Arc<Intake>, cache: Cache) {
                 tokio::time::sleep(interval.get()).await;
             }
             Err((failure, advice)) => {
-                log_sparingly!(
+                log_rate_limited!(
                     error,
                     "cannot register with {}: {failure}; {advice}",
                     upstream.url

@@ -10,7 +10,7 @@ const QUIET: Duration = Duration::from_secs(60);
 const MAX_MESSAGES: usize = 16;
 
 /// Logs a message at most once a minute, with the number of those held back before it.
-macro_rules! log_sparingly {
+macro_rules! log_rate_limited {
     ($level:ident, $($message:tt)*) => {{
         static SITE: $crate::ledger::CallSite = $crate::ledger::CallSite::new();
         if let Some(message) = SITE.admit(format!($($message)*), std::time::Instant::now()) {
@@ -18,7 +18,7 @@ macro_rules! log_sparingly {
         }
     }};
 }
-pub(crate) use log_sparingly;
+pub(crate) use log_rate_limited;
 
 pub(crate) struct CallSite(Mutex<History>);
 
@@ -60,7 +60,8 @@ mod tests {
 
     #[test]
     fn repeats_are_summed_up_once_a_minute() {
-        let (site, start) = (CallSite::new(), Instant::now());
+        let site = CallSite::new();
+        let start = Instant::now();
         let seen = [("a", 0), ("b\n", 1), ("a", 1), ("a", 59), ("a", 60)].map(|(text, at)| {
             site.admit(text.into(), start + Duration::from_secs(at))
                 .unwrap_or_default()
@@ -79,7 +80,8 @@ mod tests {
 
     #[test]
     fn texts_that_always_differ_do_not_flood() {
-        let (site, now) = (CallSite::new(), Instant::now());
+        let site = CallSite::new();
+        let now = Instant::now();
         assert_eq!(
             (0..1000)
                 .filter_map(|id| site.admit(format!("request {id}"), now))

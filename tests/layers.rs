@@ -1,14 +1,14 @@
-//! A module imports only from its own floor or below, and never in a circle.
+//! A module imports only from its own layer or below, and never in a circle.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::Path;
 
-const FLOORS: [&[&str]; 6] = [
+const LAYERS: [&[&str]; 6] = [
     &["allocator", "json", "memo", "pattern", "spelling", "stream"],
     &["protocol"],
     &["buckets", "policy", "rules", "scrub"],
     &["config", "ledger", "pipeline", "queue", "upstream"],
-    &["admin", "delivery", "ingest", "intake", "sync"],
+    &["admin", "delivery", "ingest", "intake", "config_fetch"],
     &["app", "cli", "internals", "lib", "main"],
 ];
 
@@ -23,12 +23,12 @@ fn source_below(path: &Path) -> std::io::Result<String> {
 }
 
 #[test]
-fn imports_follow_the_floors() -> std::io::Result<()> {
-    let floor = |module: &str| {
-        FLOORS
+fn imports_follow_the_layers() -> std::io::Result<()> {
+    let layer = |module: &str| {
+        LAYERS
             .iter()
-            .position(|floor| floor.contains(&module))
-            .unwrap_or_else(|| panic!("{module} is on no floor"))
+            .position(|layer| layer.contains(&module))
+            .unwrap_or_else(|| panic!("{module} is on no layer"))
     };
     let mut imports = BTreeMap::new();
     for entry in Path::new(env!("CARGO_MANIFEST_DIR"))
@@ -36,25 +36,24 @@ fn imports_follow_the_floors() -> std::io::Result<()> {
         .read_dir()?
     {
         let path = entry?.path();
-        let (module, source) = (
-            path.file_stem()
-                .unwrap_or_default()
-                .to_string_lossy()
-                .into_owned(),
-            source_below(&path)?,
-        );
+        let module = path
+            .file_stem()
+            .unwrap_or_default()
+            .to_string_lossy()
+            .into_owned();
+        let source = source_below(&path)?;
         let names = source.split("crate::").skip(1).map(|rest| {
             rest.chars()
-                .take_while(char::is_ascii_lowercase)
+                .take_while(|c| c.is_ascii_lowercase() || *c == '_')
                 .collect::<String>()
         });
         let used: BTreeSet<_> = names.filter(|name| *name != module).collect();
-        used.iter().for_each(|name| {
+        for name in used.iter() {
             assert!(
-                floor(name) <= floor(&module),
+                layer(name) <= layer(&module),
                 "{module} imports {name} from above"
-            )
-        });
+            );
+        }
         imports.insert(module, used);
     }
     while let Some(leaf) = imports

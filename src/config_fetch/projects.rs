@@ -13,7 +13,7 @@ use serde_json::{Value, json};
 use super::Cache;
 use super::cache::{Change, GLOBAL};
 use crate::intake::{Intake, offload};
-use crate::ledger::log_sparingly;
+use crate::ledger::log_rate_limited;
 use crate::policy::{Global, Project};
 use crate::protocol::ProjectKey;
 use crate::upstream::{Failure, backoff};
@@ -36,16 +36,14 @@ struct Answer {
 }
 
 pub(crate) async fn fetch_global_config(intake: Arc<Intake>, cache: Cache) {
-    let (http, interval, mut misses) = (
-        &intake.config.http,
-        intake
-            .config
-            .cache
-            .global_config_fetch_interval
-            .get()
-            .max(PENDING_PAUSE),
-        0,
-    );
+    let http = &intake.config.http;
+    let interval = intake
+        .config
+        .cache
+        .global_config_fetch_interval
+        .get()
+        .max(PENDING_PAUSE);
+    let mut misses = 0;
     loop {
         intake.upstream.registered().await;
         let answer = intake
@@ -64,28 +62,28 @@ pub(crate) async fn fetch_global_config(intake: Arc<Intake>, cache: Cache) {
                 .or(global_status.as_ref())
                 .is_none_or(|status| status == "ready") =>
             {
-                let (text, global) = (source.to_string(), Global::compile(source));
+                let text = source.to_string();
+                let global = Global::compile(source);
                 if intake
                     .policies
                     .global()
                     .is_none_or(|old| old.source != global.source)
                 {
-                    global
-                        .faults
-                        .iter()
-                        .for_each(|fault| log_sparingly!(warn, "global config: {fault}"));
+                    for fault in &global.faults {
+                        log_rate_limited!(warn, "global config: {fault}");
+                    }
                     intake.policies.set_global(global);
                     cache.update(vec![(GLOBAL.into(), Some(text))]).await;
                 }
             }
             Ok(_) if misses > 20 => {
-                log_sparingly!(
+                log_rate_limited!(
                     warn,
                     "the upstream has sent no global config yet; envelopes wait for it"
                 )
             }
             Ok(_) => {}
-            Err(failure) => log_sparingly!(warn, "cannot fetch the global config: {failure}"),
+            Err(failure) => log_rate_limited!(warn, "cannot fetch the global config: {failure}"),
         }
         misses = if intake.policies.global().is_some() {
             0
@@ -106,7 +104,8 @@ pub(crate) async fn fetch_global_config(intake: Arc<Intake>, cache: Cache) {
 }
 
 pub(crate) async fn fetch_project_configs(intake: Arc<Intake>, cache: Cache) {
-    let (config, policies) = (&intake.config, &intake.policies);
+    let config = &intake.config;
+    let policies = &intake.policies;
     let refresh_at = config
         .cache
         .project_refresh_interval
@@ -114,8 +113,8 @@ pub(crate) async fn fetch_project_configs(intake: Arc<Intake>, cache: Cache) {
     let sweep_every =
         refresh_at.map_or(Duration::from_secs(30), |age| (age / 10).max(PENDING_PAUSE));
     // For each key that has had no usable answer: how often, and when to ask again.
-    let (mut unanswered, mut sweep_at) =
-        (HashMap::<ProjectKey, (u32, Instant)>::new(), Instant::now());
+    let mut unanswered = HashMap::<ProjectKey, (u32, Instant)>::new();
+    let mut sweep_at = Instant::now();
     loop {
         let now = Instant::now();
         if now >= sweep_at {
@@ -200,7 +199,7 @@ async fn fetch_batch(
     let mut answer = match answer {
         Ok(answer) => answer,
         Err(failure) => {
-            log_sparingly!(warn, "cannot fetch project configs: {failure}");
+            log_rate_limited!(warn, "cannot fetch project configs: {failure}");
             return keys.into_iter().map(|key| (key, Fetched::Failed)).collect();
         }
     };
@@ -231,7 +230,8 @@ fn install(
     answer: &mut Answer,
     changes: &mut Vec<Change>,
 ) -> Fetched {
-    let (policies, now) = (&intake.policies, Some(Instant::now()));
+    let policies = &intake.policies;
+    let now = Some(Instant::now());
     if answer.pending.contains(key.as_str()) {
         return Fetched::Pending;
     }
@@ -250,12 +250,9 @@ fn install(
     {
         Ok(project) => {
             let project = project.filter(|project| !project.is_disabled);
-            project
-                .iter()
-                .flat_map(|project| &project.faults)
-                .for_each(|fault| {
-                    log_sparingly!(warn, "skipped in the config of key {key}: {fault}")
-                });
+            for fault in project.iter().flat_map(|project| &project.faults) {
+                log_rate_limited!(warn, "skipped in the config of key {key}: {fault}");
+            }
             if project.is_some() || policies.held(key).is_some() {
                 let text = text
                     .filter(|_| project.is_some())
@@ -266,7 +263,7 @@ fn install(
             Fetched::Settled
         }
         Err(fault) => {
-            log_sparingly!(
+            log_rate_limited!(
                 error,
                 "the config of key {key} cannot be used, so the last good one serves or its data waits: {fault}"
             );

@@ -7,7 +7,7 @@ use uuid::Uuid;
 use super::explain::Change;
 use super::sampling;
 use crate::buckets::Bucket;
-use crate::json::{Document, Id, New};
+use crate::json::{Document, Id, NewValue};
 use crate::ledger::Report;
 use crate::protocol::{Envelope, Fate, Item, ItemKind, Outcome, ProjectKey, Quantities, Summary};
 use crate::rules::counters::{Counter, Grant};
@@ -17,7 +17,7 @@ use crate::rules::limits::RateLimits;
 const HELD_BACK: &str = "baton.held_back";
 
 #[derive(Debug)]
-pub(crate) struct Verdict {
+pub(crate) struct Processed {
     /// The envelope's header, without items.
     pub header: Envelope,
     pub parts: Vec<Part>,
@@ -81,7 +81,7 @@ pub(crate) struct Claim {
     pub dry_run: Option<Arc<str>>,
 }
 
-impl Verdict {
+impl Processed {
     pub(super) fn new(header: Envelope) -> Self {
         let (parts, dropped, buckets, reports, limits, hits, changes) = Default::default();
         Self {
@@ -98,13 +98,13 @@ impl Verdict {
         }
     }
 
-    /// A verdict that drops the whole envelope.
+    /// A processed that drops the whole envelope.
     pub fn dropping(mut envelope: Envelope, outcome: Outcome) -> Self {
         let mut items = std::mem::take(&mut envelope.items);
         items.iter_mut().for_each(super::events::count_spans);
-        let mut verdict = Self::new(envelope);
-        verdict.drop(&items, outcome);
-        verdict
+        let mut processed = Self::new(envelope);
+        processed.drop(&items, outcome);
+        processed
     }
 
     pub(super) fn drop(&mut self, items: &[Item], outcome: Outcome) {
@@ -131,7 +131,7 @@ impl Verdict {
         if !profiles.is_empty() {
             let items = profiles
                 .into_iter()
-                .map(|profile| profile.with_header("sampled", New::Bool(false)))
+                .map(|profile| profile.with_header("sampled", NewValue::Bool(false)))
                 .collect();
             self.parts.push(Part {
                 items,
@@ -150,7 +150,8 @@ impl Verdict {
                 (Grant::Denied, None, _) => self.hits.extend(claim.dry_run),
                 (Grant::Denied, Some(outcome), Some(entry)) => entries.push((entry, Err(outcome))),
                 (Grant::Denied, Some(outcome), None) => {
-                    let (items, mirrors) = (std::mem::take(&mut part.items), part.mirrors.clone());
+                    let items = std::mem::take(&mut part.items);
+                    let mirrors = part.mirrors.clone();
                     self.buckets.extend(claim.buckets);
                     return self.drop_event(items, outcome, &mirrors);
                 }
@@ -197,13 +198,13 @@ impl Verdict {
         {
             match answer {
                 Ok(held) => {
-                    let attributes = document.container(entry, "attributes", New::Object);
+                    let attributes = document.container(entry, "attributes", NewValue::Object);
                     super::entry::set_attribute(
                         &mut document,
                         attributes,
                         HELD_BACK,
                         "integer",
-                        New::Unsigned(held.into()),
+                        NewValue::Unsigned(held.into()),
                     );
                 }
                 Err(outcome) => {
@@ -249,8 +250,8 @@ fn note_held_back(part: &mut Part, count: u32) {
     };
     let payload = event.payload().clone();
     if let Ok(mut document) = Document::parse(&payload) {
-        let extra = document.container(Id::ROOT, "extra", New::Object);
-        document.set(extra, HELD_BACK, New::Unsigned(count.into()));
+        let extra = document.container(Id::ROOT, "extra", NewValue::Object);
+        document.set(extra, HELD_BACK, NewValue::Unsigned(count.into()));
         event.set_payload(document.to_json());
     }
 }

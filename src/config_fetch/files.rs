@@ -183,7 +183,8 @@ impl Files {
                 .max(Duration::from_secs(1));
             loop {
                 let is_asked = tokio::time::timeout(interval, hangup.recv()).await.is_ok();
-                let (files, before) = (self.clone(), seen.clone());
+                let files = self.clone();
+                let before = seen.clone();
                 let reload = move || {
                     let now = files.fingerprint();
                     (is_asked || now != before).then_some(())?;
