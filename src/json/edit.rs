@@ -41,7 +41,7 @@ impl<'t, T: Into<NewValue<'t>>> From<Option<T>> for NewValue<'t> {
 }
 
 impl Document<'static> {
-    /// A document that holds `{}`.
+    /// Returns a document that holds `{}`.
     pub fn object() -> Self {
         let root = Node {
             kind: Kind::Object,
@@ -63,32 +63,46 @@ impl Document<'_> {
         if self.added.capacity() == 0 {
             self.added.reserve(256 + self.source.len().min(1 << 16) / 4);
         }
-        let mut kind = Kind::Number;
-        let mut flags = 0;
         let out = &mut self.added;
-        let mut word = |word_kind, word| {
-            kind = word_kind;
-            out.push_str(word);
-        };
-        match new.into() {
-            NewValue::Bool(value) => word(Kind::Bool, if value { "true" } else { "false" }),
-            NewValue::Array => word(Kind::Array, "[]"),
-            NewValue::Object => word(Kind::Object, "{}"),
-            NewValue::Unsigned(number) => out.push_str(itoa::Buffer::new().format(number)),
-            NewValue::Float(number) if number.is_finite() => _ = write!(out, "{number:?}"),
-            NewValue::Null | NewValue::Float(_) => word(Kind::Null, "null"),
-            NewValue::Str(text) => {
-                (kind, flags) = (
-                    Kind::String,
-                    if string::quote(text, out) { ESCAPED } else { 0 },
-                )
+        let mut flags = 0;
+        let kind = match new.into() {
+            NewValue::Bool(value) => {
+                out.push_str(if value { "true" } else { "false" });
+                Kind::Bool
             }
-        }
+            NewValue::Array => {
+                out.push_str("[]");
+                Kind::Array
+            }
+            NewValue::Object => {
+                out.push_str("{}");
+                Kind::Object
+            }
+            NewValue::Unsigned(number) => {
+                out.push_str(itoa::Buffer::new().format(number));
+                Kind::Number
+            }
+            NewValue::Float(number) if number.is_finite() => {
+                let _ = write!(out, "{number:?}");
+                Kind::Number
+            }
+            NewValue::Null | NewValue::Float(_) => {
+                out.push_str("null");
+                Kind::Null
+            }
+            NewValue::Str(text) => {
+                let has_escapes = string::quote(text, out);
+                if has_escapes {
+                    flags = ESCAPED;
+                }
+                Kind::String
+            }
+        };
         let text = Span {
             start,
             end: self.end(),
         };
-        self.disturb(id.0);
+        self.mark_edited(id.0);
         let node = self.node_mut(id.0);
         node.text = text;
         node.kind = kind;
@@ -109,7 +123,7 @@ impl Document<'_> {
         for child in self.child_ids(parsed) {
             self.node_mut(child.0).parent = id.0;
         }
-        self.disturb(id.0);
+        self.mark_edited(id.0);
         let node = self.node_mut(id.0);
         node.text = text;
         node.kind = kind;
@@ -136,8 +150,8 @@ impl Document<'_> {
         Ok(value)
     }
 
-    /// Sets `object[key]` to a JSON object that is valid and will only be written: it is not indexed, so a
-    /// reader finds no members in it.
+    /// Sets `object[key]` to `json`, which must be a valid JSON object. The text is not indexed: it
+    /// is written out, but a reader finds no members in it.
     pub fn set_sealed(&mut self, object: Id, key: &str, json: &str) {
         let member = self.set(object, key, NewValue::Object);
         self.node_mut(member.0).text = self.add_text(json);
@@ -146,7 +160,7 @@ impl Document<'_> {
     /// Adds a member under a name that `object` is known not to have.
     pub fn append<'t>(&mut self, object: Id, key: &str, new: impl Into<NewValue<'t>>) -> Id {
         let member = self.add(new.into());
-        self.name(member.0, key);
+        self.set_key(member.0, key);
         self.link(member.0, object.0);
         member
     }
@@ -158,7 +172,8 @@ impl Document<'_> {
         element
     }
 
-    /// `object[key]`, which is made an empty container first unless it is of the kind of `empty`.
+    /// Returns `object[key]`. If that is missing or not of the same kind as `empty`, it is set to
+    /// `empty` first.
     pub fn container(&mut self, object: Id, key: &str, empty: NewValue<'_>) -> Id {
         let kind = if matches!(empty, NewValue::Array) {
             Kind::Array
@@ -182,15 +197,16 @@ impl Document<'_> {
         if previous == NONE {
             return;
         }
-        self.disturb(id.0);
+        self.mark_edited(id.0);
         let first = self.node(parent).first;
         if first == id.0 {
             self.node_mut(parent).first = next;
         } else {
             self.node_mut(previous).next = next;
         }
-        self.node_mut(if next == NONE { first } else { next })
-            .previous = previous;
+        // The first child's `previous` link points to the last child.
+        let following = if next == NONE { first } else { next };
+        self.node_mut(following).previous = previous;
         let node = self.node_mut(id.0);
         node.previous = NONE;
         node.next = NONE;
@@ -210,24 +226,26 @@ impl Document<'_> {
         self.move_to_end(id, object, key);
     }
 
-    /// Moves a value to the end of a container. An object must not have `key` yet; an array ignores it.
+    /// Moves a value to the end of a container. An object must not have `key` yet; an array ignores
+    /// it.
     pub fn move_to_end(&mut self, id: Id, container: Id, key: &str) {
         self.remove(id);
-        self.name(id.0, key);
+        self.set_key(id.0, key);
         self.link(id.0, container.0);
     }
 
     /// Gives a member a name that its object does not have yet.
     pub fn rename(&mut self, id: Id, key: &str) {
-        self.disturb(id.0);
-        self.name(id.0, key);
+        self.mark_edited(id.0);
+        self.set_key(id.0, key);
     }
 
-    /// Puts an empty container in the place of the child `id`, moves `id` into it under `key`, and returns it.
+    /// Puts an empty container in the place of the child `id`, and moves `id` into it under `key`.
+    /// Returns the new container.
     pub fn wrap(&mut self, id: Id, empty: NewValue<'_>, key: &str) -> Id {
         let wrapper = self.add(empty);
         let inner = *self.node(id.0);
-        self.disturb(id.0);
+        self.mark_edited(id.0);
 
         let Node { text, kind, .. } = *self.node(wrapper.0);
         *self.node_mut(wrapper.0) = Node {
@@ -279,7 +297,7 @@ impl Document<'_> {
         }
     }
 
-    fn name(&mut self, index: u32, key: &str) {
+    fn set_key(&mut self, index: u32, key: &str) {
         let span = self.add_text(key);
         let node = self.node_mut(index);
         node.key = span;
@@ -300,13 +318,15 @@ impl Document<'_> {
         node.parent = parent;
         node.previous = previous;
         node.next = NONE;
-        self.disturb(index);
+        self.mark_edited(index);
     }
 
-    /// Records that the text around this node no longer tells its place or value.
-    fn disturb(&mut self, mut index: u32) {
+    /// Records that this node has changed or moved, so that the writer copies neither its ancestors
+    /// nor a run of siblings across it from the source.
+    fn mark_edited(&mut self, mut index: u32) {
         self.node_mut(index).flags &= !FOLLOWS;
-        if let next @ 1.. = self.node(index).next {
+        let next = self.node(index).next;
+        if next != NONE {
             self.node_mut(next).flags &= !FOLLOWS;
         }
         while self.node(index).previous != NONE {

@@ -2,8 +2,9 @@
 
 use serde::de::IgnoredAny;
 
-/// The text of each element of an array. However many there are, they take no memory.
-/// Their encoding is not checked, so that a fault in it costs only its element.
+/// Returns the text of each element of an array, without allocating for any of them.
+///
+/// The encoding is not checked, so that invalid UTF-8 spoils only the element that holds it.
 pub(crate) fn elements(array: &[u8]) -> serde_json::Result<impl Iterator<Item = &[u8]>> {
     let count = serde_json::from_slice::<Vec<IgnoredAny>>(array)?.len();
     let mut rest = array;
@@ -12,8 +13,8 @@ pub(crate) fn elements(array: &[u8]) -> serde_json::Result<impl Iterator<Item = 
         let mut values =
             serde_json::Deserializer::from_slice(after_separator).into_iter::<IgnoredAny>();
         values.next()?.ok()?;
-        let element;
-        (element, rest) = after_separator.split_at(values.byte_offset());
+        let (element, after_element) = after_separator.split_at(values.byte_offset());
+        rest = after_element;
         Some(element.trim_ascii_start())
     }))
 }

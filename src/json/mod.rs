@@ -134,7 +134,7 @@ impl Document<'_> {
         text.get(start - base..end - base).unwrap_or_default()
     }
 
-    /// Like [`Self::text`], without the checks for the ends of characters.
+    /// Works like [`Self::text`], but skips the checks for character boundaries.
     #[inline(always)]
     fn bytes(&self, span: Span) -> &[u8] {
         let start = span.start as usize;
@@ -150,7 +150,7 @@ impl Document<'_> {
             .unwrap_or_default()
     }
 
-    /// The offset that the next added text will get.
+    /// Returns the offset that the next added text will get.
     fn end(&self) -> u32 {
         (self.source.len() + self.added.len()) as u32
     }
@@ -165,22 +165,25 @@ impl Document<'_> {
     }
 }
 
-/// `one == other`, without the call to `memcmp` that would cost more than comparing a short key.
+/// Compares two keys. Short keys are compared by their first and last bytes, which overlap, because
+/// a call to `memcmp` would cost more than the comparison itself.
 #[inline(always)]
 fn is_same_key(one: &[u8], other: &[u8]) -> bool {
     fn ends<const N: usize>(key: &[u8]) -> (Option<[u8; N]>, Option<[u8; N]>) {
         (key.first_chunk().copied(), key.last_chunk().copied())
     }
-    one.len() == other.len()
-        && match one.len() {
-            4..8 => ends::<4>(one) == ends(other),
-            8..16 => ends::<8>(one) == ends(other),
-            16..=32 => ends::<16>(one) == ends(other),
-            _ => one == other,
-        }
+    if one.len() != other.len() {
+        return false;
+    }
+    match one.len() {
+        4..8 => ends::<4>(one) == ends(other),
+        8..16 => ends::<8>(one) == ends(other),
+        16..=32 => ends::<16>(one) == ends(other),
+        _ => one == other,
+    }
 }
 
-/// Tells most keys apart without looking at their middle.
+/// Hashes a key's length and its first and last four bytes, which tells most keys apart.
 #[inline]
 pub(crate) fn hash_key(key: &[u8]) -> u16 {
     let ends = match (key.first_chunk::<4>(), key.last_chunk::<4>()) {
@@ -191,5 +194,6 @@ pub(crate) fn hash_key(key: &[u8]) -> u16 {
             .iter()
             .fold(0, |word, &byte| word << 8 | u64::from(byte)),
     };
-    ((ends ^ (key.len() as u64) << 27).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 48) as u16
+    let mixed = ends ^ ((key.len() as u64) << 27);
+    (mixed.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 48) as u16
 }

@@ -4,7 +4,8 @@ use wide::u8x32;
 
 use super::NodeRef;
 
-/// A name, with its start laid out so that a key is compared with it in one step, whatever its length.
+/// A name whose first 32 bytes are kept in a padded block, so that one SIMD comparison matches it
+/// against a key.
 #[derive(Debug, Clone)]
 pub(crate) struct Name<T> {
     start: [u8; 32],
@@ -20,19 +21,14 @@ impl<T: AsRef<str>> Name<T> {
         }
     }
 
-    /// Whether `member` stands under this name.
+    /// Returns whether this name is the key of `member`.
     #[inline(always)]
     pub fn is_key_of(&self, member: NodeRef<'_>) -> bool {
         let key = member.document.node(member.index).key;
         let text = self.text.as_ref();
         let length = (key.end - key.start) as usize;
-        match member
-            .document
-            .source
-            .as_bytes()
-            .get(key.start as usize..)
-            .and_then(<[u8]>::first_chunk)
-        {
+        let from_key = member.document.source.as_bytes().get(key.start as usize..);
+        match from_key.and_then(<[u8]>::first_chunk) {
             Some(&block) if length <= 32 => {
                 let agreeing = u8x32::from(block)
                     .simd_eq(u8x32::from(self.start))
@@ -66,16 +62,12 @@ mod tests {
             .collect::<serde_json::Value>()
             .to_string();
         let document = Document::parse(object.as_bytes()).unwrap();
-        for (key, member) in keys
-            .iter()
-            .flat_map(|key| document.root().children().map(move |member| (key, member)))
-        {
-            let want = member.key() == key;
-            assert_eq!(
-                [Name::new(key).is_key_of(member), member.has_key(key)],
-                [want; 2],
-                "{key:?}"
-            );
+        for key in &keys {
+            for member in document.root().children() {
+                let want = member.key() == key;
+                assert_eq!(Name::new(key).is_key_of(member), want, "{key:?}");
+                assert_eq!(member.has_key(key), want, "{key:?}");
+            }
         }
     }
 }

@@ -3,13 +3,13 @@
 use std::borrow::Cow;
 
 use super::string::{self, plain_run};
-use super::{Document, ESCAPED, FOLLOWS, Kind, NONE, NewValue, Node, Span, hash_key};
+use super::{Document, ESCAPED, FOLLOWS, Id, Kind, NONE, NewValue, Node, Span, hash_key};
 
 /// The deepest nesting that Sentry reads.
 pub(crate) const MAX_DEPTH: usize = 127;
-/// Bounds the tape at 36 MiB.
+/// This limit keeps the tape within 36 MiB.
 const MAX_VALUES: usize = 1 << 20;
-/// Leaves three quarters of the 32-bit offsets to edits.
+/// This limit leaves three quarters of the 32-bit offsets for the text of edits.
 const MAX_BYTES: usize = 1 << 30;
 /// Up to this many members, a repeated key is found by looking back; beyond it, by sorting.
 const FEW_MEMBERS: usize = 64;
@@ -44,7 +44,7 @@ impl<'a> Document<'a> {
         Self::parse_replacing_non_finite(bytes, NewValue::Null)
     }
 
-    /// Like [`Self::parse`], with another stand-in for numbers that are not finite.
+    /// Works like [`Self::parse`], but replaces numbers that are not finite with `stand_in`.
     pub fn parse_replacing_non_finite(
         bytes: &'a [u8],
         stand_in: NewValue<'_>,
@@ -54,13 +54,14 @@ impl<'a> Document<'a> {
             offset: error.valid_up_to(),
         })?;
         let (document, end) = Self::index(text, stand_in)?;
-        match skip_space(bytes, end) {
-            end if end == bytes.len() => Ok(document),
-            offset => Err(Error {
+        let offset = skip_space(bytes, end);
+        if offset != bytes.len() {
+            return Err(Error {
                 problem: Problem::Expected("the end of the text"),
                 offset,
-            }),
+            });
         }
+        Ok(document)
     }
 
     /// Indexes the first value of `bytes` and returns where it ends. Anything may follow it.
@@ -72,25 +73,21 @@ impl<'a> Document<'a> {
             let text = simdutf8::basic::from_utf8(head)
                 .unwrap_or_else(|_| head.utf8_chunks().next().map_or("", |chunk| chunk.valid()));
             match Self::index(text, NewValue::Null) {
-                Err(Error {
-                    problem: Problem::End,
-                    ..
-                }) if limit < bytes.len() => {
+                Err(error) if error.problem == Problem::End && limit < bytes.len() => {
                     limit = bytes.len().min(limit * 2 + 256);
                 }
-                Err(Error {
-                    problem: Problem::End,
-                    offset,
-                }) if text.len() < limit => {
+                // The text ended early only because it was cut at invalid UTF-8.
+                Err(error) if error.problem == Problem::End && text.len() < limit => {
                     return Err(Error {
                         problem: Problem::Encoding,
-                        offset,
+                        ..error
                     });
                 }
                 Ok((mut document, end)) if document.added.is_empty() => {
                     document.source = Cow::Borrowed(&text[..end]);
                     return Ok((document, end));
                 }
+                // Offsets into added text depend on the source's length, so index again.
                 Ok((_, end)) => return Self::index(&text[..end], NewValue::Null),
                 Err(error) => return Err(error),
             }
@@ -126,39 +123,44 @@ impl<'a> Document<'a> {
             text,
             base,
             document: self,
-            mends: Vec::new(),
+            repairs: Vec::new(),
         };
         let top = parser.next_index();
         let end = parser.value(Node::DETACHED, skip_space(text.as_bytes(), 0), 0)?;
-        let mends = parser.mends;
+        let repairs = parser.repairs;
         self.node_mut(top).next = NONE;
-        for mend in mends {
-            match mend {
-                Mend::Shadowed(node) => self.remove(super::Id(node)),
-                Mend::NotFinite(node) => self.replace(super::Id(node), stand_in),
-                Mend::Surrogate(node) => {
-                    let repaired = self
-                        .value(super::Id(node))
-                        .as_str()
-                        .unwrap_or_default()
-                        .into_owned();
-                    self.replace(super::Id(node), NewValue::Str(&repaired));
-                }
-                Mend::SurrogateInKey(node) => {
-                    let key = self.text(self.node(node).key).to_owned();
-                    self.rename(super::Id(node), &key);
-                }
-            }
+        for repair in repairs {
+            self.apply_repair(repair, stand_in);
         }
         Ok(end)
     }
+
+    fn apply_repair(&mut self, repair: Repair, stand_in: NewValue<'_>) {
+        match repair {
+            Repair::Shadowed(node) => self.remove(Id(node)),
+            Repair::NotFinite(node) => self.replace(Id(node), stand_in),
+            Repair::Surrogate(node) => {
+                let decoded = self.value(Id(node)).as_str().unwrap_or_default();
+                let repaired = decoded.into_owned();
+                self.replace(Id(node), NewValue::Str(&repaired));
+            }
+            Repair::SurrogateInKey(node) => {
+                let key = self.text(self.node(node).key).to_owned();
+                self.rename(Id(node), &key);
+            }
+        }
+    }
 }
 
-/// An edit that has to wait until the tape is whole.
-enum Mend {
+/// An edit to one node that has to wait until the tape is complete.
+enum Repair {
+    /// A later member of the same object has the same key.
     Shadowed(u32),
+    /// The number is `NaN`, infinite or beyond the range of a double.
     NotFinite(u32),
+    /// The string holds a lone surrogate.
     Surrogate(u32),
+    /// The member's key holds a lone surrogate.
     SurrogateInKey(u32),
 }
 
@@ -167,7 +169,7 @@ struct Parser<'p, 'a> {
     bytes: &'p [u8],
     base: u32,
     document: &'p mut Document<'a>,
-    mends: Vec<Mend>,
+    repairs: Vec<Repair>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -207,8 +209,10 @@ impl Parser<'_, '_> {
         }
     }
 
-    /// Reads the value at `at` into a new node, and returns where it ends. `place` has the node's key and links.
-    /// Its `next` is the node after its descendants, which the container takes back for its last child.
+    /// Reads the value at `at` into a new node, and returns where it ends.
+    ///
+    /// `place` holds the node's key and links. The node's `next` is set to the node after its
+    /// descendants; [`Self::close`] clears that link for a container's last child.
     #[inline(always)]
     fn value(&mut self, mut place: Node, at: usize, depth: usize) -> Result<usize, Error> {
         let index = self.next_index();
@@ -224,7 +228,7 @@ impl Parser<'_, '_> {
                 if escapes != Escapes::None {
                     place.flags |= ESCAPED;
                     if escapes == Escapes::LoneSurrogate {
-                        self.mends.push(Mend::Surrogate(index));
+                        self.repairs.push(Repair::Surrogate(index));
                     }
                 }
                 (Kind::String, end)
@@ -237,10 +241,10 @@ impl Parser<'_, '_> {
                 };
                 self.document.nodes.push(Node { kind, ..place });
                 let end = if bracket == b'{' {
-                    self.object(index, at, depth + 1)
+                    self.object(index, at, depth + 1)?
                 } else {
-                    self.array(index, at, depth + 1)
-                }?;
+                    self.array(index, at, depth + 1)?
+                };
                 let text = self.span(at, end);
                 let next = self.next_index();
                 let node = self.document.node_mut(index);
@@ -282,11 +286,8 @@ impl Parser<'_, '_> {
     }
 
     fn digits(&self, at: usize) -> Result<usize, Error> {
-        match self.bytes[at..]
-            .iter()
-            .take_while(|byte| byte.is_ascii_digit())
-            .count()
-        {
+        let rest = self.bytes[at..].iter();
+        match rest.take_while(|byte| byte.is_ascii_digit()).count() {
             0 => Err(self.expected("a value", at)),
             count => Ok(at + count),
         }
@@ -297,7 +298,7 @@ impl Parser<'_, '_> {
         at = match self.bytes.get(at) {
             Some(b'0') => at + 1,
             Some(first @ (b'N' | b'I')) => {
-                self.mends.push(Mend::NotFinite(node));
+                self.repairs.push(Repair::NotFinite(node));
                 return self.word(if *first == b'N' { "NaN" } else { "Infinity" }, at);
             }
             _ => self.digits(at)?,
@@ -307,13 +308,12 @@ impl Parser<'_, '_> {
         }
         let has_exponent = matches!(self.bytes.get(at), Some(b'e' | b'E'));
         if has_exponent {
-            at = self.digits(
-                at + 1 + usize::from(matches!(self.bytes.get(at + 1), Some(b'+' | b'-'))),
-            )?;
+            let has_sign = matches!(self.bytes.get(at + 1), Some(b'+' | b'-'));
+            at = self.digits(at + 1 + usize::from(has_sign))?;
         }
         let may_overflow = has_exponent || at - start > f64::MAX_10_EXP as usize;
         if may_overflow && !self.text[start..at].parse().is_ok_and(f64::is_finite) {
-            self.mends.push(Mend::NotFinite(node));
+            self.repairs.push(Repair::NotFinite(node));
         }
         Ok(at)
     }
@@ -336,10 +336,8 @@ impl Parser<'_, '_> {
                 Some(b'\\') => {
                     let Some((character, length)) = string::escape(&self.bytes[at..]) else {
                         let is_cut = self.bytes.len() - at < 6 && !self.bytes[at..].contains(&b'"');
-                        return Err(self.expected(
-                            "a valid escape",
-                            if is_cut { self.bytes.len() } else { at },
-                        ));
+                        let offset = if is_cut { self.bytes.len() } else { at };
+                        return Err(self.expected("a valid escape", offset));
                     };
                     if character.is_none() {
                         escapes = Escapes::LoneSurrogate;
@@ -351,7 +349,7 @@ impl Parser<'_, '_> {
         }
     }
 
-    /// Steps into a container; returns the offset of its first content.
+    /// Steps into a container, and returns the offset of its first content.
     fn open(&self, bracket: usize, depth: usize) -> Result<usize, Error> {
         if depth > MAX_DEPTH {
             return Err(Error {
@@ -362,6 +360,7 @@ impl Parser<'_, '_> {
         Ok(skip_space(self.bytes, bracket + 1))
     }
 
+    /// Links a container that is not empty to its first and last children.
     fn close(&mut self, parent: u32, last: u32) {
         self.document.node_mut(parent).first = parent + 1;
         self.document.node_mut(parent + 1).previous = last;
@@ -382,7 +381,8 @@ impl Parser<'_, '_> {
                 ..Node::DETACHED
             };
             last = self.next_index();
-            at = skip_space(self.bytes, self.value(place, at, depth)?);
+            let value_end = self.value(place, at, depth)?;
+            at = skip_space(self.bytes, value_end);
             match self.bytes.get(at) {
                 Some(b',') => at = skip_space(self.bytes, at + 1),
                 Some(b']') => break,
@@ -400,20 +400,15 @@ impl Parser<'_, '_> {
         }
         let mut last = NONE;
         let mut members = 0;
+        // One bit for each value of a key hash's top byte. A clear bit rules out a repeated key.
         let mut seen = [0u64; 4];
-        let mut suspect = false;
+        let mut may_repeat = false;
         loop {
             if self.bytes.get(at) != Some(&b'"') {
                 return Err(self.expected("a quoted key", at));
             }
             let (end, escapes) = self.string(at)?;
-            let (key, hash) = match escapes {
-                Escapes::None => (
-                    self.span(at + 1, end - 1),
-                    hash_key(&self.bytes[at + 1..end - 1]),
-                ),
-                _ => self.decode_key(at + 1, end - 1),
-            };
+            let (key, hash) = self.key(at + 1, end - 1, escapes);
             let place = Node {
                 parent: node,
                 previous: last,
@@ -424,13 +419,13 @@ impl Parser<'_, '_> {
             };
             last = self.next_index();
             if escapes == Escapes::LoneSurrogate {
-                self.mends.push(Mend::SurrogateInKey(last));
+                self.repairs.push(Repair::SurrogateInKey(last));
             }
 
             let word = &mut seen[usize::from(hash >> 14)];
             let bit = 1 << (hash >> 8 & 63);
-            if *word & bit != 0 && !suspect {
-                suspect = members > FEW_MEMBERS || self.hash_is_among(hash, place.previous);
+            if *word & bit != 0 && !may_repeat {
+                may_repeat = members > FEW_MEMBERS || self.hash_is_among(hash, place.previous);
             }
             *word |= bit;
             members += 1;
@@ -439,10 +434,9 @@ impl Parser<'_, '_> {
             if self.bytes.get(at) != Some(&b':') {
                 return Err(self.expected("`:`", at));
             }
-            at = skip_space(
-                self.bytes,
-                self.value(place, skip_space(self.bytes, at + 1), depth)?,
-            );
+            at = skip_space(self.bytes, at + 1);
+            let value_end = self.value(place, at, depth)?;
+            at = skip_space(self.bytes, value_end);
             match self.bytes.get(at) {
                 Some(b',') => at = skip_space(self.bytes, at + 1),
                 Some(b'}') => break,
@@ -450,10 +444,19 @@ impl Parser<'_, '_> {
             }
         }
         self.close(node, last);
-        if suspect {
+        if may_repeat {
             self.find_shadowed(node, members);
         }
         Ok(at + 1)
+    }
+
+    /// Returns the span and the hash of the decoded key between `start` and `end`.
+    #[inline(always)]
+    fn key(&mut self, start: usize, end: usize, escapes: Escapes) -> (Span, u16) {
+        match escapes {
+            Escapes::None => (self.span(start, end), hash_key(&self.bytes[start..end])),
+            Escapes::Valid | Escapes::LoneSurrogate => self.decode_key(start, end),
+        }
     }
 
     #[cold]
@@ -462,7 +465,7 @@ impl Parser<'_, '_> {
         (self.document.add_text(&key), hash_key(key.as_bytes()))
     }
 
-    /// Whether the member `previous`, or one before it, has a key with this hash.
+    /// Returns whether the member `previous`, or one before it, has a key with this hash.
     fn hash_is_among(&self, key_hash: u16, mut previous: u32) -> bool {
         while previous != NONE && self.document.node(previous).key_hash != key_hash {
             previous = self.document.node(previous).previous;
@@ -470,25 +473,29 @@ impl Parser<'_, '_> {
         previous != NONE
     }
 
+    /// Schedules the removal of every member whose key appears again later in `object`.
     fn find_shadowed(&mut self, object: u32, count: usize) {
         let document = &*self.document;
         let key = |member: u32| document.text(document.node(member).key);
+        // Each entry packs the key's hash above the node's index, so that sorting is cheap.
         let mut members = Vec::with_capacity(count);
-        members.extend(document.value(super::Id(object)).children().map(|member| {
-            let index = member.id().0;
-            u64::from(document.node(index).key_hash) << 32 | u64::from(index)
-        }));
+        for member in document.value(Id(object)).children() {
+            members.push(u64::from(member.key_hash()) << 32 | u64::from(member.id().0));
+        }
         members.sort_unstable();
-        for alike in members
-            .chunk_by_mut(|a, b| a >> 32 == b >> 32)
-            .filter(|alike| alike.len() > 1)
-        {
-            alike.sort_by_key(|&member| key(member as u32));
-            let repeats = alike
-                .windows(2)
-                .filter(|pair| key(pair[0] as u32) == key(pair[1] as u32));
-            self.mends
-                .extend(repeats.map(|pair| Mend::Shadowed(pair[0] as u32)));
+        for same_hash in members.chunk_by_mut(|a, b| a >> 32 == b >> 32) {
+            if same_hash.len() < 2 {
+                continue;
+            }
+            // The sort is stable, so members with equal keys stay in the order of the text.
+            same_hash.sort_by_key(|&member| key(member as u32));
+            for pair in same_hash.windows(2) {
+                let earlier = pair[0] as u32;
+                let later = pair[1] as u32;
+                if key(earlier) == key(later) {
+                    self.repairs.push(Repair::Shadowed(earlier));
+                }
+            }
         }
     }
 }

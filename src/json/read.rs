@@ -25,13 +25,14 @@ impl Document<'_> {
         }
     }
 
-    /// The handle of `object[key]`, unless that is missing or `null`.
+    /// Returns the handle of `object[key]`, unless that is missing or `null`.
     #[inline(always)]
     pub fn find(&self, object: Id, key: &str) -> Option<Id> {
         self.value(object).get(key).map(NodeRef::id)
     }
 
-    /// With [`Self::next_sibling`], walks a container while it is being edited.
+    /// Returns a container's first child. Together with [`Self::next_sibling`], this walks a
+    /// container while it is being edited.
     #[inline]
     pub fn first_child(&self, id: Id) -> Option<Id> {
         link(self.node(id.0).first)
@@ -42,7 +43,7 @@ impl Document<'_> {
         link(self.node(id.0).next)
     }
 
-    /// The first of the member `index` and those after it whose key has this hash.
+    /// Returns the first member, from `index` on, whose key has this hash.
     #[inline(always)]
     fn next_with_hash(&self, mut index: u32, hash: u16) -> Option<NodeRef<'_>> {
         while index != NONE && self.node(index).key_hash != hash {
@@ -51,7 +52,7 @@ impl Document<'_> {
         link(index).map(|id| self.value(id))
     }
 
-    /// The handles of a container's children, as they are now.
+    /// Returns the handles of a container's children, as they are now.
     pub fn child_ids(&self, id: Id) -> Vec<Id> {
         self.value(id).children().map(NodeRef::id).collect()
     }
@@ -83,37 +84,37 @@ impl<'d> NodeRef<'d> {
         self.kind() == kind
     }
 
-    /// This value, if it is of that kind.
+    /// Returns this value if it is of that kind.
     #[inline]
     pub fn of(self, kind: Kind) -> Option<Self> {
         self.is(kind).then_some(self)
     }
 
-    /// The name under which the parent holds this value; empty in an array.
+    /// Returns the name under which the parent holds this value. It is empty in an array.
     #[inline]
     pub fn key(self) -> &'d str {
         self.document.text(self.node().key)
     }
 
-    /// The bytes of [`Self::key`], which is not read for this.
+    /// Returns the length of [`Self::key`] in bytes, without reading the key.
     #[inline]
     pub fn key_len(self) -> usize {
         (self.node().key.end - self.node().key.start) as usize
     }
 
-    /// A hash of [`Self::key`] that costs nothing to read.
+    /// Returns the stored hash of [`Self::key`].
     #[inline]
     pub fn key_hash(self) -> u16 {
         self.node().key_hash
     }
 
-    /// The container that holds this value. The root and removed values have none.
+    /// Returns the container that holds this value. The root and removed values have none.
     pub fn parent(self) -> Option<Self> {
         let is_linked = self.node().previous != NONE;
         is_linked.then(|| self.document.value(Id(self.node().parent)))
     }
 
-    /// The elements of an array or the members of an object; nothing for a scalar.
+    /// Returns the elements of an array or the members of an object. A scalar has none.
     #[inline]
     pub fn children(self) -> impl Iterator<Item = NodeRef<'d>> + Clone + use<'d> {
         let document = self.document;
@@ -125,17 +126,18 @@ impl<'d> NodeRef<'d> {
         })
     }
 
-    /// The elements of an array; nothing for any other value.
+    /// Returns the elements of an array. Any other value has none.
     pub fn elements(self) -> impl Iterator<Item = NodeRef<'d>> + Clone + use<'d> {
         self.of(Kind::Array).into_iter().flat_map(Self::children)
     }
 
-    /// Whether this is a scalar or a container without children.
+    /// Returns whether this is a scalar or a container without children.
     pub fn is_leaf(self) -> bool {
         self.node().first == NONE
     }
 
-    /// The member of that name, even if it is `null`. Inlined, a literal name is hashed at compile time.
+    /// Returns the member of that name, even if it is `null`. This is inlined so that a literal
+    /// name is hashed at compile time.
     #[inline(always)]
     pub fn member(self, key: &str) -> Option<Self> {
         let hash = hash_key(key.as_bytes());
@@ -152,7 +154,7 @@ impl<'d> NodeRef<'d> {
         is_same_key(self.document.bytes(self.node().key), key.as_bytes())
     }
 
-    /// The member of that name, unless it is `null`.
+    /// Returns the member of that name, unless it is `null`.
     #[inline(always)]
     pub fn get(self, key: &str) -> Option<Self> {
         self.member(key).filter(|member| !member.is(Kind::Null))
@@ -167,7 +169,7 @@ impl<'d> NodeRef<'d> {
         Some(self)
     }
 
-    /// The string under that name.
+    /// Returns the member of that name if it is a string.
     #[inline(always)]
     pub fn str(self, key: &str) -> Option<Cow<'d, str>> {
         self.get(key)?.as_str()
@@ -187,7 +189,7 @@ impl<'d> NodeRef<'d> {
         })
     }
 
-    /// The bytes of a string once it is decoded. One without escapes is not read for this.
+    /// Returns the decoded length of a string in bytes. Only a string with escapes has to be read.
     #[inline]
     pub fn str_len(self) -> Option<usize> {
         let Node { text, flags, .. } = *self.of(Kind::String)?.node();

@@ -2,15 +2,16 @@
 
 use wide::u8x16;
 
-/// The first offset from `at` that holds a quote, a backslash or a control character, or the end.
+/// Returns the first offset from `at` that holds a quote, a backslash or a control character.
+/// Returns the length of `bytes` if there is none.
 #[inline(always)]
 pub(super) fn plain_run(bytes: &[u8], mut at: usize) -> usize {
     while let Some(&block) = bytes.get(at..).and_then(<[u8]>::first_chunk::<16>) {
         let block = u8x16::from_array(block);
         let control = block.min(u8x16::splat(0x1f)).simd_eq(block);
-        let stops =
-            (block.simd_eq(u8x16::splat(b'"')) | block.simd_eq(u8x16::splat(b'\\')) | control)
-                .to_bitmask();
+        let quotes = block.simd_eq(u8x16::splat(b'"'));
+        let backslashes = block.simd_eq(u8x16::splat(b'\\'));
+        let stops = (quotes | backslashes | control).to_bitmask();
         if stops != 0 {
             return at + stops.trailing_zeros() as usize;
         }
@@ -25,7 +26,8 @@ pub(super) fn plain_run(bytes: &[u8], mut at: usize) -> usize {
     at
 }
 
-/// Reads the escape that `bytes` starts with: its character, none for a lone surrogate, and its length.
+/// Reads the escape that `bytes` starts with, and returns its character and its length in bytes.
+/// The character is `None` for a lone surrogate. Returns `None` if the escape is malformed.
 pub(super) fn escape(bytes: &[u8]) -> Option<(Option<char>, usize)> {
     let character = match *bytes.get(1)? {
         byte @ (b'"' | b'\\' | b'/') => char::from(byte),
@@ -34,18 +36,21 @@ pub(super) fn escape(bytes: &[u8]) -> Option<(Option<char>, usize)> {
         b'n' => '\n',
         b'r' => '\r',
         b't' => '\t',
-        _ => {
-            let first = code_unit(bytes)?;
-            return Some(match (first, code_unit(&bytes[6..])) {
-                (0xd800..0xdc00, Some(second @ 0xdc00..0xe000)) => (
-                    char::from_u32(0x1_0000 + ((first - 0xd800) << 10) + (second - 0xdc00)),
-                    12,
-                ),
-                _ => (char::from_u32(first), 6),
-            });
-        }
+        _ => return unicode_escape(bytes),
     };
     Some((Some(character), 2))
+}
+
+/// Reads one `\uXXXX` escape, or two if they form a surrogate pair.
+fn unicode_escape(bytes: &[u8]) -> Option<(Option<char>, usize)> {
+    let first = code_unit(bytes)?;
+    match (first, code_unit(&bytes[6..])) {
+        (0xd800..0xdc00, Some(second @ 0xdc00..0xe000)) => {
+            let code_point = 0x1_0000 + ((first - 0xd800) << 10) + (second - 0xdc00);
+            Some((char::from_u32(code_point), 12))
+        }
+        _ => Some((char::from_u32(first), 6)),
+    }
 }
 
 fn code_unit(bytes: &[u8]) -> Option<u32> {
@@ -82,9 +87,8 @@ pub(crate) fn quote(text: &str, out: &mut String) -> bool {
             Some(b'\n') => out.push_str("\\n"),
             Some(&control) => {
                 out.push_str("\\u00");
-                out.extend(
-                    [control >> 4, control & 15].map(|digit| char::from(HEX[usize::from(digit)])),
-                );
+                out.push(char::from(HEX[usize::from(control >> 4)]));
+                out.push(char::from(HEX[usize::from(control & 15)]));
             }
         }
         from = at + 1;

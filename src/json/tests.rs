@@ -20,7 +20,7 @@ fn trees() -> impl Strategy<Value = Tree> {
     })
 }
 
-/// What a reader sees, built without the writer.
+/// Builds the tree that a reader sees, without using the writer.
 fn as_read(value: NodeRef<'_>) -> Tree {
     match value.kind() {
         Kind::Null => Tree::Null,
@@ -60,18 +60,26 @@ proptest! {
     }
 
     #[test]
-    fn rejects_what_serde_json_rejects(tree in trees(), changes in prop::collection::vec((any::<usize>(), any::<usize>()), 1..4)) {
+    fn rejects_what_serde_json_rejects(
+        tree in trees(),
+        changes in prop::collection::vec((any::<usize>(), any::<usize>()), 1..4),
+    ) {
         let mut text = tree.to_string().into_bytes();
         for (at, choice) in changes {
             let at = at % text.len();
             let byte = b"{}[]\",:\\0-e.u \x01\xff"[choice % 16];
-            if choice & 16 == 0 { text[at] = byte } else { text.insert(at, byte) }
+            if choice & 16 == 0 {
+                text[at] = byte;
+            } else {
+                text.insert(at, byte);
+            }
         }
         match (Document::parse(&text), serde_json::from_slice::<Tree>(&text)) {
             (Ok(ours), Ok(theirs)) => prop_assert_eq!(written(&ours), theirs),
             (Ok(ours), Err(error)) => {
                 let error = error.to_string();
-                prop_assert!(["out of range", "surrogate", "hex escape"].iter().any(|fault| error.contains(fault)), "{error}");
+                let repaired = ["out of range", "surrogate", "hex escape"];
+                prop_assert!(repaired.iter().any(|fault| error.contains(fault)), "{error}");
                 prop_assert_eq!(written(&ours), as_read(ours.root()));
             }
             (Err(error), theirs) => prop_assert!(theirs.is_err(), "{error}"),
@@ -79,14 +87,17 @@ proptest! {
     }
 
     #[test]
-    fn the_output_is_what_a_reader_sees_after_any_edits(tree in trees(), edits in prop::collection::vec((any::<usize>(), 0..6, trees()), 0..8)) {
+    fn the_output_is_what_a_reader_sees_after_any_edits(
+        tree in trees(),
+        edits in prop::collection::vec((any::<usize>(), 0..6, trees()), 0..8),
+    ) {
         let text = format!("{:#}", json!({"top": tree, "end": 1}));
         let mut document = Document::parse(text.as_bytes()).unwrap();
         for (step, (pick, edit, new)) in edits.into_iter().enumerate() {
             let mut ids = Vec::new();
             for child in document.root().children() {
-all_ids(child, &mut ids);
-}
+                all_ids(child, &mut ids);
+            }
             let Some(&id) = ids.get(pick % ids.len().max(1)) else { break };
             let key = format!("k\"{step}");
             match edit {
@@ -96,7 +107,10 @@ all_ids(child, &mut ids);
                     document.replace_with_json(id, &new.to_string()).unwrap();
                     prop_assert_eq!(as_read(document.value(id)), new);
                 }
-                3 => _ = document.wrap(id, if pick % 2 == 0 { NewValue::Array } else { NewValue::Object }, &key),
+                3 => {
+                    let empty = if pick % 2 == 0 { NewValue::Array } else { NewValue::Object };
+                    document.wrap(id, empty, &key);
+                }
                 4 => document.move_to(id, Id::ROOT, &key),
                 _ => document.rename(id, &key),
             }
@@ -147,19 +161,13 @@ fn faults_of_real_sdks_are_repaired() {
 fn nesting_is_limited() {
     let nested = |depth| "[".repeat(depth) + &"]".repeat(depth);
     assert!(Document::parse(nested(MAX_DEPTH).as_bytes()).is_ok());
-    assert_eq!(
-        Document::parse(nested(MAX_DEPTH + 1).as_bytes())
-            .unwrap_err()
-            .problem,
-        Problem::TooDeep
-    );
+    let error = Document::parse(nested(MAX_DEPTH + 1).as_bytes()).unwrap_err();
+    assert_eq!(error.problem, Problem::TooDeep);
 }
 
 #[test]
 fn a_prefix_may_span_lines_and_be_followed_by_anything() {
     let (document, end) = Document::parse_prefix(b"\n{\n\"\\u0061\":\n1}\n\xff").unwrap();
-    assert_eq!(
-        (document.root().get("a").and_then(NodeRef::as_u64), end),
-        (Some(1), 15)
-    );
+    assert_eq!(document.root().get("a").and_then(NodeRef::as_u64), Some(1));
+    assert_eq!(end, 15);
 }

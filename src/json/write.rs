@@ -5,19 +5,22 @@ use std::borrow::Cow;
 use super::{Document, EDITED, FOLLOWS, Kind, NONE, NodeRef, Span, string};
 
 impl Document<'_> {
-    /// Whether writing would give anything but the source.
+    /// Returns whether the written text would differ from the source.
     pub fn is_edited(&self) -> bool {
-        self.node(0).flags & EDITED != 0 || self.node(0).text.start as usize >= self.source.len()
+        let root = self.node(0);
+        let is_replaced = root.text.start as usize >= self.source.len();
+        root.flags & EDITED != 0 || is_replaced
     }
 
-    /// The whole document as text.
+    /// Returns the whole document as text.
     pub fn to_json(&self) -> String {
         let mut out = String::with_capacity(self.end() as usize + 256);
         self.write(0, &mut out);
         out
     }
 
-    /// A key in the source has no escapes, and its quotes stand around it.
+    /// Appends a key as a JSON string. A key that lies in the source has no escapes, so it is
+    /// copied together with the quotes around it.
     fn write_key(&self, key: Span, out: &mut String) {
         if (1..self.source.len()).contains(&(key.start as usize)) {
             out.push_str(self.text(Span {
@@ -46,6 +49,7 @@ impl Document<'_> {
             }
             next = child.next;
             if child.flags & EDITED == 0 {
+                // Copy this child and the untouched siblings after it in one piece.
                 let mut end = child.text.end;
                 while next != NONE && self.node(next).flags & (EDITED | FOLLOWS) == FOLLOWS {
                     end = self.node(next).text.end;
@@ -73,7 +77,7 @@ impl<'d> NodeRef<'d> {
             .write_key(self.document.node(self.index).key, out);
     }
 
-    /// This value as text: the bytes as sent, unless something in it was edited.
+    /// Returns this value as text. The bytes are those that were sent, unless it was edited.
     pub fn to_json(self) -> Cow<'d, str> {
         let node = self.document.node(self.index);
         if node.flags & EDITED == 0 {

@@ -32,7 +32,7 @@ use super::{Error, ErrorKind};
 pub struct Pattern {
     source: String,
     options: Options,
-    /// `None` for a pattern that matches nothing.
+    /// This is `None` for a pattern that matches nothing.
     matcher: Option<Matcher>,
 }
 
@@ -51,12 +51,12 @@ impl Pattern {
         }
     }
 
-    /// Whether the whole of `subject` matches.
+    /// Returns whether the whole of `subject` matches.
     pub fn is_match(&self, subject: &str) -> bool {
         self.matches_prepared(&self.options.prepare(subject))
     }
 
-    /// The text that the pattern was compiled from.
+    /// Returns the text that the pattern was compiled from.
     pub fn as_str(&self) -> &str {
         &self.source
     }
@@ -71,7 +71,7 @@ impl Pattern {
             .is_some_and(|matcher| matcher.matches(subject))
     }
 
-    /// A text that every match contains; in lower case, if the pattern ignores case.
+    /// Returns a text that every match contains. It is in lower case if the pattern ignores case.
     pub(crate) fn required_literal(&self) -> Option<&str> {
         self.matcher.as_ref()?.required_literal()
     }
@@ -155,7 +155,10 @@ fn parse(pattern: &str, ignore_case: bool) -> Result<(Vec<Token>, u64), ErrorKin
             '?' => current.0.push(Token::AnyCharacter),
             '*' => current.any_run(),
             '[' => current.0.extend(parse_set(&mut characters)?),
-            '\\' => current.character(characters.next().ok_or(ErrorKind::BadEscape)?, ignore_case),
+            '\\' => {
+                let escaped = characters.next().ok_or(ErrorKind::BadEscape)?;
+                current.character(escaped, ignore_case);
+            }
             '{' if !in_group => group.push(Sequence::default()),
             ',' if in_group => group.push(Sequence::default()),
             '}' if in_group => {
@@ -172,7 +175,7 @@ fn parse(pattern: &str, ignore_case: bool) -> Result<(Vec<Token>, u64), ErrorKin
     Ok((top.0, complexity))
 }
 
-/// Reads a set after its `[`. One without members stands for nothing.
+/// Reads a set after its `[`. Returns `None` for a set without members, which is ignored.
 fn parse_set(characters: &mut Peekable<Chars<'_>>) -> Result<Option<Token>, ErrorKind> {
     let negated = characters.next_if_eq(&'!').is_some();
     let mut ranges = Vec::<std::ops::RangeInclusive<char>>::new();

@@ -49,7 +49,7 @@ pub(super) struct Options {
 }
 
 impl Options {
-    /// The form of a subject that [`Matcher::matches`] takes.
+    /// Returns the form of a subject that [`Matcher::matches`] takes.
     pub fn prepare(self, subject: &str) -> Cow<'_, str> {
         if self.ignore_case {
             lowercase(subject)
@@ -70,7 +70,7 @@ impl Matcher {
         Self { tokens, options }
     }
 
-    /// The only text that matches, if there are no wildcards.
+    /// Returns the only text that matches, if there are no wildcards.
     pub fn as_literal(&self) -> Option<&str> {
         match &self.tokens[..] {
             [Token::Literal(text)] => Some(text),
@@ -78,7 +78,7 @@ impl Matcher {
         }
     }
 
-    /// The longest text that every match contains.
+    /// Returns the longest text that every match contains.
     pub fn required_literal(&self) -> Option<&str> {
         let literals = self.tokens.iter().filter_map(|token| match token {
             Token::Literal(text) => Some(text.as_str()),
@@ -89,21 +89,32 @@ impl Matcher {
 
     pub fn matches(&self, subject: &str) -> bool {
         let mut tokens = &self.tokens[..];
-        let mut subject = Some(subject);
+        let mut subject = subject;
+        // Literals at either end have only one possible position.
         if let [Token::Literal(head), rest @ ..] = tokens {
+            let Some(stripped) = subject.strip_prefix(head.as_str()) else {
+                return false;
+            };
             tokens = rest;
-            subject = subject.and_then(|text| text.strip_prefix(head.as_str()));
+            subject = stripped;
         }
         if let [rest @ .., Token::Literal(tail)] = tokens {
+            let Some(stripped) = subject.strip_suffix(tail.as_str()) else {
+                return false;
+            };
             tokens = rest;
-            subject = subject.and_then(|text| text.strip_suffix(tail.as_str()));
+            subject = stripped;
         }
-        let Some(subject) = subject else { return false };
-        let lacks =
+        if tokens.is_empty() {
+            return subject.is_empty();
+        }
+        let is_missing =
             |token: &Token| matches!(token, Token::Literal(text) if !contains(subject, text));
+        if tokens.iter().any(is_missing) {
+            return false;
+        }
         match (tokens, self.options.separator) {
-            ([], _) => subject.is_empty(),
-            _ if tokens.iter().any(lacks) => false,
+            // The check above has already decided `*` and `*literal*`.
             ([Token::AnyRun] | [Token::AnyRun, Token::Literal(_), Token::AnyRun], None) => true,
             _ => self.advance(tokens, subject, vec![0]).last() == Some(&subject.len()),
         }
@@ -112,8 +123,10 @@ impl Matcher {
     /// Maps the ascending offsets where `tokens` may start to those where they can end.
     fn advance(&self, tokens: &[Token], subject: &str, mut offsets: Vec<usize>) -> Vec<usize> {
         for token in tokens {
+            if offsets.is_empty() {
+                break;
+            }
             match token {
-                _ if offsets.is_empty() => break,
                 Token::Literal(text) => {
                     step(&mut offsets, subject, |rest| {
                         rest.starts_with(text.as_str()).then_some(text.len())
@@ -127,7 +140,7 @@ impl Matcher {
                         self.is_member(c, ranges) != *negated
                     });
                 }
-                Token::AnyRun => offsets = self.run(subject, &offsets),
+                Token::AnyRun => offsets = self.run_ends(subject, &offsets),
                 Token::Branches(branches) => {
                     let starts = std::mem::take(&mut offsets);
                     for branch in branches {
@@ -141,7 +154,8 @@ impl Matcher {
         offsets
     }
 
-    fn run(&self, subject: &str, starts: &[usize]) -> Vec<usize> {
+    /// Returns every offset at which a `*` can end, if it begins at one of `starts`.
+    fn run_ends(&self, subject: &str, starts: &[usize]) -> Vec<usize> {
         let mut ends: Vec<usize> = Vec::new();
         for &start in starts {
             if ends.last().is_none_or(|&reached| reached < start) {
@@ -158,9 +172,10 @@ impl Matcher {
 
     fn is_member(&self, character: char, ranges: &[RangeInclusive<char>]) -> bool {
         let holds = |character| ranges.iter().any(|range| range.contains(&character));
-        holds(character)
-            || self.options.ignore_case
-                && holds(single(character.to_uppercase()).unwrap_or(character))
+        if holds(character) {
+            return true;
+        }
+        self.options.ignore_case && holds(single(character.to_uppercase()).unwrap_or(character))
     }
 }
 
@@ -172,20 +187,21 @@ fn contains(subject: &str, text: &str) -> bool {
         && (start.len() == text.len() || subject.contains(text))
 }
 
+/// Moves each offset on by the `length` that matches there, and drops it if nothing does.
 fn step(offsets: &mut Vec<usize>, subject: &str, length: impl Fn(&str) -> Option<usize>) {
     offsets.retain_mut(|at| {
-        length(&subject[*at..])
-            .map(|length| *at += length)
-            .is_some()
+        let Some(matched) = length(&subject[*at..]) else {
+            return false;
+        };
+        *at += matched;
+        true
     });
 }
 
 fn step_character(offsets: &mut Vec<usize>, subject: &str, accepts: impl Fn(char) -> bool) {
     step(offsets, subject, |rest| {
-        rest.chars()
-            .next()
-            .filter(|&c| accepts(c))
-            .map(char::len_utf8)
+        let character = rest.chars().next()?;
+        accepts(character).then(|| character.len_utf8())
     });
 }
 
@@ -204,22 +220,24 @@ fn lower(character: char) -> char {
     single(character.to_lowercase()).unwrap_or(character)
 }
 
-/// Lower-cases one character for one, so that `?` counts the same with and without case.
+/// Lower-cases each character to exactly one character, so that `?` matches the same number of them
+/// whether or not case is ignored.
 pub(crate) fn lowercase(text: &str) -> Cow<'_, str> {
     if !text.is_ascii() {
         let lowered = text.to_ascii_lowercase();
         let is_done = lowered
             .chars()
             .all(|character| character.is_ascii() || lower(character) == character);
-        Cow::Owned(if is_done {
-            lowered
-        } else {
-            lowered.chars().map(lower).collect()
-        })
-    } else if text
+        if is_done {
+            return Cow::Owned(lowered);
+        }
+        return Cow::Owned(lowered.chars().map(lower).collect());
+    }
+    // Unlike `any`, a fold has no early exit, so the compiler can vectorise it.
+    let has_uppercase = text
         .bytes()
-        .fold(false, |found, byte| found | byte.is_ascii_uppercase())
-    {
+        .fold(false, |found, byte| found | byte.is_ascii_uppercase());
+    if has_uppercase {
         Cow::Owned(text.to_ascii_lowercase())
     } else {
         Cow::Borrowed(text)

@@ -36,7 +36,7 @@ pub struct Error {
 }
 
 impl Error {
-    /// The fault.
+    /// Returns what is wrong with the pattern.
     pub fn kind(&self) -> &ErrorKind {
         &self.kind
     }

@@ -16,10 +16,12 @@ const MAX_NESTING: usize = 16;
 /// |-|-|
 /// | `?`, `*` | one character, or any run, within a component |
 /// | `[abc]`, `[!abc]` | one character in, or not in, the set. There are no ranges |
-/// | `[[:alpha:]]` | a class: also `digit`, `alphanumeric`, `uppercase`, `lowercase`, `whitespace` |
+/// | `[[:alpha:]]` | one character of a class |
 /// | `[\*]` | a special character; escapes exist only inside a set |
 /// | `{a\|b}` | either branch |
 /// | `**` | any number of components, also none |
+///
+/// The classes are `alpha`, `digit`, `alphanumeric`, `uppercase`, `lowercase` and `whitespace`.
 ///
 /// A pattern that starts at the root matches on any drive. A relative one matches no absolute
 /// path, so "anywhere" is written `/**/name`.
@@ -78,22 +80,22 @@ enum Component {
 impl PathPattern {
     /// Compiles a case-sensitive pattern.
     pub fn new(pattern: &str) -> Result<Self, Error> {
-        Self::compile(pattern, false)
+        Self::compile(pattern, Options::default())
     }
 
     /// Compiles a pattern that ignores case.
     pub fn case_insensitive(pattern: &str) -> Result<Self, Error> {
-        Self::compile(pattern, true)
+        let options = Options {
+            ignore_case: true,
+            separator: None,
+        };
+        Self::compile(pattern, options)
     }
 
-    fn compile(pattern: &str, ignore_case: bool) -> Result<Self, Error> {
+    fn compile(pattern: &str, options: Options) -> Result<Self, Error> {
         let error = |kind| Error {
             pattern: pattern.to_owned(),
             kind,
-        };
-        let options = Options {
-            ignore_case,
-            separator: None,
         };
         let (prefix, components) = parse(pattern, options).map_err(error)?;
         // The root keeps the case that it was written in.
@@ -108,39 +110,39 @@ impl PathPattern {
         })
     }
 
-    /// The text that the pattern was compiled from.
+    /// Returns the text that the pattern was compiled from.
     pub fn as_str(&self) -> &str {
         &self.source
     }
 
-    /// Whether the pattern starts at the root or at a drive.
+    /// Returns whether the pattern starts at the root or at a drive.
     pub fn is_absolute(&self) -> bool {
         self.prefix.is_some()
     }
 
-    /// What the pattern starts with, if it is absolute.
+    /// Returns what the pattern starts with, if it is absolute.
     pub fn prefix(&self) -> Option<PathPrefix> {
         self.prefix
     }
 
-    /// Whether the pattern holds `**`, and so can match both a path and paths below it.
+    /// Returns whether the pattern holds `**`, and so can match both a path and paths below it.
     pub fn has_wildcard(&self) -> bool {
         self.components.contains(&Component::AnyDepth)
     }
 
-    /// The deepest directory that holds every match, with `/` as the separator.
+    /// Returns the deepest directory that holds every match, with `/` as the separator.
     pub fn common_root_dir(&self) -> &str {
         &self.root
     }
 
-    /// Whether `path` matches.
+    /// Returns whether `path` matches.
     pub fn is_match(&self, path: &str) -> bool {
         self.match_against(path) == PathMatch::Matched
     }
 
     /// Compares `path`, and says why it does not match if it does not.
     pub fn match_against(&self, path: &str) -> PathMatch {
-        let Some((prefix, rest)) = split_prefix(path) else {
+        let Ok((prefix, rest)) = split_prefix(path) else {
             return PathMatch::UnsupportedPath;
         };
         match (self.prefix, prefix) {
@@ -151,21 +153,20 @@ impl PathPattern {
             }
             _ => {}
         }
-        // `reached[n]`: the first `n` components can match the names so far.
+        // `reached[n]` is true if the first `n` components can match the names read so far.
         let mut reached = vec![false; self.components.len() + 1];
         reached[0] = true;
         self.skip_empty_wildcards(&mut reached);
-        for name in self
-            .options
-            .prepare(rest)
-            .split(SEPARATORS)
-            .filter(|name| !matches!(*name, "" | "."))
-        {
+        let path = self.options.prepare(rest);
+        for name in path.split(SEPARATORS) {
+            if matches!(name, "" | ".") {
+                continue;
+            }
             reached[self.components.len()] = false;
             for (index, component) in self.components.iter().enumerate().rev() {
                 if let Component::Name(matcher) = component {
-                    reached[index + 1] |=
-                        std::mem::take(&mut reached[index]) && matcher.matches(name);
+                    let was_reached = std::mem::take(&mut reached[index]);
+                    reached[index + 1] |= was_reached && matcher.matches(name);
                 }
             }
             self.skip_empty_wildcards(&mut reached);
@@ -198,21 +199,17 @@ impl fmt::Display for PathPattern {
     }
 }
 
-/// `None` for a network or device path.
-fn split_prefix(path: &str) -> Option<(Option<PathPrefix>, &str)> {
+/// Splits the root or drive off a path. Fails for a network or device path.
+fn split_prefix(path: &str) -> Result<(Option<PathPrefix>, &str), ErrorKind> {
     let plain = path.strip_prefix(r"\\?\").unwrap_or(path);
     match plain.as_bytes() {
         [letter, b':'] | [letter, b':', b'/' | b'\\', ..] if letter.is_ascii_alphabetic() => {
-            Some((
-                Some(PathPrefix::Drive(char::from(letter.to_ascii_uppercase()))),
-                &plain[2..],
-            ))
+            let drive = PathPrefix::Drive(char::from(letter.to_ascii_uppercase()));
+            Ok((Some(drive), &plain[2..]))
         }
-        _ if path.starts_with(r"\\") => None,
-        _ => Some((
-            path.starts_with(SEPARATORS).then_some(PathPrefix::Root),
-            path,
-        )),
+        _ if path.starts_with(r"\\") => Err(ErrorKind::UnsupportedPrefix),
+        _ if path.starts_with(SEPARATORS) => Ok((Some(PathPrefix::Root), path)),
+        _ => Ok((None, path)),
     }
 }
 
@@ -236,7 +233,7 @@ fn parse(
     pattern: &str,
     options: Options,
 ) -> Result<(Option<PathPrefix>, Vec<Component>), ErrorKind> {
-    let (prefix, mut rest) = split_prefix(pattern).ok_or(ErrorKind::UnsupportedPrefix)?;
+    let (prefix, mut rest) = split_prefix(pattern)?;
     let mut components = Vec::new();
     let mut may_climb = prefix.is_none();
     while !rest.is_empty() {
@@ -251,7 +248,7 @@ fn parse(
             }
             _ => {
                 let mut characters = rest.chars();
-                let (tokens, _) = parse_sequence(&mut characters, options.ignore_case, 0)?;
+                let (tokens, _) = parse_sequence(&mut characters, options, 0)?;
                 components.push(Component::Name(Matcher::new(tokens, options)));
                 rest = characters.as_str();
                 may_climb = name == "..";
@@ -261,44 +258,70 @@ fn parse(
     Ok((prefix, components))
 }
 
-/// Reads to the end of a component or, inside braces, of a branch. Says whether a branch follows.
+/// What ended a sequence of tokens.
+#[derive(PartialEq)]
+enum SequenceEnd {
+    /// A separator or the end of the pattern.
+    Component,
+    /// A `|`, so another branch follows.
+    Branch,
+    /// A `}`.
+    Group,
+}
+
+/// Reads to the end of a component or, inside braces, to the end of a branch.
 fn parse_sequence(
     rest: &mut Chars<'_>,
-    ignore_case: bool,
+    options: Options,
     depth: usize,
-) -> Result<(Vec<Token>, bool), ErrorKind> {
+) -> Result<(Vec<Token>, SequenceEnd), ErrorKind> {
     let mut sequence = Sequence::default();
     loop {
         match rest.next() {
-            None | Some('/' | '\\') if depth == 0 => return Ok((sequence.0, false)),
+            None | Some('/' | '\\') if depth == 0 => {
+                return Ok((sequence.0, SequenceEnd::Component));
+            }
             None | Some('/' | '\\') => return Err(ErrorKind::Unclosed('{')),
-            Some(end @ ('|' | '}')) if depth > 0 => return Ok((sequence.0, end == '|')),
+            Some('|') if depth > 0 => return Ok((sequence.0, SequenceEnd::Branch)),
+            Some('}') if depth > 0 => return Ok((sequence.0, SequenceEnd::Group)),
             Some(stray @ (']' | '}' | '|' | ':')) => return Err(ErrorKind::Unexpected(stray)),
             Some('*') if rest.as_str().starts_with('*') => return Err(ErrorKind::PartialWildcard),
             Some('*') => sequence.any_run(),
             Some('?') => sequence.0.push(Token::AnyCharacter),
             Some('[') => sequence.0.push(parse_set(rest)?),
             Some('{') if depth == MAX_NESTING => return Err(ErrorKind::TooDeep),
-            Some('{') => {
-                let mut branches = Vec::new();
-                let mut more = true;
-                while more {
-                    let branch;
-                    (branch, more) = parse_sequence(rest, ignore_case, depth + 1)?;
-                    branches.push(branch);
-                }
-                if branches.len() < 2 || branches.iter().any(Vec::is_empty) {
-                    return Err(ErrorKind::BadBranches);
-                }
-                sequence.0.push(Token::Branches(branches));
-            }
-            Some(character) => sequence.character(character, ignore_case),
+            Some('{') => sequence.0.push(parse_branches(rest, options, depth + 1)?),
+            Some(character) => sequence.character(character, options.ignore_case),
         }
     }
 }
 
+/// Reads a group of branches after its `{`.
+fn parse_branches(
+    rest: &mut Chars<'_>,
+    options: Options,
+    depth: usize,
+) -> Result<Token, ErrorKind> {
+    let mut branches = Vec::new();
+    loop {
+        let (branch, end) = parse_sequence(rest, options, depth)?;
+        branches.push(branch);
+        if end != SequenceEnd::Branch {
+            break;
+        }
+    }
+    if branches.len() < 2 || branches.iter().any(Vec::is_empty) {
+        return Err(ErrorKind::BadBranches);
+    }
+    Ok(Token::Branches(branches))
+}
+
+/// Reads a set after its `[`.
 fn parse_set(rest: &mut Chars<'_>) -> Result<Token, ErrorKind> {
-    let negated = rest.as_str().starts_with('!') && rest.next().is_some();
+    let negated = rest.as_str().starts_with('!');
+    if negated {
+        rest.next();
+    }
     let mut ranges = Vec::new();
     loop {
         match rest.next().ok_or(ErrorKind::Unclosed('['))? {
@@ -310,9 +333,9 @@ fn parse_set(rest: &mut Chars<'_>) -> Result<Token, ErrorKind> {
                     .strip_prefix(':')
                     .and_then(|class| class.split_once(":]"));
                 let (name, after) = class.ok_or(ErrorKind::Unexpected('['))?;
-                ranges.extend(
-                    class_ranges(name).ok_or_else(|| ErrorKind::UnknownClass(name.to_owned()))?,
-                );
+                let members =
+                    class_ranges(name).ok_or_else(|| ErrorKind::UnknownClass(name.to_owned()))?;
+                ranges.extend(members);
                 *rest = after.chars();
             }
             '\\' => {

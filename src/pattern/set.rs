@@ -8,7 +8,8 @@ use super::matcher::lowercase;
 /// ```
 /// use baton::pattern::{Pattern, PatternSet};
 ///
-/// let set: PatternSet = ["*-SNAPSHOT", "shop@0.*"].into_iter().map(Pattern::new).collect::<Result<_, _>>()?;
+/// let patterns = ["*-SNAPSHOT", "shop@0.*"].into_iter().map(Pattern::new);
+/// let set: PatternSet = patterns.collect::<Result<_, _>>()?;
 /// assert!(set.is_match("shop@0.9"));
 /// # Ok::<(), baton::pattern::Error>(())
 /// ```
@@ -16,21 +17,24 @@ use super::matcher::lowercase;
 pub struct PatternSet(Vec<Pattern>);
 
 impl PatternSet {
-    /// Whether some pattern matches the whole of `subject`.
+    /// Returns whether some pattern matches the whole of `subject`.
     pub fn is_match(&self, subject: &str) -> bool {
         let mut lowered = None;
-        self.0.iter().any(|pattern| match pattern.ignores_case() {
-            true => pattern.matches_prepared(lowered.get_or_insert_with(|| lowercase(subject))),
-            false => pattern.matches_prepared(subject),
+        self.0.iter().any(|pattern| {
+            if pattern.ignores_case() {
+                pattern.matches_prepared(lowered.get_or_insert_with(|| lowercase(subject)))
+            } else {
+                pattern.matches_prepared(subject)
+            }
         })
     }
 
-    /// Whether the set has no pattern.
+    /// Returns whether the set has no pattern.
     pub fn is_empty(&self) -> bool {
         self.0.is_empty()
     }
 
-    /// The patterns, in the order given.
+    /// Returns the patterns, in the order given.
     pub fn iter(&self) -> impl Iterator<Item = &Pattern> {
         self.0.iter()
     }

@@ -60,14 +60,8 @@ fn case_is_lowered_not_folded() {
         ("[!A-C]", "b", false),
         ("[a-c]?", "Bİ", true),
     ] {
-        assert_eq!(
-            Pattern::builder(pattern)
-                .case_insensitive(true)
-                .build()
-                .unwrap()
-                .is_match(subject),
-            want
-        );
+        let compiled = Pattern::builder(pattern).case_insensitive(true).build();
+        assert_eq!(compiled.unwrap().is_match(subject), want, "{pattern}");
     }
 }
 
@@ -91,16 +85,10 @@ fn complexity_is_the_product_of_the_branches() {
 #[test]
 fn patterns_that_defeat_backtracking_finish() {
     let subject = "a".repeat(300);
-    assert!(
-        !Pattern::new(&("{a,aa,*}".repeat(100) + "[b]"))
-            .unwrap()
-            .is_match(&subject)
-    );
-    assert!(
-        !PathPattern::new(&("**/a/".repeat(100) + "b"))
-            .unwrap()
-            .is_match(&"a/".repeat(300))
-    );
+    let glob = Pattern::new(&("{a,aa,*}".repeat(100) + "[b]")).unwrap();
+    assert!(!glob.is_match(&subject));
+    let path = PathPattern::new(&("**/a/".repeat(100) + "b")).unwrap();
+    assert!(!path.is_match(&"a/".repeat(300)));
 }
 
 #[test]
@@ -108,26 +96,28 @@ fn a_typed_set_leaves_out_invalid_members() {
     let set: TypedPatternSet<CaseInsensitive> =
         serde_json::from_str(r#"["A*", "[", "b"]"#).unwrap();
     assert!(set.is_match("a1") && set.is_match("B"));
-    assert_eq!(
-        (
-            set.rejected().len(),
-            serde_json::to_string(&set).unwrap().as_str()
-        ),
-        (1, r#"["A*","b"]"#)
-    );
+    assert_eq!(set.rejected().len(), 1);
+    assert_eq!(serde_json::to_string(&set).unwrap(), r#"["A*","b"]"#);
 }
 
 proptest! {
     #[test]
     fn globs_agree_with_a_regex(
         parts in prop::collection::vec(prop::sample::select(vec![
-            ("a", "a"), ("é", "é"), ("/", "/"), ("*", "[^/]*"), ("?", "[^/]"), ("[!a]", "[^a]"), ("{a,*é,}", "(a|[^/]*é|)"),
+            ("a", "a"),
+            ("é", "é"),
+            ("/", "/"),
+            ("*", "[^/]*"),
+            ("?", "[^/]"),
+            ("[!a]", "[^a]"),
+            ("{a,*é,}", "(a|[^/]*é|)"),
         ]), 1..7),
         subject in "[aé/]{0,7}",
     ) {
         let (glob, regex): (String, String) = parts.into_iter().unzip();
         let want = regex::Regex::new(&format!("^{regex}$")).unwrap().is_match(&subject);
-        prop_assert_eq!(Pattern::builder(&glob).separator('/').build().unwrap().is_match(&subject), want);
+        let pattern = Pattern::builder(&glob).separator('/').build().unwrap();
+        prop_assert_eq!(pattern.is_match(&subject), want);
     }
 }
 
@@ -200,13 +190,8 @@ fn path_patterns_describe_themselves() {
         ("*/a", None, false, ""),
     ] {
         let pattern = PathPattern::case_insensitive(pattern).unwrap();
-        assert_eq!(
-            (
-                pattern.prefix(),
-                pattern.has_wildcard(),
-                pattern.common_root_dir()
-            ),
-            (prefix, has_wildcard, root)
-        );
+        assert_eq!(pattern.prefix(), prefix);
+        assert_eq!(pattern.has_wildcard(), has_wildcard);
+        assert_eq!(pattern.common_root_dir(), root);
     }
 }

@@ -87,7 +87,7 @@ pub struct TypedPatternSet<O = CaseSensitive> {
 }
 
 impl<O> TypedPatternSet<O> {
-    /// The faults of the members that were left out.
+    /// Returns the faults of the members that were left out.
     pub fn rejected(&self) -> &[Error] {
         &self.rejected
     }
@@ -106,13 +106,15 @@ impl<O> Default for TypedPatternSet<O> {
 impl<O: PatternOptions, S: AsRef<str>> FromIterator<S> for TypedPatternSet<O> {
     fn from_iter<I: IntoIterator<Item = S>>(sources: I) -> Self {
         let mut rejected = Vec::new();
-        let compiled = sources
-            .into_iter()
-            .map(|source| TypedPattern::<O>::new(source.as_ref()));
-        let patterns =
-            compiled.filter_map(|result| result.map_err(|error| rejected.push(error)).ok());
+        let mut patterns = Vec::new();
+        for source in sources {
+            match TypedPattern::<O>::new(source.as_ref()) {
+                Ok(typed) => patterns.push(typed.0),
+                Err(error) => rejected.push(error),
+            }
+        }
         Self {
-            patterns: patterns.map(|typed| typed.0).collect(),
+            patterns: patterns.into_iter().collect(),
             rejected,
             options: PhantomData,
         }
@@ -135,8 +137,7 @@ impl<O> Serialize for TypedPatternSet<O> {
 
 impl<'de, O: PatternOptions> Deserialize<'de> for TypedPatternSet<O> {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        Ok(Vec::<String>::deserialize(deserializer)?
-            .into_iter()
-            .collect())
+        let sources = Vec::<String>::deserialize(deserializer)?;
+        Ok(sources.into_iter().collect())
     }
 }
