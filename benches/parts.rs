@@ -11,15 +11,30 @@ fn main() {
     divan::main();
 }
 
-/// An error of about 10 kB, mostly frames with local variables.
+/// Builds an error of about 10 kB, which is mostly frames with local variables.
 fn event() -> Vec<u8> {
     let frame = |line| {
-        json!({"filename": "shop/checkout.py", "function": "pay", "lineno": line, "context_line": "    charge(order, card)",
-               "vars": {"self": "<Checkout 'storefront'>", "order": {"id": 90210, "items": ["teapot", "cup"]},
-                        "card": if line == 7 { "4111 1111 1111 1111" } else { "<Card object at 0x7f3b32d14400>" }}})
+        let card = if line == 7 {
+            "4111 1111 1111 1111"
+        } else {
+            "<Card object at 0x7f3b32d14400>"
+        };
+        json!({
+            "filename": "shop/checkout.py",
+            "function": "pay",
+            "lineno": line,
+            "context_line": "    charge(order, card)",
+            "vars": {
+                "self": "<Checkout 'storefront'>",
+                "order": {"id": 90210, "items": ["teapot", "cup"]},
+                "card": card,
+            },
+        })
     };
     let frames: Vec<_> = (0..40).map(frame).collect();
-    json!({"exception": {"values": [{"type": "PaymentError", "stacktrace": {"frames": frames}}]}, "extra": {"password": "x"}}).to_string().into()
+    let exception = json!({"type": "PaymentError", "stacktrace": {"frames": frames}});
+    let event = json!({"exception": {"values": [exception]}, "extra": {"password": "x"}});
+    event.to_string().into()
 }
 
 #[divan::bench]

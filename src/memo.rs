@@ -6,27 +6,42 @@ use std::hash::BuildHasher;
 const SLOTS: usize = 256;
 const MAX_TEXT_BYTES: usize = 512;
 
-/// Each text displaces the one before it with the same hash, so nothing needs to be evicted.
-pub(crate) struct Memo<T>(RefCell<Vec<Slot<T>>>);
+/// A cache with a fixed number of slots. A text's hash chooses its slot, where it replaces whatever
+/// was there, so no eviction policy is needed.
+pub(crate) struct Memo<T>(RefCell<Vec<Option<Entry<T>>>>);
 
-type Slot<T> = Option<(Box<str>, T)>;
+#[derive(Clone)]
+struct Entry<T> {
+    text: Box<str>,
+    result: T,
+}
 
 impl<T: Clone> Memo<T> {
     pub const fn new() -> Self {
         Self(RefCell::new(Vec::new()))
     }
 
-    /// What `work` gives for `text`. It must always give the same, and must not use this memo.
+    /// Returns the cached result for `text`, or else calls `work` and caches what it returns.
+    ///
+    /// `work` must always give the same result for the same text, and must not use this memo.
     pub fn get(&self, text: &str, work: impl FnOnce() -> T) -> T {
         if text.len() > MAX_TEXT_BYTES {
             return work();
         }
         let mut slots = self.0.borrow_mut();
         slots.resize(SLOTS, None);
-        match &mut slots[foldhash::fast::FixedState::default().hash_one(text) as usize % SLOTS] {
-            Some((known, result)) if **known == *text => result.clone(),
-            slot => slot.insert((text.into(), work())).1.clone(),
+        let hash = foldhash::fast::FixedState::default().hash_one(text);
+        let slot = &mut slots[hash as usize % SLOTS];
+        if let Some(entry) = slot
+            && *entry.text == *text
+        {
+            return entry.result.clone();
         }
+        let entry = slot.insert(Entry {
+            text: text.into(),
+            result: work(),
+        });
+        entry.result.clone()
     }
 }
 

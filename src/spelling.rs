@@ -1,24 +1,24 @@
 //! Suggestions for misspelt names.
 
-/// The candidate that `word` is most likely a slip of.
+/// Returns the candidate that `word` is most likely a misspelling of, if any is close enough.
 pub(crate) fn near_miss<'a>(
     word: &str,
     candidates: impl IntoIterator<Item = &'a str>,
 ) -> Option<&'a str> {
     let plain = |text: &str| text.to_lowercase().replace(['_', '-'], "");
-    let scored = candidates.into_iter().map(|candidate| {
-        (
-            strsim::osa_distance(&plain(word), &plain(candidate)),
-            candidate,
-        )
-    });
-    scored
-        .min()
-        .filter(|(distance, _)| *distance <= (word.len() / 4).min(2))
-        .map(|(_, candidate)| candidate)
+    let plain_word = plain(word);
+    let (distance, nearest) = candidates
+        .into_iter()
+        .map(|candidate| {
+            let distance = strsim::osa_distance(&plain_word, &plain(candidate));
+            (distance, candidate)
+        })
+        .min()?;
+    let max_distance = (word.len() / 4).min(2);
+    (distance <= max_distance).then_some(nearest)
 }
 
-/// `; did you mean …?`, or nothing.
+/// Returns `; did you mean …?` for the end of a message, or an empty string if nothing is close.
 pub(crate) fn suggestion<'a>(word: &str, candidates: impl IntoIterator<Item = &'a str>) -> String {
     near_miss(word, candidates)
         .map(|near| format!("; did you mean `{near}`?"))

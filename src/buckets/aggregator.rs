@@ -8,7 +8,13 @@ use indexmap::map::Entry;
 
 use super::{Bucket, BucketMetadata, BucketValue, MetricName};
 
-type Series = (u64, MetricName, BTreeMap<String, String>);
+/// What buckets must have in common to be merged.
+#[derive(Debug, PartialEq, Eq, Hash)]
+struct Series {
+    timestamp: u64,
+    name: MetricName,
+    tags: BTreeMap<String, String>,
+}
 
 /// Merges buckets within a limit of memory. `K` names whose they are, such as a project.
 #[derive(Debug)]
@@ -48,13 +54,13 @@ impl<K: Hash + Eq> Aggregator<K> {
         if self.bytes > 0 && self.bytes.saturating_add(cost) > self.max_bytes {
             return Err(InsertError::Full(Box::new(bucket)));
         }
-        let start = bucket.timestamp - bucket.timestamp % self.interval;
-        match self
-            .owners
-            .entry(owner)
-            .or_default()
-            .entry((start, bucket.name, bucket.tags))
-        {
+        let series = Series {
+            timestamp: bucket.timestamp - bucket.timestamp % self.interval,
+            name: bucket.name,
+            tags: bucket.tags,
+        };
+        let owned = self.owners.entry(owner).or_default();
+        match owned.entry(series) {
             Entry::Vacant(slot) => {
                 slot.insert((bucket.value, bucket.metadata));
                 self.bytes += cost;
@@ -72,7 +78,7 @@ impl<K: Hash + Eq> Aggregator<K> {
         Ok(())
     }
 
-    /// The estimated memory of what is held.
+    /// Returns the estimated memory of what is held.
     pub fn bytes(&self) -> usize {
         self.bytes
     }
@@ -80,7 +86,14 @@ impl<K: Hash + Eq> Aggregator<K> {
     /// Takes all buckets out, by owner, in order of first arrival.
     pub fn flush(&mut self) -> Vec<(K, Vec<Bucket>)> {
         let width = self.interval;
-        let bucket = |((timestamp, name, tags), (value, metadata))| Bucket {
+        let bucket = |(
+            Series {
+                timestamp,
+                name,
+                tags,
+            },
+            (value, metadata),
+        )| Bucket {
             timestamp,
             width,
             name,

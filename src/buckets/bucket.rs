@@ -4,8 +4,15 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Deserializer, Serialize, de};
 
-use super::{BucketValue, MetricName, ParseError, statsd};
+use super::{BucketValue, MetricName, ParseError};
 use crate::protocol::time;
+
+/// The estimated memory of a bucket, apart from its name, tags and values.
+const BUCKET_MEMORY_BYTES: usize = 88;
+/// The estimated JSON size of a bucket, apart from its name, tags and values.
+const BUCKET_JSON_BYTES: usize = 50;
+/// The estimated JSON size of one value.
+const VALUE_JSON_BYTES: usize = 8;
 
 /// The values of one metric, with one set of tags, in one span of time.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -73,7 +80,7 @@ impl BucketMetadata {
 }
 
 impl Bucket {
-    /// A bucket without tags.
+    /// Returns a bucket without tags.
     pub fn new(name: MetricName, value: BucketValue, timestamp: u64) -> Self {
         Self {
             timestamp,
@@ -88,29 +95,37 @@ impl Bucket {
     /// Adds a tag, unless the value is missing.
     #[must_use]
     pub fn with_tag<'v>(mut self, key: &str, value: impl Into<Option<&'v str>>) -> Self {
-        self.tags
-            .extend(value.into().and_then(|value| clean_tag(key, value)));
+        if let Some(value) = value.into()
+            && let Some((key, value)) = clean_tag(key, value)
+        {
+            self.tags.insert(key, value);
+        }
         self
     }
 
-    /// Reads one line such as `response_time@millisecond:36:49|d|#route:index|T1615889440`.
-    /// Without a `T` part, the bucket's time is `now`.
-    pub fn parse_statsd(line: &str, now: u64) -> Result<Self, ParseError> {
-        statsd::parse(line, now)
-    }
-
-    /// The estimated memory, in bytes.
+    /// Returns the estimated memory, in bytes.
     pub fn cost(&self) -> usize {
-        88 + self.text_size() + self.value.cost()
+        BUCKET_MEMORY_BYTES + self.text_size() + self.value.cost()
     }
 
     fn text_size(&self) -> usize {
-        self.name.as_str().len()
-            + self
-                .tags
-                .iter()
-                .map(|(key, value)| key.len() + value.len())
-                .sum::<usize>()
+        let tag_sizes = self.tags.iter().map(|(key, value)| key.len() + value.len());
+        self.name.as_str().len() + tag_sizes.sum::<usize>()
+    }
+
+    /// Moves the values beyond the first `keep` into a new bucket, if there are any.
+    fn split_off(&mut self, keep: usize) -> Option<Self> {
+        let value = self.value.split_off(keep)?;
+        // Only the first part counts the merges, so that they are not counted twice.
+        let metadata = BucketMetadata {
+            merges: 0,
+            ..self.metadata
+        };
+        Some(Self {
+            value,
+            metadata,
+            ..self.clone()
+        })
     }
 
     /// Packs buckets into batches of about `max_bytes` of JSON, splitting long lists of values.
@@ -120,25 +135,19 @@ impl Bucket {
         for bucket in buckets {
             let mut next = Some(bucket);
             while let Some(mut bucket) = next.take() {
-                let overhead = 50 + bucket.text_size();
+                let overhead = BUCKET_JSON_BYTES + bucket.text_size();
                 let is_splittable = matches!(
                     bucket.value,
                     BucketValue::Distribution(_) | BucketValue::Set(_)
                 );
-                if room < overhead + 8 * if is_splittable { 1 } else { bucket.value.len() } {
+                let least_values = if is_splittable { 1 } else { bucket.value.len() };
+                if room < overhead + VALUE_JSON_BYTES * least_values {
                     batches.push(Vec::new());
                     room = max_bytes;
                 }
-                let fitting = (room.saturating_sub(overhead) / 8).max(1);
-                next = bucket.value.split_off(fitting).map(|value| Self {
-                    value,
-                    metadata: BucketMetadata {
-                        merges: 0,
-                        ..bucket.metadata
-                    },
-                    ..bucket.clone()
-                });
-                room = room.saturating_sub(overhead + 8 * bucket.value.len());
+                let fitting = (room.saturating_sub(overhead) / VALUE_JSON_BYTES).max(1);
+                next = bucket.split_off(fitting);
+                room = room.saturating_sub(overhead + VALUE_JSON_BYTES * bucket.value.len());
                 if let Some(batch) = batches.last_mut() {
                     batch.push(bucket);
                 }
@@ -148,10 +157,12 @@ impl Bucket {
     }
 }
 
-/// A key with a control character loses the tag; a value only loses the character.
+/// Removes control characters from a tag's value. Returns `None` if the key has an ASCII one.
 pub(super) fn clean_tag(key: &str, value: &str) -> Option<(String, String)> {
-    (!key.contains(|c: char| c.is_ascii_control()))
-        .then(|| (key.to_owned(), value.replace(char::is_control, "")))
+    if key.contains(|c: char| c.is_ascii_control()) {
+        return None;
+    }
+    Some((key.to_owned(), value.replace(char::is_control, "")))
 }
 
 fn read_tags<'de, D: Deserializer<'de>>(
@@ -169,8 +180,8 @@ fn read_timestamp<'de, D: Deserializer<'de>>(deserializer: D) -> Result<u64, D::
     let seconds = value
         .as_f64()
         .or_else(|| time::parse_zoned(value.as_str()?).map(time::seconds));
-    seconds
-        .filter(|seconds| *seconds >= 0.0)
-        .map(|seconds| seconds as u64)
-        .ok_or(de::Error::custom(ParseError::Timestamp))
+    match seconds {
+        Some(seconds) if seconds >= 0.0 => Ok(seconds as u64),
+        _ => Err(de::Error::custom(ParseError::Timestamp)),
+    }
 }

@@ -49,15 +49,7 @@ impl MetricName {
         let mut parts = text.split('@');
         let path = parts.next().unwrap_or_default();
         let (namespace, name) = path.split_once('/').unwrap_or(("custom", path));
-        let is_word = |c: char| c.is_ascii_alphanumeric() || c == '_';
-        let unit = match parts.next().unwrap_or_default() {
-            "" => "none",
-            "ns" => "nanosecond",
-            "ms" => "millisecond",
-            "s" => "second",
-            unit if unit.len() <= MAX_UNIT_BYTES && unit.chars().all(is_word) => unit,
-            _ => return Err(ParseError::Unit),
-        };
+        let unit = normalize_unit(parts.next().unwrap_or_default())?;
         if !NAMESPACES.contains(&namespace) {
             return Err(ParseError::Namespace);
         }
@@ -65,43 +57,71 @@ impl MetricName {
             return Err(ParseError::Name);
         }
 
-        let mut after_invalid = false;
-        let cleaned = name.chars().filter_map(|c| {
-            let is_valid = is_word(c) || c == '.';
-            let is_repeat = std::mem::replace(&mut after_invalid, !is_valid);
-            if is_valid {
-                Some(c)
-            } else {
-                (!is_repeat).then_some('_')
-            }
-        });
-        let name: String = cleaned.take(MAX_NAME_BYTES).collect();
-        let letter = ['c', 'd', 's', 'g'][metric_type as usize];
-        Ok(Self(
-            format!("{letter}:{namespace}/{name}@{}", unit.to_ascii_lowercase()).into(),
-        ))
+        let name = clean_name(name);
+        let letter = match metric_type {
+            MetricType::Counter => 'c',
+            MetricType::Distribution => 'd',
+            MetricType::Set => 's',
+            MetricType::Gauge => 'g',
+        };
+        Ok(Self(format!("{letter}:{namespace}/{name}@{unit}").into()))
     }
 
-    /// A name that Baton itself emits, and so is known to be normal.
+    /// Wraps a name that Baton itself emits, which must already be in normal form.
     pub(crate) fn built_in(name: &'static str) -> Self {
         debug_assert_eq!(name.parse::<Self>().as_ref().map(Self::as_str), Ok(name));
         Self(name.into())
     }
 
-    /// The full name.
+    /// Returns the full name.
     pub fn as_str(&self) -> &str {
         &self.0
     }
 
-    /// The part before the `:`.
+    /// Returns the part before the `:`.
     pub fn metric_type(&self) -> MetricType {
         self.0[..1].parse().unwrap_or(MetricType::Counter)
     }
 
-    /// The part between the `:` and the `/`.
+    /// Returns the part between the `:` and the `/`.
     pub fn namespace(&self) -> &str {
         self.0[2..].split('/').next().unwrap_or_default()
     }
+}
+
+fn is_word_character(character: char) -> bool {
+    character.is_ascii_alphanumeric() || character == '_'
+}
+
+fn normalize_unit(unit: &str) -> Result<String, ParseError> {
+    let unit = match unit {
+        "" => "none",
+        "ns" => "nanosecond",
+        "ms" => "millisecond",
+        "s" => "second",
+        _ if unit.len() <= MAX_UNIT_BYTES && unit.chars().all(is_word_character) => unit,
+        _ => return Err(ParseError::Unit),
+    };
+    Ok(unit.to_ascii_lowercase())
+}
+
+/// Replaces each run of invalid characters with one underscore, and cuts the name to its limit.
+fn clean_name(name: &str) -> String {
+    let mut cleaned = String::new();
+    let mut after_invalid = false;
+    for character in name.chars() {
+        if cleaned.len() == MAX_NAME_BYTES {
+            break;
+        }
+        let is_valid = is_word_character(character) || character == '.';
+        if is_valid {
+            cleaned.push(character);
+        } else if !after_invalid {
+            cleaned.push('_');
+        }
+        after_invalid = !is_valid;
+    }
+    cleaned
 }
 
 impl FromStr for MetricName {

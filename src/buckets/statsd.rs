@@ -6,7 +6,15 @@ use super::bucket::clean_tag;
 use super::value::saturating_sum;
 use super::{Bucket, BucketValue, Gauge, MetricName, MetricType, ParseError, hash_set_member};
 
-pub(super) fn parse(line: &str, now: u64) -> Result<Bucket, ParseError> {
+impl Bucket {
+    /// Reads one line such as `response_time@millisecond:36:49|d|#route:index|T1615889440`.
+    /// Without a `T` part, the bucket's time is `now`.
+    pub fn parse_statsd(line: &str, now: u64) -> Result<Self, ParseError> {
+        parse_line(line, now)
+    }
+}
+
+fn parse_line(line: &str, now: u64) -> Result<Bucket, ParseError> {
     let mut parts = line.split('|');
     let (name, values) = parts
         .next()
@@ -25,33 +33,46 @@ pub(super) fn parse(line: &str, now: u64) -> Result<Bucket, ParseError> {
     Ok(bucket)
 }
 
+fn parse_number(text: &str) -> Option<f64> {
+    text.parse().ok().filter(|number: &f64| number.is_finite())
+}
+
 fn parse_values(metric_type: MetricType, text: &str) -> Option<BucketValue> {
-    let number = |text: &str| text.parse().ok().filter(|number: &f64| number.is_finite());
-    let mut values = text.split(':');
-    Some(match metric_type {
-        MetricType::Counter => BucketValue::Counter(
-            values.try_fold(0.0, |sum, n| Some(saturating_sum(sum, number(n)?)))?,
-        ),
-        MetricType::Distribution => {
-            BucketValue::Distribution(values.map(number).collect::<Option<_>>()?)
+    let values = text.split(':');
+    match metric_type {
+        MetricType::Counter => {
+            let mut sum = 0.0;
+            for value in values {
+                sum = saturating_sum(sum, parse_number(value)?);
+            }
+            Some(BucketValue::Counter(sum))
         }
-        MetricType::Set => BucketValue::Set(
-            values
-                .map(|member| member.parse().unwrap_or_else(|_| hash_set_member(member)))
-                .collect(),
-        ),
-        MetricType::Gauge => BucketValue::Gauge(match values.take(5).collect::<Vec<_>>()[..] {
-            [only] => Gauge::single(number(only)?),
-            [last, min, max, sum, count] => Gauge {
-                last: number(last)?,
-                min: number(min)?,
-                max: number(max)?,
-                sum: number(sum)?,
-                count: count.parse().ok()?,
-            },
-            _ => return None,
+        MetricType::Distribution => {
+            let numbers = values.map(parse_number).collect::<Option<_>>()?;
+            Some(BucketValue::Distribution(numbers))
+        }
+        MetricType::Set => {
+            let member = |text: &str| text.parse().unwrap_or_else(|_| hash_set_member(text));
+            Some(BucketValue::Set(values.map(member).collect()))
+        }
+        MetricType::Gauge => parse_gauge(text).map(BucketValue::Gauge),
+    }
+}
+
+/// Reads a single reading, or a summary in the form `last:min:max:sum:count`.
+fn parse_gauge(text: &str) -> Option<Gauge> {
+    let values: Vec<_> = text.split(':').take(5).collect();
+    match values[..] {
+        [only] => Some(Gauge::single(parse_number(only)?)),
+        [last, min, max, sum, count] => Some(Gauge {
+            last: parse_number(last)?,
+            min: parse_number(min)?,
+            max: parse_number(max)?,
+            sum: parse_number(sum)?,
+            count: count.parse().ok()?,
         }),
-    })
+        _ => None,
+    }
 }
 
 fn parse_tags(text: &str) -> BTreeMap<String, String> {
@@ -72,9 +93,10 @@ fn unescape(mut text: &str) -> Option<String> {
             [literal @ (b'\\' | b'\'' | b'"' | b'/'), ..] => (char::from(literal), 1),
             // Which control character it is does not matter: all are removed next.
             [b't' | b'n' | b'r' | b'b' | b'f', ..] => ('\0', 1),
-            [b'u', b'{', ..] => escape
-                .find('}')
-                .and_then(|end| Some((code(&escape[2..end], 16)?, end + 1)))?,
+            [b'u', b'{', ..] => {
+                let end = escape.find('}')?;
+                (code(&escape[2..end], 16)?, end + 1)
+            }
             [b'u', ..] => (code(escape.get(1..5)?, 16)?, 5),
             [b'x', ..] => (code(escape.get(1..3)?, 16)?, 3),
             _ => {

@@ -77,10 +77,9 @@ fn the_aggregator_separates_series_and_keeps_its_limit() {
         .iter()
         .map(|bucket| (bucket.timestamp, bucket.metadata.merges))
         .collect();
-    assert_eq!(
-        (seen, flushed.len(), aggregator.bytes()),
-        (vec![(10, 2), (20, 1), (10, 1)], 2, 0)
-    );
+    assert_eq!(seen, [(10, 2), (20, 1), (10, 1)]);
+    assert_eq!(flushed.len(), 2);
+    assert_eq!(aggregator.bytes(), 0);
 }
 
 #[test]

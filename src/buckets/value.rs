@@ -38,7 +38,7 @@ pub struct Gauge {
 }
 
 impl Gauge {
-    /// The summary of one reading.
+    /// Returns the summary of one reading.
     pub fn single(value: f64) -> Self {
         Self {
             last: value,
@@ -75,7 +75,7 @@ impl BucketValue {
         Ok(())
     }
 
-    /// The number of values: 1 for a counter, 5 for a gauge.
+    /// Returns the number of values: 1 for a counter, 5 for a gauge.
     pub fn len(&self) -> usize {
         match self {
             Self::Counter(_) => 1,
@@ -85,12 +85,12 @@ impl BucketValue {
         }
     }
 
-    /// Whether this is a distribution or set without values.
+    /// Returns whether this is a distribution or set without values.
     pub fn is_empty(&self) -> bool {
         self.len() == 0
     }
 
-    /// The estimated memory, in bytes.
+    /// Returns the estimated memory, in bytes.
     pub fn cost(&self) -> usize {
         48 + match self {
             Self::Counter(_) | Self::Gauge(_) => 0,
@@ -105,17 +105,16 @@ impl BucketValue {
             Self::Distribution(values) if keep < values.len() => {
                 Some(Self::Distribution(values.split_off(keep)))
             }
-            Self::Set(values) => values
-                .iter()
-                .nth(keep)
-                .copied()
-                .map(|first| Self::Set(values.split_off(&first))),
+            Self::Set(values) => {
+                let first = *values.iter().nth(keep)?;
+                Some(Self::Set(values.split_off(&first)))
+            }
             _ => None,
         }
     }
 }
 
-/// The number that stands for `text` in a set: its 32-bit FNV-1a hash.
+/// Returns the number that stands for `text` in a set: its 32-bit FNV-1a hash.
 pub fn hash_set_member(text: &str) -> u32 {
     text.bytes().fold(2_166_136_261, |hash, byte| {
         (hash ^ u32::from(byte)).wrapping_mul(16_777_619)

@@ -15,7 +15,7 @@ impl Topic {
         Self(name.into())
     }
 
-    /// The name.
+    /// Returns the name.
     pub fn as_str(&self) -> &str {
         &self.0
     }
@@ -48,7 +48,7 @@ impl fmt::Display for Partition {
 pub struct Offsets(Vec<(Partition, u64)>);
 
 impl Offsets {
-    /// The offset of one partition.
+    /// Returns the offset of one partition.
     pub fn get(&self, partition: &Partition) -> Option<u64> {
         self.iter()
             .find(|(known, _)| *known == partition)
@@ -65,12 +65,12 @@ impl Offsets {
         }
     }
 
-    /// Whether no partition has an offset.
+    /// Returns whether no partition has an offset.
     pub fn is_empty(&self) -> bool {
         self.0.is_empty()
     }
 
-    /// All partitions with their offsets.
+    /// Returns all partitions with their offsets.
     pub fn iter(&self) -> impl Iterator<Item = (&Partition, u64)> {
         self.0
             .iter()
@@ -105,7 +105,7 @@ pub struct Message<T> {
 }
 
 impl<T> Message<T> {
-    /// A value that takes up `offsets` in `partition`.
+    /// Makes a message for a value that takes up `offsets` in `partition`.
     pub fn from_broker(
         value: T,
         partition: Partition,
@@ -124,7 +124,8 @@ impl<T> Message<T> {
         }
     }
 
-    /// A value that stands for all messages up to `committable`; without one, a filtered marker.
+    /// Makes a message that stands for all messages up to `committable`. Without a value, it is a
+    /// filtered marker.
     pub fn derived(value: Option<T>, committable: Offsets, timestamp: SystemTime) -> Self {
         Self {
             payload: value.map_or(Payload::Filtered, Payload::Derived),
@@ -133,17 +134,17 @@ impl<T> Message<T> {
         }
     }
 
-    /// A filtered marker for `offsets` of `partition`, at which there is nothing to read.
+    /// Returns a filtered marker for `offsets` of `partition`, at which there is nothing to read.
     pub fn gap(partition: Partition, offsets: Range<u64>, timestamp: SystemTime) -> Self {
         Self::derived(None, Offsets(vec![(partition, offsets.end)]), timestamp)
     }
 
-    /// What it carries.
+    /// Returns what the message carries.
     pub fn payload(&self) -> &Payload<T> {
         &self.payload
     }
 
-    /// The value, unless this is a filtered marker.
+    /// Returns the value, unless this is a filtered marker.
     pub fn value(&self) -> Option<&T> {
         match &self.payload {
             Payload::Broker { value, .. } | Payload::Derived(value) => Some(value),
@@ -151,12 +152,12 @@ impl<T> Message<T> {
         }
     }
 
-    /// When it entered the log.
+    /// Returns the time at which the message entered the log.
     pub fn timestamp(&self) -> SystemTime {
         self.timestamp
     }
 
-    /// The offsets to commit once it is dealt with.
+    /// Returns the offsets to commit once it is dealt with.
     pub fn committable(&self) -> &Offsets {
         &self.committable
     }

@@ -10,13 +10,16 @@
 //! use std::task::{Context, Waker};
 //! use std::time::SystemTime;
 //!
-//! use baton::stream::{Commit, CommitOffsets, Filter, Message, Partition, RunTask, Strategy, Topic};
+//! use baton::stream::{Commit, CommitOffsets, Filter, RunTask, Strategy};
+//! use baton::stream::{Message, Partition, Topic};
 //!
-//! let (commit, partition) = (Commit::default(), Partition::new(Topic::new("numbers"), 0));
+//! let commit = Commit::default();
+//! let partition = Partition::new(Topic::new("numbers"), 0);
 //! let print = RunTask::new(|n: u64| Ok(println!("{n}")), CommitOffsets::new(commit.clone()));
 //! let mut chain = Filter::new(|n: &u64| n % 2 == 0, print);
 //! for offset in 0..4 {
-//!     let message = Message::from_broker(offset, partition.clone(), offset..offset + 1, SystemTime::now());
+//!     let now = SystemTime::now();
+//!     let message = Message::from_broker(offset, partition.clone(), offset..offset + 1, now);
 //!     assert!(chain.submit(message).is_ok());
 //! }
 //! chain.poll(&mut Context::from_waker(Waker::noop()))?;

@@ -5,10 +5,18 @@ use std::pin::pin;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
+use super::strategy::ContractError;
 use super::{Commit, Error, Message, Offsets, Partition, Strategy, SubmitError};
 
 /// After this many messages the processor lets other tasks run.
-const TURN: usize = 256;
+const MESSAGES_PER_POLL: usize = 256;
+
+/// Why a processor stops feeding its current strategy.
+enum Interruption {
+    Stopped,
+    Revoked,
+    Assigned(Vec<Partition>),
+}
 
 /// What a [`Consumer`] has to tell.
 #[derive(Debug)]
@@ -23,7 +31,7 @@ pub enum Event<T> {
 
 /// Reads a log on behalf of one group.
 pub trait Consumer<T>: Send {
-    /// The next event. While paused there are no messages, but assignments still change.
+    /// Returns the next event. While paused there are no messages, but assignments still change.
     fn poll(&mut self, context: &mut Context<'_>) -> Poll<Result<Event<T>, Error>>;
 
     /// Stops or resumes messages.
@@ -38,7 +46,7 @@ pub trait Consumer<T>: Send {
 
 /// Makes a chain of strategies for each assignment.
 pub trait StrategyFactory<T>: Send {
-    /// The chain must end in a step that stages its offsets on `commit`.
+    /// Makes a chain, which must end in a step that stages its offsets on `commit`.
     fn create_with_partitions(
         &mut self,
         commit: Commit,
@@ -82,33 +90,31 @@ impl<T> Processor<T> {
     pub async fn run(mut self, stop: impl Future<Output = ()>) -> Result<(), Error> {
         let mut stop = pin!(stop);
         loop {
-            let change = poll_fn(|context| match stop.as_mut().poll(context) {
-                Poll::Ready(()) => Poll::Ready(Ok(None)),
-                Poll::Pending => self.work(context).map_ok(Some),
+            let interruption = poll_fn(|context| match stop.as_mut().poll(context) {
+                Poll::Ready(()) => Poll::Ready(Ok(Interruption::Stopped)),
+                Poll::Pending => self.poll_messages(context),
             });
-            let change = change.await?;
-            self.wind_down().await?;
-            match change {
-                None => return Ok(()),
-                Some(None) => self.consumer.release(),
-                Some(Some(partitions)) => {
-                    self.strategy = Some(
-                        self.factory
-                            .create_with_partitions(self.commit.clone(), &partitions),
-                    );
+            let interruption = interruption.await?;
+            self.finish_strategy().await?;
+            match interruption {
+                Interruption::Stopped => return Ok(()),
+                Interruption::Revoked => self.consumer.release(),
+                Interruption::Assigned(partitions) => {
+                    let commit = self.commit.clone();
+                    let strategy = self.factory.create_with_partitions(commit, &partitions);
+                    self.strategy = Some(strategy);
                 }
             }
         }
     }
 
-    /// Completes when the assignment changes, with the new partitions unless they were revoked.
-    fn work(&mut self, context: &mut Context<'_>) -> Poll<Result<Option<Vec<Partition>>, Error>> {
-        let mut budget = TURN;
+    /// Feeds messages to the strategy until the assignment changes.
+    fn poll_messages(&mut self, context: &mut Context<'_>) -> Poll<Result<Interruption, Error>> {
+        let mut budget = MESSAGES_PER_POLL;
         loop {
-            self.strategy
-                .as_mut()
-                .map(|strategy| strategy.poll(context))
-                .transpose()?;
+            if let Some(strategy) = &mut self.strategy {
+                strategy.poll(context)?;
+            }
             self.commit_staged()?;
             let budget_before = budget;
             if let Some(message) = self.rejected.take()
@@ -119,14 +125,17 @@ impl<T> Processor<T> {
             }
             while budget > 0 {
                 let event = self.consumer.poll(context);
+                // After any submission, the strategy must be polled again before this task sleeps.
                 if event.is_pending() && budget < budget_before {
                     break;
                 }
                 match ready!(event)? {
-                    Event::Assigned(partitions) => return Poll::Ready(Ok(Some(partitions))),
-                    Event::Revoked => return Poll::Ready(Ok(None)),
+                    Event::Assigned(partitions) => {
+                        return Poll::Ready(Ok(Interruption::Assigned(partitions)));
+                    }
+                    Event::Revoked => return Poll::Ready(Ok(Interruption::Revoked)),
                     Event::Message(_) if self.rejected.is_some() => {
-                        return Poll::Ready(Err("a paused consumer gave a message".into()));
+                        return Poll::Ready(Err(ContractError::MessageWhilePaused.into()));
                     }
                     Event::Message(message) => {
                         if !self.submit(message)? {
@@ -145,15 +154,14 @@ impl<T> Processor<T> {
 
     /// Returns whether the message was accepted.
     fn submit(&mut self, message: Message<T>) -> Result<bool, Error> {
-        match self
+        let strategy = self
             .strategy
             .as_mut()
-            .ok_or("a consumer gave a message before any assignment")?
-            .submit(message)
-        {
+            .ok_or(ContractError::MessageBeforeAssignment)?;
+        match strategy.submit(message) {
             Ok(()) => {}
             Err(SubmitError::Rejected(message)) => self.rejected = Some(message),
-            Err(SubmitError::Closed(_)) => return Err("the strategy closed itself".into()),
+            Err(SubmitError::Closed(_)) => return Err(ContractError::ClosedItself.into()),
             Err(SubmitError::Failed(error)) => return Err(error),
         }
         Ok(self.rejected.is_none())
@@ -168,7 +176,8 @@ impl<T> Processor<T> {
         }
     }
 
-    async fn wind_down(&mut self) -> Result<(), Error> {
+    /// Closes the strategy, waits for its pending work, and commits what it has finished.
+    async fn finish_strategy(&mut self) -> Result<(), Error> {
         if self.rejected.take().is_some() {
             self.consumer.set_paused(false);
         }
@@ -181,7 +190,7 @@ impl<T> Processor<T> {
 }
 
 impl<T> Drop for Processor<T> {
-    // Also reached by an error, a panic or a cancelled task.
+    // This also runs after an error, a panic or the cancellation of the task.
     fn drop(&mut self) {
         if let Some(strategy) = &mut self.strategy {
             strategy.terminate();

@@ -7,7 +7,7 @@ use super::{BoxFuture, Error, Message, RunTasks, Strategy, SubmitError};
 /// How many writes may be unconfirmed at once.
 const MAX_PENDING: usize = 256;
 
-/// Writes values to a log. Any function from a value to such a future is one.
+/// Writes values to a log. A function that takes a value and returns a future is a producer.
 pub trait Producer<T>: Send + 'static {
     /// Completes once the value is safe. An error ends the processor, with the value uncommitted.
     fn produce(&mut self, value: T) -> BoxFuture<'static, Result<(), Error>>;
@@ -23,14 +23,14 @@ where
     }
 }
 
+/// Starts writing `value`. The work gives `result` once the write is confirmed.
 fn write<T, U>(producer: &mut impl Producer<T>, value: T, serial: u64, result: Option<U>) -> Work<U>
 where
     U: Send + 'static,
 {
     let written = producer.produce(value);
-    Work::Running(Box::pin(
-        async move { (serial, written.await.map(|()| result)) },
-    ))
+    let confirmed = async move { (serial, written.await.map(|()| result)) };
+    Work::Running(Box::pin(confirmed))
 }
 
 /// Writes each value with a [`Producer`], and passes its message on once the write is confirmed.
@@ -39,11 +39,8 @@ pub struct Produce<T>(RunTasks<T, ()>);
 impl<T> Produce<T> {
     /// Writes through `producer`.
     pub fn new(mut producer: impl Producer<T>, next: impl Strategy<()> + 'static) -> Self {
-        Self(RunTasks::with_start(
-            move |value, serial| write(&mut producer, value, serial, Some(())),
-            MAX_PENDING,
-            next,
-        ))
+        let start = move |value, serial| write(&mut producer, value, serial, Some(()));
+        Self(RunTasks::with_start(start, MAX_PENDING, next))
     }
 }
 

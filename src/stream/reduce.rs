@@ -1,4 +1,4 @@
-//! Many values into one.
+//! A step that combines many values into one.
 
 use std::pin::Pin;
 use std::task::Context;
@@ -6,7 +6,7 @@ use std::time::{Duration, SystemTime};
 
 use tokio::time::{Sleep, sleep};
 
-use super::strategy::Next;
+use super::strategy::{Backlog, Next};
 use super::{Error, Message, Offsets, Strategy, SubmitError};
 
 /// Collects the values of a [`Reduce`] step.
@@ -17,7 +17,7 @@ pub trait Reducer<T>: Send {
     /// Adds a value, or hands back what does not fit. An empty batch must take some of any value.
     fn add(&mut self, value: T) -> Result<(), T>;
 
-    /// How long a batch that begins now stays open.
+    /// Returns how long a batch that begins now stays open.
     fn batch_time(&self) -> Duration;
 
     /// Ends the batch, and begins an empty one.
@@ -49,30 +49,27 @@ impl<T, R: Reducer<T>> Reduce<T, R> {
     }
 
     fn flush(&mut self) -> Result<(), Error> {
-        let Some(Batch {
-            committable, began, ..
-        }) = self.batch.take()
-        else {
+        let Some(batch) = self.batch.take() else {
             return Ok(());
         };
-        self.next.offer(Message::derived(
-            Some(self.reducer.take()),
-            committable,
-            began,
-        ))
+        let output = self.reducer.take();
+        let message = Message::derived(Some(output), batch.committable, batch.began);
+        self.next.offer(message)
     }
 }
 
 impl<T, R: Reducer<T>> Strategy<T> for Reduce<T, R> {
     fn submit(&mut self, mut message: Message<T>) -> Result<(), SubmitError<T>> {
         loop {
-            let (value, marker) = self.next.admit(message, self.next.is_ready())?.split::<T>();
+            let admitted = self.next.admit(message, self.next.is_ready())?;
+            let (value, marker) = admitted.split::<T>();
             let batch = self.batch.get_or_insert_with(|| Batch {
                 committable: Offsets::default(),
                 began: marker.timestamp(),
                 deadline: Box::pin(sleep(self.reducer.batch_time())),
             });
-            let Some(Err(rest)) = value.map(|value| self.reducer.add(value)) else {
+            let overflow = value.and_then(|value| self.reducer.add(value).err());
+            let Some(rest) = overflow else {
                 batch.committable.merge(marker.into_committable());
                 return Ok(());
             };
@@ -82,13 +79,18 @@ impl<T, R: Reducer<T>> Strategy<T> for Reduce<T, R> {
     }
 
     fn poll(&mut self, context: &mut Context<'_>) -> Result<(), Error> {
-        self.next.poll(context, self.batch.is_none())?;
+        let backlog = if self.batch.is_none() {
+            Backlog::Empty
+        } else {
+            Backlog::Pending
+        };
+        self.next.poll(context, backlog)?;
         let is_due = |batch: &mut Batch| {
             self.next.is_closed || batch.deadline.as_mut().poll(context).is_ready()
         };
         if self.next.is_ready() && self.batch.as_mut().is_some_and(is_due) {
             self.flush()?;
-            self.next.poll(context, true)?;
+            self.next.poll(context, Backlog::Empty)?;
         }
         Ok(())
     }

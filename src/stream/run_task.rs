@@ -2,7 +2,7 @@
 
 use std::task::Context;
 
-use super::strategy::{Next, delegate_lifecycle};
+use super::strategy::{Backlog, Next, delegate_lifecycle};
 use super::{Error, Message, Strategy, SubmitError};
 
 type Step<T, U> = Box<dyn FnMut(Message<T>) -> Result<Message<U>, Error> + Send>;
@@ -33,13 +33,12 @@ impl<T, U> RunTask<T, U> {
 impl<T, U: Send> Strategy<T> for RunTask<T, U> {
     fn submit(&mut self, message: Message<T>) -> Result<(), SubmitError<T>> {
         let message = self.next.admit(message, self.next.is_ready())?;
-        (self.step)(message)
-            .and_then(|result| self.next.offer(result))
-            .map_err(SubmitError::Failed)
+        let result = (self.step)(message).map_err(SubmitError::Failed)?;
+        self.next.offer(result).map_err(SubmitError::Failed)
     }
 
     fn poll(&mut self, context: &mut Context<'_>) -> Result<(), Error> {
-        self.next.poll(context, true)
+        self.next.poll(context, Backlog::Empty)
     }
 
     fn close(&mut self) {
@@ -55,7 +54,8 @@ impl<T, U: Send> Strategy<T> for RunTask<T, U> {
     }
 }
 
-/// Turns each value that fails a test into a filtered marker, so that its offset is still committed.
+/// Turns each value that fails a test into a filtered marker, so that its offset is still
+/// committed.
 pub struct Filter<T>(RunTask<T, T>);
 
 impl<T> Filter<T> {
@@ -65,11 +65,11 @@ impl<T> Filter<T> {
         next: impl Strategy<T> + 'static,
     ) -> Self {
         let step = move |message: Message<T>| {
-            Ok(if message.value().is_none_or(&mut keeps) {
-                message
+            if message.value().is_none_or(&mut keeps) {
+                Ok(message)
             } else {
-                message.into_filtered()
-            })
+                Ok(message.into_filtered())
+            }
         };
         Self(RunTask {
             step: Box::new(step),

@@ -6,10 +6,18 @@ use std::task::{Context, Poll};
 use futures_util::FutureExt;
 use futures_util::stream::{FuturesUnordered, StreamExt};
 
-use super::strategy::Next;
+use super::strategy::{Backlog, Next};
 use super::{BoxFuture, Error, Message, Strategy, SubmitError};
 
+/// A future that gives the serial number of its message along with its result.
 type Running<U> = BoxFuture<'static, (u64, Result<Option<U>, Error>)>;
+
+/// A message that has not been passed on yet.
+struct Slot<U> {
+    message: Message<U>,
+    /// The weight of its value while its future runs. It is `None` once the result is there.
+    running_weight: Option<usize>,
+}
 
 /// How a value is dealt with.
 pub(super) enum Work<U> {
@@ -19,7 +27,8 @@ pub(super) enum Work<U> {
 
 /// Runs a future for each value, many at once, on the processor's own task.
 ///
-/// A result is passed on only after all earlier ones. A future that gives `None` filters its message.
+/// A result is passed on only after all earlier ones. A future that gives `None` filters its
+/// message.
 pub struct RunTasks<T, U> {
     start: Box<dyn FnMut(T, u64) -> Work<U> + Send>,
     weigh: fn(&T) -> usize,
@@ -28,8 +37,8 @@ pub struct RunTasks<T, U> {
     /// The weight of the values whose futures are running.
     weight: usize,
     running: FuturesUnordered<Running<U>>,
-    /// Every message that has not left yet, with its weight while it runs.
-    window: VecDeque<(Message<U>, Option<usize>)>,
+    /// Every message that has not been passed on yet, in order of arrival.
+    window: VecDeque<Slot<U>>,
     /// The serial number of the window's first message.
     first: u64,
     next: Next<U>,
@@ -79,14 +88,16 @@ impl<T, U> RunTasks<T, U> {
         }
     }
 
-    /// Returns whether any message left.
+    /// Passes on the finished messages at the front of the window. Returns whether there were any.
     fn pass_on_finished(&mut self) -> Result<bool, Error> {
         let before = self.first;
         while self.next.is_ready()
-            && let Some((message, _)) = self.window.pop_front_if(|(_, running)| running.is_none())
+            && let Some(slot) = self
+                .window
+                .pop_front_if(|slot| slot.running_weight.is_none())
         {
             self.first += 1;
-            self.next.offer(message)?;
+            self.next.offer(slot.message)?;
         }
         Ok(self.first != before)
     }
@@ -98,34 +109,45 @@ impl<T, U: Send> Strategy<T> for RunTasks<T, U> {
         let (value, marker) = self.next.admit(message, has_room)?.split();
         let weight = value.as_ref().map_or(0, self.weigh);
         let serial = self.first + self.window.len() as u64;
-        self.window.push_back(
-            match value.map_or(Work::Done(None), |value| (self.start)(value, serial)) {
-                Work::Done(None) => (marker, None),
-                Work::Done(Some(result)) => (marker.replace(result), None),
-                Work::Running(future) => {
-                    self.running.push(future);
-                    self.weight += weight;
-                    (marker, Some(weight))
-                }
-            },
-        );
-        self.pass_on_finished()
-            .map(drop)
-            .map_err(SubmitError::Failed)
+        let work = match value {
+            Some(value) => (self.start)(value, serial),
+            None => Work::Done(None),
+        };
+        let mut slot = Slot {
+            message: marker,
+            running_weight: None,
+        };
+        match work {
+            Work::Done(None) => {}
+            Work::Done(Some(result)) => slot.message.fill(result),
+            Work::Running(future) => {
+                self.running.push(future);
+                self.weight += weight;
+                slot.running_weight = Some(weight);
+            }
+        }
+        self.window.push_back(slot);
+        self.pass_on_finished().map_err(SubmitError::Failed)?;
+        Ok(())
     }
 
     fn poll(&mut self, context: &mut Context<'_>) -> Result<(), Error> {
         while let Poll::Ready(Some((serial, result))) = self.running.poll_next_unpin(context) {
             let result = result?;
-            let (message, running) = &mut self.window[(serial - self.first) as usize];
-            self.weight -= running.take().unwrap_or(0);
+            let slot = &mut self.window[(serial - self.first) as usize];
+            self.weight -= slot.running_weight.take().unwrap_or(0);
             if let Some(result) = result {
-                message.fill(result);
+                slot.message.fill(result);
             }
         }
         self.pass_on_finished()?;
         loop {
-            self.next.poll(context, self.window.is_empty())?;
+            let backlog = if self.window.is_empty() {
+                Backlog::Empty
+            } else {
+                Backlog::Pending
+            };
+            self.next.poll(context, backlog)?;
             if !self.pass_on_finished()? {
                 return Ok(());
             }

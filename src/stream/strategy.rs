@@ -35,7 +35,7 @@ pub trait Strategy<T>: Send {
     /// Stops at once, and abandons pending work without committing it.
     fn terminate(&mut self);
 
-    /// Whether this strategy and all after it are closed, with nothing pending.
+    /// Returns whether this strategy and all after it are closed, with nothing pending.
     fn is_finished(&self) -> bool;
 
     /// Closes, then finishes and commits pending work. What is left after `timeout` is abandoned.
@@ -53,7 +53,28 @@ pub trait Strategy<T>: Send {
     }
 }
 
-/// The strategy after one, with the message that it last rejected.
+/// A consumer or a strategy has broken the contract of its trait.
+#[derive(Debug, thiserror::Error)]
+pub(super) enum ContractError {
+    #[error("a paused consumer gave a message")]
+    MessageWhilePaused,
+    #[error("a consumer gave a message before any assignment")]
+    MessageBeforeAssignment,
+    #[error("the strategy closed itself")]
+    ClosedItself,
+    #[error("a strategy was closed before the one in front of it")]
+    ClosedOutOfOrder,
+}
+
+/// Whether a strategy still has messages of its own to pass on.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Backlog {
+    Empty,
+    Pending,
+}
+
+/// The next strategy in a chain, with the message that it last rejected. The strategy that holds
+/// this is called its owner.
 pub(super) struct Next<T> {
     strategy: Box<dyn Strategy<T>>,
     held: Option<Message<T>>,
@@ -80,11 +101,13 @@ impl<T> Next<T> {
         message: Message<U>,
         has_room: bool,
     ) -> Result<Message<U>, SubmitError<U>> {
-        match (self.is_closed, has_room) {
-            (true, _) => Err(SubmitError::Closed(message)),
-            (false, false) => Err(SubmitError::Rejected(message)),
-            (false, true) => Ok(message),
+        if self.is_closed {
+            return Err(SubmitError::Closed(message));
         }
+        if !has_room {
+            return Err(SubmitError::Rejected(message));
+        }
+        Ok(message)
     }
 
     /// Passes a message on, or holds it. Call only while [`Self::is_ready`].
@@ -93,31 +116,30 @@ impl<T> Next<T> {
             Ok(()) => {}
             Err(SubmitError::Rejected(message)) => self.held = Some(message),
             Err(SubmitError::Closed(_)) => {
-                return Err("a strategy was closed before the one in front of it".into());
+                return Err(ContractError::ClosedOutOfOrder.into());
             }
             Err(SubmitError::Failed(error)) => return Err(error),
         }
         Ok(())
     }
 
-    /// Polls, offers the held message again, and passes a close on once the owner `is_drained`.
-    pub fn poll(&mut self, context: &mut Context<'_>, is_drained: bool) -> Result<(), Error> {
+    /// Polls the next strategy and offers it the held message again. Closes it once the owner is
+    /// closed and has nothing left to pass on.
+    pub fn poll(&mut self, context: &mut Context<'_>, backlog: Backlog) -> Result<(), Error> {
         self.strategy.poll(context)?;
-        let was_holding = self
-            .held
-            .take()
-            .map(|message| self.offer(message))
-            .transpose()?
-            .is_some();
-        let closes = self.is_closed && is_drained && self.is_ready();
-        if closes {
+        let mut needs_poll = false;
+        if let Some(message) = self.held.take() {
+            self.offer(message)?;
+            needs_poll = self.is_ready();
+        }
+        if self.is_closed && backlog == Backlog::Empty && self.is_ready() {
             self.strategy.close();
+            needs_poll = true;
         }
-        if closes || was_holding && self.is_ready() {
-            self.strategy.poll(context)
-        } else {
-            Ok(())
+        if needs_poll {
+            self.strategy.poll(context)?;
         }
+        Ok(())
     }
 
     pub fn terminate(&mut self) {
@@ -131,7 +153,7 @@ impl<T> Next<T> {
     }
 }
 
-/// Implements all of [`Strategy`] but `submit` by the strategy in the field `.0`.
+/// Implements every method of [`Strategy`] except `submit` by delegating to the field `.0`.
 macro_rules! delegate_lifecycle {
     () => {
         fn poll(

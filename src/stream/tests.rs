@@ -10,9 +10,9 @@ use super::*;
 
 /// What happened, in order.
 #[derive(Clone, Default)]
-struct Diary(Arc<Mutex<Vec<String>>>);
+struct History(Arc<Mutex<Vec<String>>>);
 
-impl Diary {
+impl History {
     fn note(&self, entry: impl Into<String>) {
         self.0.lock().push(entry.into());
     }
@@ -22,35 +22,41 @@ impl Diary {
     }
 }
 
-struct Script(VecDeque<Event<u64>>, bool, Diary);
+/// A consumer that gives a fixed list of events.
+struct Script {
+    events: VecDeque<Event<u64>>,
+    is_paused: bool,
+    history: History,
+}
 
 impl Consumer<u64> for Script {
     fn poll(&mut self, _: &mut Context<'_>) -> Poll<Result<Event<u64>, Error>> {
-        let is_paused = self.1;
-        let event = self
-            .0
-            .pop_front_if(|event| !is_paused || !matches!(event, Event::Message(_)));
-        event.map_or(Poll::Pending, |event| Poll::Ready(Ok(event)))
+        let is_due =
+            |event: &mut Event<u64>| !self.is_paused || !matches!(event, Event::Message(_));
+        match self.events.pop_front_if(is_due) {
+            Some(event) => Poll::Ready(Ok(event)),
+            None => Poll::Pending,
+        }
     }
 
     fn set_paused(&mut self, is_paused: bool) {
-        self.1 = is_paused;
+        self.is_paused = is_paused;
     }
 
     fn commit(&mut self, offsets: &Offsets) -> Result<(), Error> {
-        self.2
-            .note(format!("commit {}", offsets.get(&partition()).unwrap()));
+        let offset = offsets.get(&partition()).unwrap();
+        self.history.note(format!("commit {offset}"));
         Ok(())
     }
 
     fn release(&mut self) {
-        self.2.note("release");
+        self.history.note("release");
     }
 }
 
-type Chain = fn(Diary, CommitOffsets) -> Box<dyn Strategy<u64>>;
+type Chain = fn(History, CommitOffsets) -> Box<dyn Strategy<u64>>;
 
-impl StrategyFactory<u64> for (Chain, Diary) {
+impl StrategyFactory<u64> for (Chain, History) {
     fn create_with_partitions(
         &mut self,
         commit: Commit,
@@ -74,34 +80,35 @@ fn message(offset: u64, value: u64) -> Message<u64> {
 
 /// Feeds `values`, where 0 stands for a revocation, and stops after a minute.
 async fn run(values: &[u64], chain: Chain) -> (String, bool) {
-    let event = |(offset, &value)| {
-        if value == 0 {
-            Event::Revoked
-        } else {
-            Event::Message(message(offset, value))
-        }
+    let mut events = VecDeque::from([Event::Assigned(vec![partition()])]);
+    for (offset, &value) in (0..).zip(values) {
+        events.push_back(match value {
+            0 => Event::Revoked,
+            _ => Event::Message(message(offset, value)),
+        });
+    }
+    let history = History::default();
+    let script = Script {
+        events,
+        is_paused: false,
+        history: history.clone(),
     };
-    let events = [Event::Assigned(vec![partition()])]
-        .into_iter()
-        .chain((0..).zip(values).map(event))
-        .collect();
-    let diary = Diary::default();
     let processor = Processor::new(
-        Box::new(Script(events, false, diary.clone())),
-        (chain, diary.clone()),
+        Box::new(script),
+        (chain, history.clone()),
         Duration::from_secs(10),
     );
     let outcome = processor.run(sleep(Duration::from_secs(60))).await;
-    (diary.read(), outcome.is_ok())
+    (history.read(), outcome.is_ok())
 }
 
 /// Each value takes that many seconds, two at a time; 13 fails.
-fn sleepers(diary: Diary, next: CommitOffsets) -> Box<dyn Strategy<u64>> {
+fn sleepers(history: History, next: CommitOffsets) -> Box<dyn Strategy<u64>> {
     let task = move |seconds| {
-        let diary = diary.clone();
+        let history = history.clone();
         async move {
             sleep(Duration::from_secs(seconds)).await;
-            diary.note(format!("done {seconds}"));
+            history.note(format!("done {seconds}"));
             if seconds == 13 {
                 Err("unlucky".into())
             } else {
@@ -170,21 +177,21 @@ impl Reducer<u64> for SumUpToTen {
     }
 }
 
-fn writer(diary: Diary, label: &'static str) -> impl Producer<u64> {
+fn writer(history: History, label: &'static str) -> impl Producer<u64> {
     move |value| {
-        diary.note(format!("{label} {value}"));
+        history.note(format!("{label} {value}"));
         std::future::ready(Ok(()))
     }
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_batch_commits_only_after_it_is_written() {
-    let chain: Chain = |diary, next| {
+    let chain: Chain = |history, next| {
         let sums = Reduce::new(
             SumUpToTen(0),
-            Produce::new(writer(diary.clone(), "sum"), next),
+            Produce::new(writer(history.clone(), "sum"), next),
         );
-        let sorted = DeadLetters::new(writer(diary, "dead"), sums);
+        let sorted = DeadLetters::new(writer(history, "dead"), sums);
         Box::new(RunTask::new(
             |value| Ok(if value == 99 { Err(value) } else { Ok(value) }),
             sorted,
@@ -202,9 +209,8 @@ async fn a_batch_commits_only_after_it_is_written() {
 
 #[test]
 fn nothing_is_accepted_after_close() {
-    let mut chain = sleepers(Diary::default(), CommitOffsets::new(Commit::default()));
+    let mut chain = sleepers(History::default(), CommitOffsets::new(Commit::default()));
     chain.close();
-    assert!(
-        matches!(chain.submit(message(0, 1)), Err(SubmitError::Closed(back)) if back == message(0, 1))
-    );
+    let refused = chain.submit(message(0, 1));
+    assert!(matches!(refused, Err(SubmitError::Closed(back)) if back == message(0, 1)));
 }
