@@ -1,7 +1,8 @@
 //! A payload together with its `_meta`: Sentry's record of what was changed in it, and why.
 //!
-//! On the wire `_meta` mirrors the payload's shape. Here each note hangs on its value instead, so
-//! it follows the value through any reshaping, and the mirror is built afresh at the end.
+//! On the wire `_meta` mirrors the payload's shape. Here each note is keyed by the id of its value
+//! instead, so it follows the value through any reshaping, and the mirror is built afresh at the
+//! end.
 
 use std::fmt::Write;
 
@@ -11,7 +12,7 @@ use crate::json::{self, Document, Id, Kind, NewValue, NodeRef};
 
 /// A rejected value is kept in its note up to this size.
 const MAX_ORIGINAL_BYTES: usize = 500;
-/// A payload with any note seldom has more.
+/// Room for this many notes is reserved with the first one, since few payloads have more.
 const USUAL_NOTES: usize = 28;
 
 #[derive(Debug, Clone)]
@@ -23,9 +24,9 @@ pub(crate) struct Annotated<'a> {
 #[derive(Debug, Clone, Default, PartialEq)]
 pub(crate) struct Meta {
     pub remarks: Vec<Remark>,
-    /// The value's first length, in characters.
+    /// The value's original length, in characters.
     pub length: Option<u64>,
-    /// Each as JSON.
+    /// The errors, each as JSON text.
     pub errors: Vec<String>,
     /// The value that was rejected, detached from the document's tree. It is scrubbed, and written,
     /// only while `null` stands in its place.
@@ -37,7 +38,7 @@ pub(crate) struct Remark {
     pub rule: String,
     /// `x` removed, `s` substituted, `m` masked, `p` hashed.
     pub kind: char,
-    /// The bytes of the new string that it is about; without them, the whole value.
+    /// The byte range of the new string that the remark is about, or `None` for the whole value.
     pub range: Option<(usize, usize)>,
 }
 
@@ -78,7 +79,7 @@ impl<'a> Annotated<'a> {
         self.notes.entry(id).or_default()
     }
 
-    /// Whether the value carries a remark that it was removed on purpose.
+    /// Returns whether the value carries a remark that it was removed on purpose.
     pub fn was_removed(&self, id: Id) -> bool {
         self.notes
             .get(&id)
@@ -87,11 +88,13 @@ impl<'a> Annotated<'a> {
 
     /// Nulls a value that is not what its field takes, and notes it.
     pub fn reject(&mut self, id: Id, expected: &str) {
-        let original =
-            Some(self.document.value(id).to_json()).filter(|json| json.len() < MAX_ORIGINAL_BYTES);
-        let original = original
-            .map(String::from)
-            .and_then(|json| self.document.add_json(&json).ok());
+        let json = self.document.value(id).to_json();
+        let original = if json.len() < MAX_ORIGINAL_BYTES {
+            let json = json.into_owned();
+            self.document.add_json(&json).ok()
+        } else {
+            None
+        };
         self.document.replace(id, NewValue::Null);
         let note = self.note(id);
         note.errors.push(format!(
@@ -100,7 +103,8 @@ impl<'a> Annotated<'a> {
         note.original = original;
     }
 
-    /// Nulls a value that Sentry would discard, and notes the `error`, which is JSON, but not the value.
+    /// Nulls a value that Sentry would discard, and notes `error`, which is JSON text. Unlike
+    /// [`Self::reject`], this does not keep the value.
     pub fn discard(&mut self, id: Id, error: &str) {
         self.document.replace(id, NewValue::Null);
         *self.note(id) = Meta {
@@ -109,7 +113,7 @@ impl<'a> Annotated<'a> {
         };
     }
 
-    /// Takes `_meta` out of the object `root`, and hangs its notes on their values.
+    /// Takes `_meta` out of the object `root`, and attaches its notes to their values.
     pub fn load_notes(&mut self, root: Id) {
         self.notes.clear();
         if let Some(meta) = self.document.take(root, "_meta") {
@@ -126,18 +130,7 @@ impl<'a> Annotated<'a> {
         if self.notes.is_empty() {
             return;
         }
-        let mut marked =
-            HashSet::with_capacity_and_hasher(self.notes.len() * 8, Default::default());
-        for (&id, _) in self
-            .notes
-            .iter()
-            .filter(|(_, note)| **note != Meta::default())
-        {
-            let mut value = Some(self.document.value(id));
-            while let Some(step) = value.filter(|step| marked.insert(step.id())) {
-                value = step.parent();
-            }
-        }
+        let marked = self.noted_values_and_ancestors();
         if marked.contains(&root) {
             let mut meta = String::with_capacity(marked.len() * 48);
             let depth = self.mirror(self.document.value(root), &marked, &mut meta);
@@ -148,14 +141,34 @@ impl<'a> Annotated<'a> {
             if depth < json::MAX_DEPTH / 2 && !quotes_json {
                 self.document.set_sealed(root, "_meta", &meta);
             } else {
-                // A mirror too deep for Sentry to read would cost the whole payload, so it is left out.
+                // A mirror too deep for Sentry to read would lose the whole payload. Parsing
+                // refuses such a mirror, so it is left out.
                 let _ = self.document.set_json(root, "_meta", &meta);
             }
         }
         self.notes.clear();
     }
 
-    /// Returns how many levels it wrote.
+    fn noted_values_and_ancestors(&self) -> HashSet<Id> {
+        let mut marked =
+            HashSet::with_capacity_and_hasher(self.notes.len() * 8, Default::default());
+        for (&id, note) in &self.notes {
+            if *note == Meta::default() {
+                continue;
+            }
+            let mut next = Some(self.document.value(id));
+            // If a value is already marked, so are all its ancestors.
+            while let Some(value) = next
+                && marked.insert(value.id())
+            {
+                next = value.parent();
+            }
+        }
+        marked
+    }
+
+    /// Writes the `_meta` of `value` and of its `marked` descendants. Returns how many levels deep
+    /// it is.
     fn mirror(&self, value: NodeRef<'_>, marked: &HashSet<Id>, out: &mut String) -> usize {
         let mut below = 0;
         out.push('{');
@@ -169,13 +182,13 @@ impl<'a> Annotated<'a> {
             close(out, '}');
             out.push(',');
         }
-        for (index, child) in value
-            .children()
-            .enumerate()
-            .filter(|(_, child)| marked.contains(&child.id()))
-        {
+        for (index, child) in value.children().enumerate() {
+            if !marked.contains(&child.id()) {
+                continue;
+            }
             match value.kind() {
                 Kind::Array => out.extend(["\"", itoa::Buffer::new().format(index), "\""]),
+                // The empty key is taken by the container's own note.
                 _ if child.key_len() == 0 => continue,
                 _ => child.write_key(out),
             }
@@ -196,8 +209,9 @@ impl<'a> Annotated<'a> {
                 out.push_str(",\"");
                 out.push(*kind);
                 out.push('"');
-                for offset in range.iter().flat_map(|&(start, end)| [start, end]) {
-                    out.extend([",", itoa::Buffer::new().format(offset)]);
+                if let Some((start, end)) = *range {
+                    out.extend([",", itoa::Buffer::new().format(start)]);
+                    out.extend([",", itoa::Buffer::new().format(end)]);
                 }
                 out.push_str("],");
             }
@@ -210,12 +224,13 @@ impl<'a> Annotated<'a> {
         if let Some(length) = note.length {
             out.extend([r#""len":"#, itoa::Buffer::new().format(length), ","]);
         }
-        let original = value
-            .of(Kind::Null)
-            .and(note.original)
-            .map(|id| self.document.value(id));
-        if let Some(original) = original.filter(|original| !original.is(Kind::Null)) {
-            let _ = write!(out, r#""val":{},"#, original.to_json());
+        if value.is(Kind::Null)
+            && let Some(original) = note.original
+        {
+            let original = self.document.value(original);
+            if !original.is(Kind::Null) {
+                let _ = write!(out, r#""val":{},"#, original.to_json());
+            }
         }
     }
 }
@@ -228,43 +243,23 @@ fn close(out: &mut String, bracket: char) {
     out.push(bracket);
 }
 
+/// Walks the mirror `meta` alongside `value`, and collects the notes of the values that exist.
 fn attach(meta: NodeRef<'_>, value: NodeRef<'_>, notes: &mut HashMap<Id, Meta>) {
+    if !meta.is(Kind::Object) {
+        return;
+    }
     // Looking each name up in turn would take quadratic time on a wide mirror.
     let is_wide = meta.children().nth(8).is_some();
-    let name = |(index, child): (usize, NodeRef<'_>)| {
-        if value.is(Kind::Array) {
-            index.to_string()
-        } else {
-            child.key().to_owned()
+    let by_name = is_wide.then(|| children_by_name(value));
+    for entry in meta.children().filter(|entry| entry.is(Kind::Object)) {
+        let key = entry.key();
+        if key.is_empty() {
+            notes.insert(value.id(), read_note(entry, value));
+            continue;
         }
-    };
-    let by_name: Option<HashMap<_, _>> = is_wide.then(|| {
-        value
-            .children()
-            .enumerate()
-            .map(|pair| (name(pair), pair.1))
-            .collect()
-    });
-    for entry in meta
-        .children()
-        .filter(|entry| meta.is(Kind::Object) && entry.is(Kind::Object))
-    {
-        let list = |key| entry.get(key).into_iter().flat_map(NodeRef::elements);
-        let child = match (entry.key(), &by_name) {
-            ("", _) => {
-                let note = Meta {
-                    remarks: list("rem").filter_map(Remark::read).collect(),
-                    length: entry.get("len").and_then(NodeRef::as_u64),
-                    errors: list("err")
-                        .map(|error| error.to_json().into_owned())
-                        .collect(),
-                    original: value.of(Kind::Null).and(entry.get("val")).map(NodeRef::id),
-                };
-                notes.insert(value.id(), note);
-                continue;
-            }
-            (key, Some(by_name)) => by_name.get(key).copied(),
-            (key, None) => value
+        let child = match &by_name {
+            Some(by_name) => by_name.get(key).copied(),
+            None => value
                 .member(key)
                 .or_else(|| value.elements().nth(key.parse().ok()?)),
         };
@@ -274,21 +269,57 @@ fn attach(meta: NodeRef<'_>, value: NodeRef<'_>, notes: &mut HashMap<Id, Meta>) 
     }
 }
 
+/// Maps the keys of an object, or the indices of an array, to its children.
+fn children_by_name(value: NodeRef<'_>) -> HashMap<String, NodeRef<'_>> {
+    let mut by_name = HashMap::default();
+    for (index, child) in value.children().enumerate() {
+        let name = if value.is(Kind::Array) {
+            index.to_string()
+        } else {
+            child.key().to_owned()
+        };
+        by_name.insert(name, child);
+    }
+    by_name
+}
+
+fn read_note(entry: NodeRef<'_>, value: NodeRef<'_>) -> Meta {
+    let list = |key| entry.get(key).into_iter().flat_map(NodeRef::elements);
+    let original = if value.is(Kind::Null) {
+        entry.get("val")
+    } else {
+        None
+    };
+    Meta {
+        remarks: list("rem").filter_map(Remark::read).collect(),
+        length: entry.get("len").and_then(NodeRef::as_u64),
+        errors: list("err")
+            .map(|error| error.to_json().into_owned())
+            .collect(),
+        original: original.map(NodeRef::id),
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
 
     #[test]
     fn notes_follow_their_values() {
-        let sent = br#"{"a":["x"],"n":[1],"_meta":{"a":{"0":{"":{"rem":[["r","s",0,1]],"len":4}}},"gone":{"":{"val":"secret"}}}}"#;
-        let mut payload = Annotated::new(Document::parse(sent).unwrap());
+        let sent = concat!(
+            r#"{"a":["x"],"n":[1],"_meta":{"a":{"0":{"":{"rem":[["r","s",0,1]],"len":4}}},"#,
+            r#""gone":{"":{"val":"secret"}}}}"#
+        );
+        let mut payload = Annotated::new(Document::parse(sent.as_bytes()).unwrap());
         payload.load_notes(Id::ROOT);
-        let [a, n] = ["a", "n"].map(|key| payload.document.find(Id::ROOT, key).unwrap());
+        let a = payload.document.find(Id::ROOT, "a").unwrap();
+        let n = payload.document.find(Id::ROOT, "n").unwrap();
         payload.document.wrap(a, NewValue::Object, "values");
         payload.reject(n, "a number");
         payload.store_notes(Id::ROOT);
         let want = concat!(
-            r#"{"a":{"values":["x"]},"n":null,"_meta":{"a":{"values":{"0":{"":{"rem":[["r","s",0,1]],"len":4}}}},"#,
+            r#"{"a":{"values":["x"]},"n":null,"#,
+            r#""_meta":{"a":{"values":{"0":{"":{"rem":[["r","s",0,1]],"len":4}}}},"#,
             r#""n":{"":{"err":[["invalid_data",{"reason":"expected a number"}]],"val":[1]}}}}"#
         );
         assert_eq!(payload.document.to_json(), want);

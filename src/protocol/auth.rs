@@ -61,7 +61,7 @@ impl Auth {
         })
     }
 
-    /// Several sources may name a key, as long as it is the same one.
+    /// Reads the key from a request. Several sources may name one, as long as it is the same key.
     pub fn from_request(sources: AuthSources<'_>) -> Result<Self, AuthError> {
         let candidates = [
             sources.sentry_auth.and_then(Self::from_header),
@@ -71,15 +71,19 @@ impl Auth {
             Self::from_pairs(form_urlencoded::parse(sources.query.as_bytes())),
             sources.path_key.map(Self::from_key),
         ];
-        let mut found = candidates.into_iter().flatten();
-        found
-            .try_fold(None::<Self>, |first, next| match (first, next?) {
-                (Some(first), next) if first.key != next.key => Err(AuthError::Conflicting),
-                (first, next) => Ok(first.or(Some(next))),
-            })?
-            .ok_or(AuthError::Missing)
+        let mut found: Option<Self> = None;
+        for candidate in candidates.into_iter().flatten() {
+            let candidate = candidate?;
+            match &found {
+                None => found = Some(candidate),
+                Some(first) if first.key != candidate.key => return Err(AuthError::Conflicting),
+                Some(_) => {}
+            }
+        }
+        found.ok_or(AuthError::Missing)
     }
 
+    /// Reads a `Sentry …` header. Returns `None` if the header has another scheme.
     fn from_header(value: &str) -> Option<Result<Self, AuthError>> {
         let pairs = strip_scheme(value, "sentry ")?
             .split(',')
@@ -89,17 +93,17 @@ impl Auth {
         Some(Self::from_pairs(pairs).unwrap_or(Err(AuthError::Malformed)))
     }
 
-    /// A site's own login, passed along by a tunnel, is no key and no error.
+    /// Reads a key from the user name of basic authentication. Any other user name is ignored,
+    /// because a tunnel may pass along the site's own login.
     fn from_basic(value: &str) -> Option<Result<Self, AuthError>> {
-        let decoded = String::from_utf8(
-            BASE64_STANDARD
-                .decode(strip_scheme(value, "basic ")?.trim())
-                .ok()?,
-        )
-        .ok()?;
-        Self::from_key(decoded.split(':').next()?).ok().map(Ok)
+        let encoded = strip_scheme(value, "basic ")?.trim();
+        let decoded = BASE64_STANDARD.decode(encoded).ok()?;
+        let credentials = String::from_utf8(decoded).ok()?;
+        let user = credentials.split(':').next()?;
+        Self::from_key(user).ok().map(Ok)
     }
 
+    /// Reads the `sentry_*` parameters. Returns `None` if `sentry_key` is not among them.
     fn from_pairs<'a>(
         pairs: impl Iterator<Item = (Cow<'a, str>, Cow<'a, str>)>,
     ) -> Option<Result<Self, AuthError>> {
@@ -116,33 +120,40 @@ impl Auth {
                 _ => {}
             }
         }
-        Some(
-            Self::from_key(&key?).and_then(|auth| match version.ok_or(AuthError::Malformed)? {
-                version @ ..=LATEST_VERSION => Ok(Self {
-                    version,
-                    client,
-                    ..auth
-                }),
-                version => Err(AuthError::UnsupportedVersion(version)),
-            }),
-        )
+        Some(Self::from_parts(&key?, version, client))
+    }
+
+    /// Checks the parameters. `version` is `None` if it was given but is not a number.
+    fn from_parts(
+        key: &str,
+        version: Option<u16>,
+        client: Option<String>,
+    ) -> Result<Self, AuthError> {
+        let auth = Self::from_key(key)?;
+        let version = version.ok_or(AuthError::Malformed)?;
+        if version > LATEST_VERSION {
+            return Err(AuthError::UnsupportedVersion(version));
+        }
+        Ok(Self {
+            version,
+            client,
+            ..auth
+        })
     }
 }
 
 fn strip_scheme<'a>(value: &'a str, scheme: &str) -> Option<&'a str> {
-    value
-        .split_at_checked(scheme.len())
-        .filter(|(head, _)| head.eq_ignore_ascii_case(scheme))
-        .map(|(_, rest)| rest)
+    let (head, rest) = value.split_at_checked(scheme.len())?;
+    head.eq_ignore_ascii_case(scheme).then_some(rest)
 }
 
-/// `scheme://key@host[:port][/prefix]/project`.
+/// The address of a project, written as `scheme://key@host[:port][/prefix]/project`.
 #[derive(Debug, Clone, PartialEq, Eq, serde::Deserialize, serde::Serialize)]
 #[serde(try_from = "String", into = "String")]
 pub(crate) struct Dsn {
     pub key: ProjectKey,
     pub project_id: u64,
-    /// The server, up to and with the slash before `api/`.
+    /// The server's URL, up to and including the slash before `api/`.
     pub server: Url,
 }
 
@@ -221,76 +232,45 @@ mod tests {
         let query = format!("sentry_key={KEY}");
         let flagged = format!("{KEY}.no-cache");
         let none = AuthSources::default();
-        let sentry_auth = Some(header.as_str());
-        for (case, sources) in [
-            (
-                "header",
-                AuthSources {
-                    sentry_auth,
-                    ..none
-                },
-            ),
-            (
-                "authorization",
-                AuthSources {
-                    authorization: sentry_auth,
-                    ..none
-                },
-            ),
-            (
-                "basic",
-                AuthSources {
-                    authorization: Some(&basic),
-                    ..none
-                },
-            ),
-            (
-                "path with a flag",
-                AuthSources {
-                    path_key: Some(&flagged),
-                    ..none
-                },
-            ),
-            (
-                "the same key twice",
-                AuthSources {
-                    sentry_auth,
-                    query: &query,
-                    ..none
-                },
-            ),
-            (
-                "a query without a key",
-                AuthSources {
-                    sentry_auth,
-                    query: "sentry_release=1",
-                    ..none
-                },
-            ),
-            (
-                "a site's own login",
-                AuthSources {
-                    authorization: Some("Basic YTpi"),
-                    query: &query,
-                    ..none
-                },
-            ),
-            (
-                "dashes",
-                AuthSources {
-                    query: "sentry_key=31a5a894-b452-4f74-a9a8-d0e27e21ba91",
-                    ..none
-                },
-            ),
-        ] {
-            assert_eq!(
-                Auth::from_request(sources)
-                    .map(|auth| auth.key.to_string())
-                    .as_deref(),
-                Ok(KEY),
-                "{case}"
-            );
-        }
+        let with_header = AuthSources {
+            sentry_auth: Some(&header),
+            ..none
+        };
+        let with_query = |query| AuthSources { query, ..none };
+        let with_authorization = |value| AuthSources {
+            authorization: Some(value),
+            ..none
+        };
+        let check = |case: &str, sources: AuthSources<'_>| {
+            let key = Auth::from_request(sources).map(|auth| auth.key.to_string());
+            assert_eq!(key.as_deref(), Ok(KEY), "{case}");
+        };
+
+        check("header", with_header);
+        check("authorization", with_authorization(&header));
+        check("basic", with_authorization(&basic));
+        let flagged_path = AuthSources {
+            path_key: Some(&flagged),
+            ..none
+        };
+        check("path with a flag", flagged_path);
+        let twice = AuthSources {
+            query: &query,
+            ..with_header
+        };
+        check("the same key twice", twice);
+        let keyless_query = AuthSources {
+            query: "sentry_release=1",
+            ..with_header
+        };
+        check("a query without a key", keyless_query);
+        let site_login = AuthSources {
+            query: &query,
+            ..with_authorization("Basic YTpi")
+        };
+        check("a site's own login", site_login);
+        let dashed = "sentry_key=31a5a894-b452-4f74-a9a8-d0e27e21ba91";
+        check("dashes", with_query(dashed));
     }
 
     #[test]

@@ -54,7 +54,7 @@ categories! {
     ProfileBackend = 35 "profile_backend",
     ProfileUi = 36 "profile_ui",
     TraceMetricByte = 37 "trace_metric_byte",
-    // Baton's own, for the ledger: items that Sentry does not count.
+    // This one is Baton's own. The ledger uses it for items that Sentry does not count.
     Other = 63 "other",
 }
 
@@ -62,7 +62,8 @@ impl Category {
     /// One more than the highest number.
     pub const LIMIT: usize = Self::Other as usize + 1;
 
-    /// The category that counts only what is stored of this one.
+    /// Returns the category that counts only the stored part of this one, if there is such a
+    /// category.
     pub fn indexed(self) -> Option<Self> {
         match self {
             Self::Transaction => Some(Self::TransactionIndexed),
@@ -102,7 +103,7 @@ impl Quantities {
         }
     }
 
-    /// What is left of each amount after taking away `other`.
+    /// Returns what is left of each amount after taking away `other`.
     pub fn minus(&self, other: &Self) -> Self {
         self.iter()
             .map(|(category, amount)| (category, amount.saturating_sub(other.get(category))))

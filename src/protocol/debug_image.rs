@@ -51,7 +51,11 @@ impl Serialize for Address {
 /// use baton::protocol::DebugImage;
 ///
 /// let image: DebugImage = serde_json::from_str(
-///     r#"{"type": "elf", "code_id": "f1c3bcc0279865fe3058404b2831d9e64135386c", "image_size": "4096"}"#,
+///     r#"{
+///         "type": "elf",
+///         "code_id": "f1c3bcc0279865fe3058404b2831d9e64135386c",
+///         "image_size": "4096"
+///     }"#,
 /// )?;
 /// assert_eq!(image.debug_id.unwrap().to_string(), "c0bcc3f1-9827-fe65-3058-404b2831d9e6");
 /// assert_eq!(image.image_size, Some(4096));
@@ -109,9 +113,12 @@ impl TryFrom<Map<String, Value>> for DebugImage {
         }
         // The first name that is present wins, and all are removed.
         let mut take = |names: &[&str]| {
-            names
-                .iter()
-                .fold(None, |first, name| first.or(other.shift_remove(*name)))
+            let mut first = None;
+            for name in names {
+                let removed = other.shift_remove(*name);
+                first = first.or(removed);
+            }
+            first
         };
         let mut text = |names: &[&str]| take(names)?.as_str().map(String::from);
 
@@ -186,18 +193,37 @@ mod tests {
     fn images_take_their_normal_form() {
         for (sent, want) in [
             (
-                json!({"type": "pe", "name": "a.dll", "id": "9C2A902B6FDF40AD8308588A41D572A0A", "code_id": "5AB3-80",
-                       "image_addr": "4096", "image_size": "0x10", "image_vmaddr": -1, "signer": {"by": 1}}),
-                json!({"type": "pe", "code_file": "a.dll", "debug_id": "9c2a902b-6fdf-40ad-8308-588a41d572a0-a", "code_id": "5ab380",
-                       "image_addr": "0x1000", "image_size": 16, "image_vmaddr": "0xffffffffffffffff", "signer": {"by": 1}}),
+                json!({
+                    "type": "pe", "name": "a.dll", "id": "9C2A902B6FDF40AD8308588A41D572A0A",
+                    "code_id": "5AB3-80", "image_addr": "4096", "image_size": "0x10",
+                    "image_vmaddr": -1, "signer": {"by": 1},
+                }),
+                json!({
+                    "type": "pe", "code_file": "a.dll",
+                    "debug_id": "9c2a902b-6fdf-40ad-8308-588a41d572a0-a",
+                    "code_id": "5ab380", "image_addr": "0x1000", "image_size": 16,
+                    "image_vmaddr": "0xffffffffffffffff", "signer": {"by": 1},
+                }),
             ),
             (
-                json!({"type": "apple", "name": "App", "uuid": "9C2A902B6FDF40AD8308588A41D572A0", "cpu_type": 7}),
-                json!({"type": "macho", "code_file": "App", "debug_id": "9c2a902b-6fdf-40ad-8308-588a41d572a0"}),
+                json!({
+                    "type": "apple", "name": "App",
+                    "uuid": "9C2A902B6FDF40AD8308588A41D572A0", "cpu_type": 7,
+                }),
+                json!({
+                    "type": "macho", "code_file": "App",
+                    "debug_id": "9c2a902b-6fdf-40ad-8308-588a41d572a0",
+                }),
             ),
             (
-                json!({"type": "elf", "code_id": "0102030405", "image_addr": "nowhere", "image_size": 7.9}),
-                json!({"type": "elf", "code_id": "0102030405", "debug_id": "04030201-0005-0000-0000-000000000000", "image_size": 7}),
+                json!({
+                    "type": "elf", "code_id": "0102030405",
+                    "image_addr": "nowhere", "image_size": 7.9,
+                }),
+                json!({
+                    "type": "elf", "code_id": "0102030405",
+                    "debug_id": "04030201-0005-0000-0000-000000000000", "image_size": 7,
+                }),
             ),
         ] {
             assert_eq!(

@@ -47,7 +47,13 @@ impl Encoding {
     ];
 
     pub fn name(self) -> &'static str {
-        ["identity", "gzip", "deflate", "br", "zstd"][self as usize]
+        match self {
+            Self::Identity => "identity",
+            Self::Gzip => "gzip",
+            Self::Deflate => "deflate",
+            Self::Br => "br",
+            Self::Zstd => "zstd",
+        }
     }
 
     pub fn from_number(number: u8) -> Option<Self> {
@@ -57,20 +63,13 @@ impl Encoding {
     /// Reads a `Content-Encoding` header. Some clients put a charset there, which encodes nothing.
     pub fn from_header(value: &str) -> Option<Self> {
         let is = |name: &str| value.trim().eq_ignore_ascii_case(name);
-        let alias = || {
-            [
-                ("", Self::Identity),
-                ("utf-8", Self::Identity),
-                ("x-gzip", Self::Gzip),
-            ]
-            .into_iter()
-        };
-        Self::ALL
-            .map(|known| (known.name(), known))
-            .into_iter()
-            .chain(alias())
-            .find(|(name, _)| is(name))
-            .map(|e| e.1)
+        if is("") || is("utf-8") {
+            return Some(Self::Identity);
+        }
+        if is("x-gzip") {
+            return Some(Self::Gzip);
+        }
+        Self::ALL.into_iter().find(|known| is(known.name()))
     }
 
     /// Decodes at most `limit` bytes, and allocates no more than about twice that.
@@ -90,7 +89,7 @@ impl Encoding {
         }
     }
 
-    /// The decoded size, or some size over `limit`, found without keeping any of the output.
+    /// Returns the decoded size without keeping any output. Counting stops just past `limit`.
     pub fn measure(self, body: &[u8], limit: usize) -> Result<usize, DecodeError> {
         let counted = self
             .reader(body)
@@ -101,12 +100,10 @@ impl Encoding {
     }
 
     fn reader(self, body: &[u8]) -> io::Result<Box<dyn Read + '_>> {
-        let has_zlib_header =
-            matches!(*body, [a, b, ..] if a & 0x0f == 8 && u16::from_be_bytes([a, b]) % 31 == 0);
         Ok(match self {
             Self::Identity => Box::new(body),
             Self::Gzip => Box::new(bufread::MultiGzDecoder::new(body)),
-            Self::Deflate if has_zlib_header => Box::new(bufread::ZlibDecoder::new(body)),
+            Self::Deflate if has_zlib_header(body) => Box::new(bufread::ZlibDecoder::new(body)),
             Self::Deflate => Box::new(bufread::DeflateDecoder::new(body)),
             Self::Br => Box::new(brotli::Decompressor::new(body, 8192)),
             Self::Zstd => {
@@ -123,38 +120,49 @@ impl Encoding {
             Self::Identity => Ok(plain.to_vec()),
             Self::Gzip => {
                 let mut encoder = write::GzEncoder::new(Vec::new(), level);
-                encoder.write_all(plain).and_then(|()| encoder.finish())
+                encoder.write_all(plain)?;
+                encoder.finish()
             }
             Self::Deflate => {
                 let mut encoder = write::ZlibEncoder::new(Vec::new(), level);
-                encoder.write_all(plain).and_then(|()| encoder.finish())
+                encoder.write_all(plain)?;
+                encoder.finish()
             }
             Self::Br => {
                 let mut encoder = brotli::CompressorWriter::new(Vec::new(), 8192, 3, 20);
-                encoder.write_all(plain).map(|()| encoder.into_inner())
+                encoder.write_all(plain)?;
+                Ok(encoder.into_inner())
             }
             Self::Zstd => ZSTD.with_borrow_mut(|slot| {
                 let compressor = match slot {
                     Some(compressor) => compressor,
                     None => slot.insert(zstd::bulk::Compressor::new(ZSTD_LEVEL)?),
                 };
-                // For a small body, a small table, long matches and long strides take up to a fifth less time and add
-                // up to a fourteenth to the size. 0 is the default.
-                let (table_bits, least_match, stride) = if plain.len() < 32 << 10 {
-                    (12, 7, 2)
-                } else {
-                    (0, 0, 0)
-                };
-                compressor.set_parameter(CParameter::HashLog(table_bits))?;
-                compressor.set_parameter(CParameter::MinMatch(least_match))?;
-                compressor.set_parameter(CParameter::TargetLength(stride))?;
-                // A stride would otherwise switch this off, which costs up to a third more bytes.
-                compressor
-                    .set_parameter(CParameter::LiteralCompressionMode(ParamSwitch::Enable))?;
-                compressor.compress(plain)
+                compress_zstd(compressor, plain)
             }),
         }
     }
+}
+
+/// Returns whether `body` starts with a zlib header. Some clients send `deflate` without one.
+fn has_zlib_header(body: &[u8]) -> bool {
+    let [method, flags, ..] = *body else {
+        return false;
+    };
+    method & 0x0f == 8 && u16::from_be_bytes([method, flags]) % 31 == 0
+}
+
+fn compress_zstd(compressor: &mut zstd::bulk::Compressor<'_>, plain: &[u8]) -> io::Result<Vec<u8>> {
+    // For a small body, a small table, long matches and long strides take up to a fifth less time
+    // and add up to a fourteenth to the size. A value of 0 selects the default.
+    let is_small = plain.len() < 32 << 10;
+    let if_small = |value| if is_small { value } else { 0 };
+    compressor.set_parameter(CParameter::HashLog(if_small(12)))?;
+    compressor.set_parameter(CParameter::MinMatch(if_small(7)))?;
+    compressor.set_parameter(CParameter::TargetLength(if_small(2)))?;
+    // A stride would otherwise switch this off, which costs up to a third more bytes.
+    compressor.set_parameter(CParameter::LiteralCompressionMode(ParamSwitch::Enable))?;
+    compressor.compress(plain)
 }
 
 pub(crate) fn read_capped(reader: io::Result<impl Read>, limit: usize) -> io::Result<Bytes> {
@@ -175,7 +183,8 @@ fn inflate_plain_gzip(body: &[u8], limit: usize) -> Option<Vec<u8>> {
     if size > limit.min(1 << 20) {
         return None;
     }
-    // The decoder does not say where it stopped, so the end of an equal member before this one must be ruled out.
+    // The decoder does not say where it stopped. If the body held two equal members, it would
+    // decode the first and match the checksum of the second, so that case is ruled out here.
     if memchr::memmem::find(deflated, checksum).is_some() {
         return None;
     }
@@ -183,8 +192,8 @@ fn inflate_plain_gzip(body: &[u8], limit: usize) -> Option<Vec<u8>> {
     let count = INFLATE
         .with_borrow_mut(|inflate| inflate.deflate_decompress(deflated, &mut decoded))
         .ok()?;
-    (count == size && libdeflater::crc32(&decoded) == u32::from_le_bytes(*checksum))
-        .then_some(decoded)
+    let is_intact = count == size && libdeflater::crc32(&decoded) == u32::from_le_bytes(*checksum);
+    is_intact.then_some(decoded)
 }
 
 #[cfg(test)]

@@ -7,11 +7,21 @@ use bytes::Bytes;
 use uuid::Uuid;
 
 use super::{Item, parse_uuid, time};
-use crate::json::{self, Document, Id, Kind, NewValue, NodeRef, Problem};
+use crate::json::{Document, Id, Kind, NewValue, NodeRef, Problem};
 
-/// Far above what SDKs send; keeps a body of empty items from costing more memory than its size.
+/// This is far above what SDKs send. It bounds the memory that a body of empty items can take.
 const MAX_ITEMS: usize = 10_000;
 const MAX_HEADER_BYTES: usize = 1 << 20;
+const BYTE_ORDER_MARK: &[u8] = "\u{feff}".as_bytes();
+/// The envelope headers that must be strings if they are present.
+const TEXT_HEADERS: [&str; 6] = [
+    "dsn",
+    "client",
+    "origin",
+    "remote_addr",
+    "forwarded_for",
+    "user_agent",
+];
 
 /// A request body of Sentry's ingest protocol.
 ///
@@ -56,6 +66,11 @@ pub enum EnvelopeError {
     TooManyItems,
 }
 
+/// The named envelope header has a value that cannot be understood.
+#[derive(Debug, thiserror::Error)]
+#[error("`{0}` is malformed")]
+struct MalformedHeader(&'static str);
+
 impl Default for Envelope {
     fn default() -> Self {
         Self {
@@ -69,8 +84,8 @@ impl Envelope {
     /// Splits `bytes` into items. Payloads are neither copied nor read.
     pub fn parse(bytes: impl Into<Bytes>) -> Result<Self, EnvelopeError> {
         let bytes = bytes.into();
-        let start = if bytes.starts_with("\u{feff}".as_bytes()) {
-            3
+        let start = if bytes.starts_with(BYTE_ORDER_MARK) {
+            BYTE_ORDER_MARK.len()
         } else {
             0
         };
@@ -83,76 +98,68 @@ impl Envelope {
             items: Vec::new(),
         };
         envelope
-            .check_headers()
-            .map_err(|name| EnvelopeError::InvalidHeader(format!("`{name}` is malformed")))?;
+            .normalize_headers()
+            .map_err(|error| EnvelopeError::InvalidHeader(error.to_string()))?;
 
         while !bytes[at..].trim_ascii_start().is_empty() {
             if envelope.items.len() == MAX_ITEMS {
                 return Err(EnvelopeError::TooManyItems);
             }
-            let invalid = |problem: &str| EnvelopeError::InvalidItemHeader(problem.to_owned());
-            let (mut headers, start) = header_line(&bytes, at, EnvelopeError::InvalidItemHeader)?;
-            headers
-                .root()
-                .str("type")
-                .ok_or_else(|| invalid("`type` must be a string"))?;
-            let end = match headers.root().get("length").map(NodeRef::as_u64) {
-                Some(None) => return Err(invalid("`length` must be a whole number")),
-                Some(Some(length)) if length > (bytes.len() - start) as u64 => {
-                    return Err(EnvelopeError::UnexpectedEnd);
-                }
-                Some(Some(length)) => start + length as usize,
-                None => {
-                    headers.take(Id::ROOT, "length");
-                    memchr::memchr(b'\n', &bytes[start..])
-                        .map_or(bytes.len(), |length| start + length)
-                }
-            };
-            at = after_line_break(&bytes, end)?;
-            envelope
-                .items
-                .push(Item::from_parts(headers, bytes.slice(start..end)));
+            let (item, next) = parse_item(&bytes, at)?;
+            envelope.items.push(item);
+            at = next;
         }
         Ok(envelope)
     }
 
-    /// Rewrites known headers that a strict reader would refuse; names one that has no meaning.
-    fn check_headers(&mut self) -> Result<(), &'static str> {
-        if let Some(value) = self.headers.root().get("event_id") {
-            match value.as_str().ok_or("event_id")? {
-                text if text.is_empty() => _ = self.headers.take(Id::ROOT, "event_id"),
-                text if text.len() == 32
-                    && text.bytes().all(|b| matches!(b, b'0'..=b'9' | b'a'..=b'f')) => {}
-                text => self.set_event_id(parse_uuid(&text).ok_or("event_id")?),
+    /// Rewrites the known headers that a strict reader would refuse, and fails on one that cannot
+    /// be understood.
+    fn normalize_headers(&mut self) -> Result<(), MalformedHeader> {
+        self.normalize_event_id()?;
+        self.normalize_sent_at()?;
+        for name in TEXT_HEADERS {
+            if let Some(value) = self.headers.root().get(name)
+                && !value.is(Kind::String)
+            {
+                return Err(MalformedHeader(name));
             }
         }
-        if let Some(value) = self.headers.root().get("sent_at") {
-            let text = value.as_str().ok_or("sent_at")?;
-            if time::parse_zoned(&text).is_none() {
-                // Without a zone it may be local time, which would pass for clock drift.
-                time::parse(&text).ok_or("sent_at")?;
-                self.headers.take(Id::ROOT, "sent_at");
-            }
-        }
-        let is_text = |name| {
-            self.headers
-                .root()
-                .get(name)
-                .is_none_or(|value| value.is(Kind::String))
-        };
-        [
-            "dsn",
-            "client",
-            "origin",
-            "remote_addr",
-            "forwarded_for",
-            "user_agent",
-        ]
-        .into_iter()
-        .try_for_each(|name| if is_text(name) { Ok(()) } else { Err(name) })
+        Ok(())
     }
 
-    /// The id of the event that the items belong to.
+    fn normalize_event_id(&mut self) -> Result<(), MalformedHeader> {
+        let Some(value) = self.headers.root().get("event_id") else {
+            return Ok(());
+        };
+        let text = value.as_str().ok_or(MalformedHeader("event_id"))?;
+        let is_lower_hex = |byte| matches!(byte, b'0'..=b'9' | b'a'..=b'f');
+        let is_normal = text.len() == 32 && text.bytes().all(is_lower_hex);
+        if text.is_empty() {
+            self.headers.take(Id::ROOT, "event_id");
+        } else if !is_normal {
+            let id = parse_uuid(&text).ok_or(MalformedHeader("event_id"))?;
+            self.set_event_id(id);
+        }
+        Ok(())
+    }
+
+    fn normalize_sent_at(&mut self) -> Result<(), MalformedHeader> {
+        let Some(value) = self.headers.root().get("sent_at") else {
+            return Ok(());
+        };
+        let text = value.as_str().ok_or(MalformedHeader("sent_at"))?;
+        if time::parse_zoned(&text).is_some() {
+            return Ok(());
+        }
+        if time::parse(&text).is_none() {
+            return Err(MalformedHeader("sent_at"));
+        }
+        // Without a zone it may be local time, which would pass for clock drift.
+        self.headers.take(Id::ROOT, "sent_at");
+        Ok(())
+    }
+
+    /// Returns the id of the event that the items belong to.
     pub fn event_id(&self) -> Option<Uuid> {
         parse_uuid(&self.headers.root().str("event_id")?)
     }
@@ -165,12 +172,12 @@ impl Envelope {
         );
     }
 
-    /// A header's value, as JSON text.
+    /// Returns a header's value, as JSON text.
     pub fn header(&self, name: &str) -> Option<Cow<'_, str>> {
         self.headers.root().member(name).map(NodeRef::to_json)
     }
 
-    /// The items, in order.
+    /// Returns the items, in order.
     pub fn items(&self) -> &[Item] {
         &self.items
     }
@@ -180,15 +187,10 @@ impl Envelope {
         self.items.push(item);
     }
 
-    /// The envelope as it goes on the wire.
+    /// Returns the envelope as it goes on the wire.
     pub fn to_vec(&self) -> Vec<u8> {
-        let mut out = Vec::with_capacity(
-            self.items
-                .iter()
-                .map(|item| item.payload().len() + 256)
-                .sum::<usize>()
-                + 1024,
-        );
+        let item_sizes = self.items.iter().map(|item| item.payload().len() + 256);
+        let mut out = Vec::with_capacity(item_sizes.sum::<usize>() + 1024);
         self.write(&mut out);
         out
     }
@@ -221,7 +223,7 @@ impl Envelope {
     }
 }
 
-/// Line breaks inside a header are accepted, but not every backend reads them.
+/// Writes a header on one line. Baton accepts line breaks inside it, but not every backend does.
 fn one_line(header: NodeRef<'_>) -> Cow<'_, str> {
     let text = header.to_json();
     if text.contains('\n') {
@@ -231,20 +233,44 @@ fn one_line(header: NodeRef<'_>) -> Cow<'_, str> {
     }
 }
 
+/// Reads the item that starts at `at`, and returns it with the offset that follows it.
+fn parse_item(bytes: &Bytes, at: usize) -> Result<(Item, usize), EnvelopeError> {
+    let invalid = |problem: &str| EnvelopeError::InvalidItemHeader(problem.to_owned());
+    let (mut headers, start) = header_line(bytes, at, EnvelopeError::InvalidItemHeader)?;
+    if headers.root().str("type").is_none() {
+        return Err(invalid("`type` must be a string"));
+    }
+    let rest = &bytes[start..];
+    let length = match headers.root().get("length").map(NodeRef::as_u64) {
+        Some(None) => return Err(invalid("`length` must be a whole number")),
+        Some(Some(length)) if length > rest.len() as u64 => {
+            return Err(EnvelopeError::UnexpectedEnd);
+        }
+        Some(Some(length)) => length as usize,
+        None => {
+            // A `length` of `null` counts as missing, and is not passed on.
+            headers.take(Id::ROOT, "length");
+            memchr::memchr(b'\n', rest).unwrap_or(rest.len())
+        }
+    };
+    let end = start + length;
+    let next = after_line_break(bytes, end)?;
+    Ok((Item::from_parts(headers, bytes.slice(start..end)), next))
+}
+
+/// Reads the header that starts at `at`, and returns it with the offset of the next line.
 fn header_line(
     bytes: &[u8],
     at: usize,
     invalid: fn(String) -> EnvelopeError,
 ) -> Result<(Document<'static>, usize), EnvelopeError> {
     let window = &bytes[at..bytes.len().min(at + MAX_HEADER_BYTES)];
-    let (header, length) = Document::parse_prefix(window).map_err(|error| match error {
-        json::Error {
-            problem: Problem::End,
-            ..
-        } if window.len() == MAX_HEADER_BYTES => {
+    let (header, length) = Document::parse_prefix(window).map_err(|error| {
+        if error.problem == Problem::End && window.len() == MAX_HEADER_BYTES {
             invalid(format!("longer than {MAX_HEADER_BYTES} bytes"))
+        } else {
+            invalid(error.to_string())
         }
-        _ => invalid(error.to_string()),
     })?;
     if !header.root().is(Kind::Object) {
         return Err(invalid("not a JSON object".into()));
@@ -253,11 +279,8 @@ fn header_line(
 }
 
 fn after_line_break(bytes: &[u8], at: usize) -> Result<usize, EnvelopeError> {
-    let end = at
-        + bytes[at..]
-            .iter()
-            .take_while(|byte| matches!(byte, b' ' | b'\t' | b'\r'))
-            .count();
+    let is_blank = |byte: &&u8| matches!(byte, b' ' | b'\t' | b'\r');
+    let end = at + bytes[at..].iter().take_while(is_blank).count();
     match bytes.get(end) {
         None => Ok(end),
         Some(b'\n') => Ok(end + 1),
@@ -276,7 +299,11 @@ mod tests {
 
     #[test]
     fn what_is_unknown_passes_byte_for_byte() {
-        let text = "{\"x\": 1.0}\n{\"type\": \"hologram\", \"length\": 3}\na\nb\n{\"type\":\"event\"}\n{ }\r\n";
+        let text = concat!(
+            "{\"x\": 1.0}\n",
+            "{\"type\": \"hologram\", \"length\": 3}\na\nb\n",
+            "{\"type\":\"event\"}\n{ }\r\n",
+        );
         assert_eq!(rewritten(text).unwrap(), text);
     }
 

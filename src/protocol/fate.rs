@@ -46,7 +46,7 @@ impl Fate {
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
 pub(crate) struct Outcome {
     pub fate: Fate,
-    /// In Sentry's words, where it has any.
+    /// The reason, under Sentry's name for it if there is one.
     pub reason: Cow<'static, str>,
     /// The configured rule that decided, if one did.
     pub rule: Option<std::sync::Arc<str>>,

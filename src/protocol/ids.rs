@@ -25,12 +25,11 @@ impl ProjectKey {
     pub fn from_bytes(bytes: &[u8]) -> Result<Self, BadKey> {
         // What passes here goes into headers, URLs and file names unquoted.
         let is_plain = |byte: &u8| byte.is_ascii_alphanumeric() || matches!(byte, b'-' | b'_');
-        bytes
-            .try_into()
-            .ok()
-            .filter(|key: &[u8; 32]| key.iter().all(is_plain))
-            .map(Self)
-            .ok_or(BadKey)
+        let key: [u8; 32] = bytes.try_into().map_err(|_| BadKey)?;
+        if !key.iter().all(is_plain) {
+            return Err(BadKey);
+        }
+        Ok(Self(key))
     }
 }
 
@@ -77,14 +76,16 @@ pub(crate) fn parse_uuid(text: &str) -> Option<Uuid> {
     Uuid::try_parse(text).ok()
 }
 
-/// A version 4 id that is unique, not secret, and costs no system call.
+/// Returns a version 4 id without a system call. It is unique, but not fit to be a secret.
 pub(crate) fn random_uuid() -> Uuid {
     uuid::Builder::from_random_bytes(fastrand::u128(..).to_le_bytes()).into_uuid()
 }
 
 /// Reads 16 hex digits that are not all zero.
 pub(crate) fn parse_span_id(text: &str) -> Option<u64> {
-    u64::from_str_radix(text, 16)
-        .ok()
-        .filter(|&id| id != 0 && text.len() == 16 && !text.starts_with('+'))
+    // `from_str_radix` would accept a leading plus sign.
+    if text.len() != 16 || text.starts_with('+') {
+        return None;
+    }
+    u64::from_str_radix(text, 16).ok().filter(|&id| id != 0)
 }

@@ -67,6 +67,22 @@ pub(crate) enum AttachmentKind {
     Unknown,
 }
 
+impl AttachmentKind {
+    fn of(attachment_type: Option<&str>) -> Self {
+        match attachment_type {
+            None | Some("event.attachment" | "unreal.context" | "unreal.logs") => Self::Plain,
+            Some("event.view_hierarchy") => Self::ViewHierarchy,
+            Some("event.minidump") => Self::Minidump,
+            Some("event.payload") => Self::EventPayload,
+            Some("event.breadcrumbs") => Self::Breadcrumbs,
+            Some(
+                "event.applecrashreport" | "playstation.prosperodump" | "nswitch.dying_message",
+            ) => Self::Crash,
+            Some(_) => Self::Unknown,
+        }
+    }
+}
+
 impl ItemKind {
     fn of(name: &str, headers: NodeRef<'_>) -> Self {
         let has_type = |wanted| {
@@ -83,19 +99,10 @@ impl ItemKind {
             "form_data" => Self::FormData,
             "nel" => Self::Nel,
             "attachment" if has_type(content_type::TRACE_ATTACHMENT) => Self::TraceAttachment,
-            "attachment" => Self::Attachment(match headers.str("attachment_type").as_deref() {
-                None | Some("event.attachment" | "unreal.context" | "unreal.logs") => {
-                    AttachmentKind::Plain
-                }
-                Some("event.view_hierarchy") => AttachmentKind::ViewHierarchy,
-                Some("event.minidump") => AttachmentKind::Minidump,
-                Some("event.payload") => AttachmentKind::EventPayload,
-                Some("event.breadcrumbs") => AttachmentKind::Breadcrumbs,
-                Some(
-                    "event.applecrashreport" | "playstation.prosperodump" | "nswitch.dying_message",
-                ) => AttachmentKind::Crash,
-                Some(_) => AttachmentKind::Unknown,
-            }),
+            "attachment" => {
+                let attachment_type = headers.str("attachment_type");
+                Self::Attachment(AttachmentKind::of(attachment_type.as_deref()))
+            }
             "unreal_report" => Self::UnrealReport,
             "user_report" => Self::UserReport,
             "session" => Self::Session,
@@ -118,7 +125,7 @@ impl ItemKind {
         }
     }
 
-    /// Whether the payload is an event, or becomes one.
+    /// Returns whether the payload is an event, or becomes one.
     pub fn is_event(self) -> bool {
         matches!(
             self,
@@ -126,7 +133,7 @@ impl ItemKind {
         )
     }
 
-    /// Whether this is a file from which the last hop makes an error event.
+    /// Returns whether this is a file from which the last hop makes an error event.
     pub fn is_crash(self) -> bool {
         use AttachmentKind::{Breadcrumbs, Crash, EventPayload, Minidump};
         matches!(
@@ -139,7 +146,7 @@ impl ItemKind {
         self.is_event() || self.is_crash()
     }
 
-    /// Whether the item belongs to the envelope's event, and shares its fate.
+    /// Returns whether the item belongs to the envelope's event, and shares its fate.
     pub fn is_event_bound(self) -> bool {
         self.creates_event()
             || matches!(
@@ -166,7 +173,7 @@ pub struct Item {
     kind: ItemKind,
     headers: Document<'static>,
     payload: Bytes,
-    /// The size that the books count, which no rewrite changes.
+    /// The size that the ledger counts. Rewriting the payload does not change it.
     counted_size: usize,
 }
 
@@ -193,17 +200,17 @@ impl Item {
         }
     }
 
-    /// The `type` header.
+    /// Returns the `type` header.
     pub fn type_name(&self) -> Cow<'_, str> {
         self.headers().str("type").unwrap_or_default()
     }
 
-    /// A header's value, as JSON text.
+    /// Returns a header's value, as JSON text.
     pub fn header(&self, name: &str) -> Option<Cow<'_, str>> {
         self.headers().member(name).map(NodeRef::to_json)
     }
 
-    /// The bytes after the header line.
+    /// Returns the bytes after the header line.
     pub fn payload(&self) -> &Bytes {
         &self.payload
     }
@@ -257,7 +264,7 @@ impl Item {
             .is_some_and(|found| found.eq_ignore_ascii_case(wanted))
     }
 
-    /// How many entries the item says it holds; never more than it has bytes.
+    /// Returns how many entries the item says it holds, but never more than it has bytes.
     pub(crate) fn count(&self) -> usize {
         self.number("item_count")
             .map_or(1, |count| count.clamp(1, self.payload.len().max(1)))
@@ -271,7 +278,7 @@ impl Item {
         self.counted_size = size;
     }
 
-    /// Whether a profile comes from a user interface, if its header tells the platform.
+    /// Returns whether a profile comes from a user interface, or `None` if it names no platform.
     pub(crate) fn is_ui_profile(&self) -> Option<bool> {
         Some(Self::is_ui_platform(&self.headers().str("platform")?))
     }
@@ -293,20 +300,20 @@ impl Item {
         size.max(1)
     }
 
-    /// What the item counts as by itself. A crash file's error is counted by [`Self::total`].
+    /// Returns what the item counts as by itself. The error that a crash file becomes is counted by
+    /// [`Self::total`].
     pub(crate) fn quantities(&self) -> Quantities {
         use {Category as C, ItemKind as K};
         let of = Quantities::of;
         match self.kind {
             K::Event => of(C::Error, 1),
             K::Transaction if self.flag("spans_extracted") => of(C::Transaction, 1),
-            K::Transaction => of(C::Transaction, 1).and(
-                C::Span,
-                self.number("span_count")
-                    .unwrap_or(0)
-                    .min(self.payload.len())
-                    + 1,
-            ),
+            K::Transaction => {
+                let children = self.number("span_count").unwrap_or(0);
+                // The transaction is itself a span.
+                let spans = children.min(self.payload.len()) + 1;
+                of(C::Transaction, 1).and(C::Span, spans)
+            }
             K::Security | K::RawSecurity => of(C::Security, 1),
             K::Feedback | K::UserReport => of(C::Feedback, 1),
             K::Attachment(_) | K::TraceAttachment => {
@@ -315,14 +322,8 @@ impl Item {
             K::Session | K::Sessions => of(C::Session, self.count()),
             K::Profile => match self.is_ui_profile() {
                 None => of(C::Profile, 1),
-                Some(is_ui) => of(C::Profile, 1).and(
-                    if is_ui {
-                        C::ProfileUi
-                    } else {
-                        C::ProfileBackend
-                    },
-                    1,
-                ),
+                Some(true) => of(C::Profile, 1).and(C::ProfileUi, 1),
+                Some(false) => of(C::Profile, 1).and(C::ProfileBackend, 1),
             },
             K::ProfileChunk if self.is_ui_profile() == Some(true) => {
                 of(C::ProfileChunkUi, self.count())
@@ -344,15 +345,14 @@ impl Item {
         }
     }
 
-    /// What items that travel together count as.
+    /// Returns what the items of one envelope count as together.
     pub(crate) fn total(items: &[Self]) -> Quantities {
         let mut sum = Quantities::default();
-        for item in items.iter() {
+        for item in items {
             sum.merge(&item.quantities());
         }
-        if items.iter().any(|item| item.kind.is_crash())
-            && !items.iter().any(|item| item.kind.is_event())
-        {
+        let has_crash = items.iter().any(|item| item.kind.is_crash());
+        if has_crash && !items.iter().any(|item| item.kind.is_event()) {
             sum.add(Category::Error, 1);
         }
         sum

@@ -5,12 +5,14 @@ use std::time::SystemTime;
 
 use super::auth::Auth;
 use super::{Envelope, ProjectKey};
-use crate::json::{Id, NewValue, NodeRef};
+use crate::json::{Id, NewValue};
 
 const RELAY_CLIENT: &str = "sentry.relay/";
 
-/// HTTP header names of the client hints, and their names in the envelope header. The next hop
-/// adds them to a security report again unless it finds them in just this case.
+/// The HTTP header names of the client hints, and their names in the envelope header.
+///
+/// The spelling matters: the next hop adds a hint to a security report a second time unless it
+/// finds it with exactly these capitals.
 pub(crate) const CLIENT_HINTS: [(&str, &str); 4] = [
     ("SEC-CH-UA-Platform", "sec_ch_ua_platform"),
     ("SEC-CH-UA-Platform-Version", "sec_ch_ua_platform_version"),
@@ -21,7 +23,7 @@ pub(crate) const CLIENT_HINTS: [(&str, &str); 4] = [
 #[derive(Debug, Clone, PartialEq)]
 pub(crate) struct RequestMeta {
     pub key: ProjectKey,
-    /// From the URL or DSN; the legacy store route has none.
+    /// The project that the URL or DSN names. The legacy store route names none.
     pub project_id: Option<u64>,
     pub version: u16,
     pub client: Option<String>,
@@ -31,7 +33,7 @@ pub(crate) struct RequestMeta {
     /// The addresses that the request passed, the client's first.
     pub forwarded_for: String,
     pub user_agent: Option<String>,
-    /// In the order of [`CLIENT_HINTS`].
+    /// The values of the client hints, in the order of [`CLIENT_HINTS`].
     pub client_hints: [Option<String>; 4],
     pub received_at: SystemTime,
     /// The request came from a relay that is configured as internal, and proved it.
@@ -59,21 +61,18 @@ impl RequestMeta {
         }
     }
 
-    /// A sender about which nothing is known but its project.
+    /// Describes a sender about which nothing is known but its project.
     pub fn anonymous(key: ProjectKey, project_id: Option<u64>, now: SystemTime) -> Self {
-        Self::new(
-            Auth {
-                key,
-                version: super::auth::LATEST_VERSION,
-                client: None,
-                no_cache: false,
-            },
-            project_id,
-            now,
-        )
+        let auth = Auth {
+            key,
+            version: super::auth::LATEST_VERSION,
+            client: None,
+            no_cache: false,
+        };
+        Self::new(auth, project_id, now)
     }
 
-    /// Baton itself, as the sender of reports and buckets.
+    /// Describes Baton itself, as the sender of reports and buckets.
     pub fn own(key: ProjectKey, project_id: Option<u64>, now: SystemTime) -> Self {
         let version = super::PROTOCOL_VERSION;
         Self {
@@ -83,12 +82,12 @@ impl RequestMeta {
         }
     }
 
-    /// The client name on what a relay has made or converted.
+    /// Returns the client name for data that a relay has made or converted.
     pub fn own_client() -> String {
         format!("{RELAY_CLIENT}{}", super::PROTOCOL_VERSION)
     }
 
-    /// Whether a relay says that it made the envelope. Anyone can say so.
+    /// Returns whether a relay says that it made the envelope. Anyone can say so.
     pub fn is_relay(&self) -> bool {
         self.client
             .as_deref()
@@ -102,7 +101,8 @@ impl RequestMeta {
         }
     }
 
-    /// Takes over what an earlier relay wrote into the header; its addresses only if it is trusted.
+    /// Takes over what an earlier relay wrote into the envelope header. The addresses are taken
+    /// only if `trusts_addresses` is set.
     pub fn absorb(&mut self, envelope: &Envelope, trusts_addresses: bool) {
         for header in envelope.headers.root().children() {
             let text = || {
@@ -116,28 +116,28 @@ impl RequestMeta {
                 "origin" => self.origin = self.origin.take().or_else(text),
                 "user_agent" => self.user_agent = text().or(self.user_agent.take()),
                 "version" => {
-                    self.version = header
-                        .as_u64()
-                        .and_then(|n| n.try_into().ok())
-                        .unwrap_or(self.version)
+                    if let Some(number) = header.as_u64()
+                        && let Ok(version) = number.try_into()
+                    {
+                        self.version = version;
+                    }
                 }
                 "no_cache" => self.no_cache |= header.as_bool() == Some(true),
                 "remote_addr" if trusts_addresses => {
-                    self.remote_addr = text()
-                        .as_deref()
-                        .and_then(parse_address)
-                        .or(self.remote_addr);
+                    if let Some(address) = text().as_deref().and_then(parse_address) {
+                        self.remote_addr = Some(address);
+                    }
                 }
                 "forwarded_for" if trusts_addresses => {
-                    self.forwarded_for = text().unwrap_or(std::mem::take(&mut self.forwarded_for));
+                    if let Some(chain) = text() {
+                        self.forwarded_for = chain;
+                    }
                 }
                 "client_hints" => {
                     for (hint, (_, name)) in self.client_hints.iter_mut().zip(CLIENT_HINTS) {
-                        *hint = header
-                            .get(name)
-                            .and_then(NodeRef::as_str)
-                            .map(String::from)
-                            .or(hint.take());
+                        if let Some(value) = header.str(name) {
+                            *hint = Some(value.into_owned());
+                        }
                     }
                 }
                 _ => {}
@@ -149,19 +149,18 @@ impl RequestMeta {
     pub fn stamp(&self, envelope: &mut Envelope) {
         let headers = &mut envelope.headers;
         let address = self.remote_addr.map(|address| address.to_string());
+        let forwarded_for = Some(self.forwarded_for.as_str()).filter(|chain| !chain.is_empty());
         for (name, value) in [
             ("client", self.client.as_deref()),
             ("origin", self.origin.as_deref()),
             ("remote_addr", address.as_deref()),
-            (
-                "forwarded_for",
-                Some(self.forwarded_for.as_str()).filter(|chain| !chain.is_empty()),
-            ),
+            ("forwarded_for", forwarded_for),
             ("user_agent", self.user_agent.as_deref()),
         ] {
-            match value {
-                Some(value) => _ = headers.set(Id::ROOT, name, value),
-                None => _ = headers.take(Id::ROOT, name),
+            if let Some(value) = value {
+                headers.set(Id::ROOT, name, value);
+            } else {
+                headers.take(Id::ROOT, name);
             }
         }
         headers.set(Id::ROOT, "version", NewValue::Unsigned(self.version.into()));
@@ -180,9 +179,9 @@ impl RequestMeta {
 /// Reads one entry of a forwarding chain. Some load balancers add the port.
 pub(crate) fn parse_address(text: &str) -> Option<IpAddr> {
     let text = text.trim();
-    let address = text
-        .trim_matches(['[', ']'])
-        .parse()
-        .or_else(|_| text.parse().map(|socket: SocketAddr| socket.ip()));
-    address.ok().map(|address: IpAddr| address.to_canonical())
+    let address = match text.trim_matches(['[', ']']).parse::<IpAddr>() {
+        Ok(address) => address,
+        Err(_) => text.parse::<SocketAddr>().ok()?.ip(),
+    };
+    Some(address.to_canonical())
 }

@@ -26,10 +26,32 @@ pub(crate) struct SecretKey(SigningKey);
 #[serde(try_from = "String", into = "String")]
 pub(crate) struct PublicKey([u8; 32]);
 
+/// The JSON that follows the dot in a signature. It is signed along with the body.
 #[derive(Deserialize)]
 struct Header {
-    t: Option<String>,
-    a: Option<String>,
+    #[serde(rename = "t")]
+    signed_at: Option<String>,
+    #[serde(rename = "a")]
+    algorithm: Option<String>,
+}
+
+impl Header {
+    /// Returns whether the signature was made at most `max_age` before `now`.
+    fn is_recent(&self, now: SystemTime, max_age: Duration) -> bool {
+        let Some(signed_at) = self.signed_at.as_deref().and_then(time::parse_zoned) else {
+            return false;
+        };
+        let age = (now + CLOCK_ALLOWANCE).duration_since(signed_at);
+        age.is_ok_and(|age| age <= max_age + CLOCK_ALLOWANCE)
+    }
+}
+
+/// Decodes `<signature>.<header>` into the signature and the bytes of the header.
+fn decode_signature(text: &str) -> Option<(Signature, Vec<u8>)> {
+    let (signature, header) = text.split_once('.')?;
+    let signature = BASE64.decode(signature).ok()?;
+    let signature = Signature::from_slice(&signature).ok()?;
+    Some((signature, BASE64.decode(header).ok()?))
 }
 
 fn message(header: &[u8], body: &[u8]) -> Vec<u8> {
@@ -59,38 +81,38 @@ impl SecretKey {
 }
 
 impl PublicKey {
-    /// Whether `signature` is this key's over `body`; with a `window`, also made within it.
+    /// Returns whether this key made `signature` over `body`. If `window` gives the current time
+    /// and a maximum age, the signature must also be that recent.
     pub fn verify(
         &self,
         body: &[u8],
         signature: &str,
         window: Option<(SystemTime, Duration)>,
     ) -> bool {
-        let check = || {
-            let (signature, header) = signature.split_once('.')?;
-            let signature = Signature::from_slice(&BASE64.decode(signature).ok()?).ok()?;
-            let header = BASE64.decode(header).ok()?;
-            let Header {
-                t: made_at,
-                a: algorithm,
-            } = serde_json::from_slice(&header).ok()?;
-            if let Some((now, max_age)) = window {
-                let age = (now + CLOCK_ALLOWANCE)
-                    .duration_since(time::parse_zoned(&made_at?)?)
-                    .ok()?;
-                (age <= max_age + CLOCK_ALLOWANCE).then_some(())?;
-            }
-            let key = VerifyingKey::from_bytes(&self.0).ok()?;
-            let message = message(&header, body);
-            match algorithm.as_deref() {
-                None | Some("v0") => key.verify_strict(&message, &signature).ok(),
-                Some("v1") => key
-                    .verify_prehashed_strict(Sha512::new().chain_update(&message), None, &signature)
-                    .ok(),
-                Some(_) => None,
-            }
+        let Some((signature, header_bytes)) = decode_signature(signature) else {
+            return false;
         };
-        check().is_some()
+        let Ok(header) = serde_json::from_slice::<Header>(&header_bytes) else {
+            return false;
+        };
+        if let Some((now, max_age)) = window
+            && !header.is_recent(now, max_age)
+        {
+            return false;
+        }
+        let Ok(key) = VerifyingKey::from_bytes(&self.0) else {
+            return false;
+        };
+        let message = message(&header_bytes, body);
+        match header.algorithm.as_deref() {
+            None | Some("v0") => key.verify_strict(&message, &signature).is_ok(),
+            Some("v1") => {
+                let digest = Sha512::new().chain_update(&message);
+                key.verify_prehashed_strict(digest, None, &signature)
+                    .is_ok()
+            }
+            Some(_) => false,
+        }
     }
 }
 
@@ -101,9 +123,11 @@ impl FromStr for SecretKey {
     fn from_str(text: &str) -> Result<Self, BadKey> {
         let bytes = BASE64.decode(text).map_err(|_| BadKey)?;
         let (seed, public) = bytes.split_first_chunk().ok_or(BadKey)?;
-        Some(Self(SigningKey::from_bytes(seed)))
-            .filter(|key| public.is_empty() || public == key.public_key().0)
-            .ok_or(BadKey)
+        let key = Self(SigningKey::from_bytes(seed));
+        if !public.is_empty() && public != key.public_key().0 {
+            return Err(BadKey);
+        }
+        Ok(key)
     }
 }
 
@@ -111,12 +135,8 @@ impl FromStr for PublicKey {
     type Err = BadKey;
 
     fn from_str(text: &str) -> Result<Self, BadKey> {
-        BASE64
-            .decode(text)
-            .ok()
-            .and_then(|bytes| bytes.try_into().ok())
-            .map(Self)
-            .ok_or(BadKey)
+        let bytes = BASE64.decode(text).map_err(|_| BadKey)?;
+        bytes.try_into().map(Self).map_err(|_| BadKey)
     }
 }
 
@@ -163,16 +183,16 @@ mod tests {
             .parse::<SecretKey>()
             .unwrap()
             .public_key();
-        let signature = "PmfO9ZuUX37KNrf5vHhZM2takLRSMfzTaMvXTx_GtdKNiuECr1Z04AaglDTFxniTvM4se_O8JRSnHci3PAdLDA.\
-                         eyJ0IjoiMjAyNi0xMi0yMVQwMzoyMDo0MC41MzY3MjM4MDZaIn0";
+        let signature = concat!(
+            "PmfO9ZuUX37KNrf5vHhZM2takLRSMfzTaMvXTx_GtdKNiuECr1Z04AaglDTFxniTvM4se_O8JRSn",
+            "Hci3PAdLDA.eyJ0IjoiMjAyNi0xMi0yMVQwMzoyMDo0MC41MzY3MjM4MDZaIn0",
+        );
         assert_eq!(
             key.to_string(),
             "A6EHv_POEL4dcN0Y50vAmWfk1jCbpQ1fHdyGZBJVMbg"
         );
-        assert!(
-            key.verify(br#"{"relay_ids":[]}"#, signature, None)
-                && !key.verify(b"{}", signature, None)
-        );
+        assert!(key.verify(br#"{"relay_ids":[]}"#, signature, None));
+        assert!(!key.verify(b"{}", signature, None));
     }
 
     #[test]

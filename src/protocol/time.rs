@@ -10,10 +10,10 @@ use crate::json::NodeRef;
 const LATEST: f64 = 253_402_300_799.0;
 
 pub(crate) fn seconds(time: SystemTime) -> f64 {
-    time.duration_since(UNIX_EPOCH).map_or_else(
-        |before| -before.duration().as_secs_f64(),
-        |since| since.as_secs_f64(),
-    )
+    match time.duration_since(UNIX_EPOCH) {
+        Ok(since) => since.as_secs_f64(),
+        Err(before) => -before.duration().as_secs_f64(),
+    }
 }
 
 pub(crate) fn whole_seconds(time: SystemTime) -> u64 {
@@ -42,17 +42,17 @@ pub(crate) fn parse_zoned(text: &str) -> Option<SystemTime> {
         .map(SystemTime::from)
 }
 
-/// Like [`parse_zoned`], but text without a zone counts as UTC.
+/// Works like [`parse_zoned`], but reads text without a zone as UTC.
 pub(crate) fn parse(text: &str) -> Option<SystemTime> {
-    let naive = || {
-        text.replacen(' ', "T", 1)
-            .parse::<NaiveDateTime>()
-            .ok()
-            .map(|time| time.and_utc().into())
-    };
-    parse_zoned(text)
-        .or_else(|| text.parse::<DateTime<Utc>>().ok().map(SystemTime::from))
-        .or_else(naive)
+    if let Some(time) = parse_zoned(text) {
+        return Some(time);
+    }
+    // This also reads an offset without a colon, which RFC 3339 does not allow.
+    if let Ok(time) = text.parse::<DateTime<Utc>>() {
+        return Some(time.into());
+    }
+    let naive: NaiveDateTime = text.replacen(' ', "T", 1).parse().ok()?;
+    Some(naive.and_utc().into())
 }
 
 /// Reads a timestamp field as seconds.

@@ -1,4 +1,4 @@
-//! Other formats into Sentry's own. These routes are rare, so they work on plain trees.
+//! Converts other formats into Sentry's own. These routes are rare, so they work on plain trees.
 
 pub(crate) mod footprint;
 pub(crate) mod form;
@@ -13,7 +13,7 @@ use serde_json::{Map, Value, json};
 use super::Item;
 use crate::json::NewValue;
 
-/// The item header that marks a container which Baton made, until its entries are judged.
+/// The item header that marks a container which Baton made, until its entries are processed.
 pub(crate) const CONVERTED: &str = "baton_converted";
 
 #[derive(Debug, thiserror::Error)]
@@ -24,7 +24,8 @@ pub(crate) enum BatchError {
     TooLarge(usize),
 }
 
-/// Converted entries. Each repeats what its batch said once, so without a limit a small body could grow without bound.
+/// Collects converted entries up to a size limit. Each entry repeats what its batch said only once,
+/// so without the limit a small body could grow without bound.
 struct Batch {
     entries: Vec<String>,
     size: usize,
@@ -40,7 +41,7 @@ impl Batch {
         }
     }
 
-    /// The entry counts as its text, or as `least_size` if that is more.
+    /// Adds an entry, which counts as the length of its text or as `least_size`, whichever is more.
     fn push(&mut self, entry: &Value, least_size: usize) -> Result<(), BatchError> {
         let text = entry.to_string();
         self.size += text.len().max(least_size);
@@ -54,16 +55,25 @@ impl Batch {
 }
 
 fn snake_case(name: &str) -> String {
-    let spell = |c: char| {
-        c.is_ascii_uppercase()
-            .then_some('_')
-            .into_iter()
-            .chain([c.to_ascii_lowercase()])
-    };
-    name.chars().flat_map(spell).collect()
+    let mut snake = String::with_capacity(name.len());
+    for character in name.chars() {
+        if character.is_ascii_uppercase() {
+            snake.push('_');
+        }
+        snake.push(character.to_ascii_lowercase());
+    }
+    snake
 }
 
-/// A container item of logs, spans or trace metrics, each of which is JSON.
+/// Returns whether all elements are scalars of the same JSON type.
+fn is_uniform(list: &[Value]) -> bool {
+    list.iter().all(|element| {
+        let is_scalar = !element.is_array() && !element.is_object();
+        is_scalar && std::mem::discriminant(element) == std::mem::discriminant(&list[0])
+    })
+}
+
+/// Makes a container item of logs, spans or trace metrics, each of which is JSON.
 pub(crate) fn container(item_type: &str, content_type: &str, entries: &[String]) -> Item {
     let count = NewValue::Unsigned(entries.len() as u64);
     Item::new(item_type, format!(r#"{{"items":[{}]}}"#, entries.join(",")))
@@ -85,15 +95,7 @@ impl Attributes {
             Value::Number(number) if number.is_f64() => "double",
             Value::Number(_) => "integer",
             Value::String(_) => "string",
-            Value::Array(list)
-                if list.iter().all(|a| {
-                    !a.is_array()
-                        && !a.is_object()
-                        && std::mem::discriminant(a) == std::mem::discriminant(&list[0])
-                }) =>
-            {
-                "array"
-            }
+            Value::Array(list) if is_uniform(list) => "array",
             Value::Array(_) | Value::Object(_) => return self.set(name, value.to_string()),
         };
         self.0

@@ -26,16 +26,23 @@ impl Reader {
         self.bytes(length)
     }
 
-    /// Passes the folder's name, the archive's name and its size, and returns the number of files.
+    /// Reads a header, and returns the number of files that it states.
     fn header(&mut self) -> Option<usize> {
-        self.block()
-            .and(self.block())
-            .and(self.number())
-            .and(self.number())
+        let _folder_name = self.block()?;
+        let _archive_name = self.block()?;
+        let _archive_size = self.number()?;
+        self.number()
+    }
+
+    fn file(&mut self) -> Option<Item> {
+        let _index = self.number()?;
+        let name = self.block()?;
+        let content = self.block()?;
+        Some(attachment(&name, content))
     }
 }
 
-/// `None` if the archive is malformed or empty.
+/// Makes an attachment of each file. Returns `None` if the archive is malformed or empty.
 pub(crate) fn attachments(archive: Bytes) -> Option<Vec<Item>> {
     let is_marked = archive.starts_with(b"CR1");
     let mut reader = Reader(archive.slice(if is_marked { 3 } else { 0 }..));
@@ -51,22 +58,12 @@ pub(crate) fn attachments(archive: Bytes) -> Option<Vec<Item>> {
     if !(1..=MAX_FILES).contains(&count) {
         return None;
     }
-    (0..count)
-        .map(|_| {
-            reader
-                .number()
-                .and_then(|_| Some(attachment(&reader.block()?, reader.block()?)))
-        })
-        .collect()
+    (0..count).map(|_| reader.file()).collect()
 }
 
 fn attachment(padded_name: &[u8], content: Bytes) -> Item {
-    let name = String::from_utf8_lossy(
-        padded_name
-            .split(|&byte| byte == 0)
-            .next()
-            .unwrap_or_default(),
-    );
+    let name = padded_name.split(|&byte| byte == 0).next();
+    let name = String::from_utf8_lossy(name.unwrap_or_default());
     let (kind, media_type) = match &*name {
         _ if content.starts_with(b"MDMP") => ("event.minidump", "application/x-dmp"),
         _ if content.starts_with(b"Incident Identifier:") => {

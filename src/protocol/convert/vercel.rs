@@ -6,10 +6,11 @@ use super::{Attributes, Batch, BatchError, snake_case};
 use crate::json;
 use crate::protocol::{parse_span_id, parse_uuid, random_uuid};
 
-/// The default limit of one log. As a tree, a longer line could take forty times its size.
+/// This is the default size limit of one log. A longer line is skipped, because as a tree it could
+/// take forty times its size.
 const MAX_LINE_BYTES: usize = 1 << 20;
 
-/// Reads a JSON array or one object a line. A bad line costs only itself, unless all are bad.
+/// Reads a JSON array, or one object a line. Bad lines are skipped, unless all lines are bad.
 pub(crate) fn logs(body: &[u8], limit: usize) -> Result<Vec<String>, BatchError> {
     let lines: Box<dyn Iterator<Item = &[u8]>> = match json::elements(body) {
         Ok(elements) => Box::new(elements),
@@ -17,13 +18,15 @@ pub(crate) fn logs(body: &[u8], limit: usize) -> Result<Vec<String>, BatchError>
     };
     let mut lines = lines.peekable();
     let is_empty = lines.peek().is_none();
-    let entries = lines
-        .filter(|line| line.len() <= MAX_LINE_BYTES)
-        .filter_map(|line| serde_json::from_slice(line).ok());
     let mut batch = Batch::new(limit);
-    entries
-        .filter_map(|entry| log(&entry))
-        .try_for_each(|log| batch.push(&log, 0))?;
+    for line in lines {
+        if line.len() <= MAX_LINE_BYTES
+            && let Ok(entry) = serde_json::from_slice(line)
+            && let Some(log) = log(&entry)
+        {
+            batch.push(&log, 0)?;
+        }
+    }
     if batch.entries.is_empty() && !is_empty {
         Err(BatchError::Malformed(
             "invalid JSON data: no line is a log".into(),
@@ -42,25 +45,25 @@ fn log(entry: &Value) -> Option<Value> {
             "host" => attributes.set("server.address", value.clone()),
             "environment" => attributes.set("sentry.environment", value.clone()),
             "type" => attributes.set("vercel.log_type", value.clone()),
-            "proxy" => value
-                .as_object()
-                .into_iter()
-                .flatten()
-                .for_each(|(name, value)| {
-                    attributes.set(&format!("vercel.proxy.{}", snake_case(name)), value.clone())
-                }),
+            "proxy" => {
+                for (name, value) in value.as_object().into_iter().flatten() {
+                    attributes.set(&format!("vercel.proxy.{}", snake_case(name)), value.clone());
+                }
+            }
             _ => attributes.set(&format!("vercel.{}", snake_case(name)), value.clone()),
         }
     }
     let id = |names: [&str; 2]| names.into_iter().find_map(|name| entry[name].as_str());
+    let trace_id = id(["traceId", "trace.id"]).and_then(parse_uuid);
+    let level = match entry["level"].as_str() {
+        Some("warning" | "warn") => "warn",
+        Some(level @ ("error" | "fatal" | "debug" | "trace")) => level,
+        _ => "info",
+    };
     let mut log = json!({
         "timestamp": entry["timestamp"].as_f64()? / 1000.0,
-        "trace_id": id(["traceId", "trace.id"]).and_then(parse_uuid).unwrap_or_else(random_uuid).simple().to_string(),
-        "level": match entry["level"].as_str() {
-            Some("warning" | "warn") => "warn",
-            Some(level @ ("error" | "fatal" | "debug" | "trace")) => level,
-            _ => "info",
-        },
+        "trace_id": trace_id.unwrap_or_else(random_uuid).simple().to_string(),
+        "level": level,
         "body": entry["message"].as_str().unwrap_or_default(),
         "attributes": attributes.0,
     });

@@ -4,7 +4,7 @@
 //! nulled and noted. What already conforms is not touched, and free-form content is not visited.
 
 use super::{Field, Pairs, Schema, Shape, context_schema, tables, text};
-use crate::json::{Id, Kind, NewValue, NodeRef};
+use crate::json::{Document, Id, Kind, NewValue, NodeRef};
 use crate::protocol::Annotated;
 
 /// Conforms the object `id` to `schema`.
@@ -13,15 +13,20 @@ pub(crate) fn conform(payload: &mut Annotated<'_>, id: Id, schema: &'static Sche
     while let Some(member) = next {
         next = payload.document.next_sibling(member);
         match schema.field(payload.document.value(member)) {
-            Some(field) if field.is_alias && !adopt_alias(payload, id, member, field) => {}
-            Some(field) => conform_value(payload, member, field.shape),
+            Some(field) => {
+                let is_kept = !field.is_alias || adopt_alias(payload, id, member, field);
+                if is_kept {
+                    conform_value(payload, member, field.shape);
+                }
+            }
             None if schema.rest.is_none() => payload.document.remove(member),
             None => {}
         }
     }
 }
 
-/// Gives an alias its canonical name, or removes it if a name of higher rank is there too.
+/// Gives an alias its canonical name, or removes it if a name of higher rank is there too. Returns
+/// whether the member was kept.
 fn adopt_alias(payload: &mut Annotated<'_>, object: Id, member: Id, field: &Field) -> bool {
     let object = payload.document.value(object);
     let own = payload.document.value(member).key();
@@ -38,17 +43,17 @@ fn adopt_alias(payload: &mut Annotated<'_>, object: Id, member: Id, field: &Fiel
 }
 
 fn conform_children(payload: &mut Annotated<'_>, id: Id, shape: Shape) {
-    let mut next = payload
-        .document
-        .first_child(id)
-        .filter(|_| !matches!(shape, Shape::Free));
+    if matches!(shape, Shape::Free) {
+        return;
+    }
+    let mut next = payload.document.first_child(id);
     while let Some(child) = next {
         next = payload.document.next_sibling(child);
         conform_value(payload, child, shape);
     }
 }
 
-/// Inlined, since most values conform by their kind alone.
+/// Conforms one value. This is inlined, because most values conform by their kind alone.
 #[inline]
 fn conform_value(payload: &mut Annotated<'_>, id: Id, shape: Shape) {
     use {Kind as K, Shape as S};
@@ -87,18 +92,7 @@ fn reshape(payload: &mut Annotated<'_>, id: Id, shape: Shape) {
         (S::Schema(schema), _) => conform_object(payload, id, schema),
         (S::List(inner), K::Object | K::Array) => conform_list(payload, id, inner),
         (S::Pairs(pairs), _) => conform_pairs(payload, id, pairs),
-        (S::Contexts, K::Object) => {
-            for context in payload.document.child_ids(id) {
-                let kind = payload.document.value(context).member("type");
-                if let Some(unfit) =
-                    kind.filter(|kind| kind.as_str().is_none_or(|name| name.is_empty()))
-                {
-                    payload.document.remove(unfit.id());
-                }
-                let schema = context_schema(payload.document.value(context));
-                conform_value(payload, context, schema.map_or(S::Map(&S::Free), S::Schema));
-            }
-        }
+        (S::Contexts, K::Object) => conform_contexts(payload, id),
         (S::Image, _) => match value.str("type").and_then(|kind| tables::image(&kind)) {
             Some(schema) => conform(payload, id, schema),
             None => payload.reject(id, "a debug image"),
@@ -111,39 +105,61 @@ fn reshape(payload: &mut Annotated<'_>, id: Id, shape: Shape) {
     }
 }
 
+fn conform_contexts(payload: &mut Annotated<'_>, id: Id) {
+    for context in payload.document.child_ids(id) {
+        if let Some(kind) = payload.document.value(context).member("type")
+            && kind.as_str().is_none_or(|name| name.is_empty())
+        {
+            payload.document.remove(kind.id());
+        }
+        let shape = match context_schema(payload.document.value(context)) {
+            Some(schema) => Shape::Schema(schema),
+            None => Shape::Map(&Shape::Free),
+        };
+        conform_value(payload, context, shape);
+    }
+}
+
 fn is_address(text: &str) -> bool {
     text == "{{auto}}" || text.parse::<std::net::IpAddr>().is_ok()
 }
 
+/// Returns the text that a string, boolean or number stands for in a lenient field.
 fn lenient_text(value: NodeRef<'_>) -> Option<String> {
-    let whole = || {
-        value.as_i64().or_else(|| {
-            value
-                .as_f64()
-                .filter(|n| n.abs() < 2f64.powi(53))
-                .map(|n| n as i64)
-        })
-    };
     match value.kind() {
         Kind::String => value.as_str().map(String::from),
-        Kind::Bool => Some(if value.as_bool()? { "True" } else { "False" }.to_owned()),
-        _ => value
-            .as_u64()
-            .map(|n| n.to_string())
-            .or_else(|| whole().map(|n| n.to_string())),
+        Kind::Bool => {
+            let text = if value.as_bool()? { "True" } else { "False" };
+            Some(text.to_owned())
+        }
+        _ => integer_text(value),
     }
 }
 
-/// JSON without spaces, needless escapes or an order of its own, so that detectors read plain text.
-pub(crate) fn compact_json(value: NodeRef<'_>) -> String {
-    let text = value.to_json();
-    let tree = serde_json::from_str(&text).map(|mut tree: serde_json::Value| {
-        tree.sort_all_objects();
-        tree.to_string()
-    });
-    tree.unwrap_or_default()
+/// Writes a number without its fraction. Returns `None` for a float too large to be exact.
+fn integer_text(value: NodeRef<'_>) -> Option<String> {
+    if let Some(unsigned) = value.as_u64() {
+        return Some(unsigned.to_string());
+    }
+    if let Some(signed) = value.as_i64() {
+        return Some(signed.to_string());
+    }
+    let float = value.as_f64()?;
+    let is_exact = float.abs() < 2f64.powi(53);
+    is_exact.then(|| (float as i64).to_string())
 }
 
+/// Writes a value as JSON with sorted keys and without spaces or needless escapes, so that
+/// detectors read plain text.
+pub(crate) fn compact_json(value: NodeRef<'_>) -> String {
+    let Ok(mut tree) = serde_json::from_str::<serde_json::Value>(&value.to_json()) else {
+        return String::new();
+    };
+    tree.sort_all_objects();
+    tree.to_string()
+}
+
+/// Expands the shorthands that some schemas allow, and then conforms the object's members.
 fn conform_object(payload: &mut Annotated<'_>, mut id: Id, schema: &'static Schema) {
     let document = &mut payload.document;
     let is = |other: &Schema| std::ptr::eq(schema, other);
@@ -160,45 +176,22 @@ fn conform_object(payload: &mut Annotated<'_>, mut id: Id, schema: &'static Sche
         _ => return payload.reject(id, "an object"),
     }
     if is(&tables::FRAME)
-        && let Some(list) = document
-            .find(id, "vars")
-            .filter(|&vars| document.value(vars).is(Kind::Array))
+        && let Some(vars) = document.find(id, "vars")
+        && document.value(vars).is(Kind::Array)
     {
-        let vars = document.wrap(list, NewValue::Object, "");
-        document.remove(list);
-        for (index, variable) in document.child_ids(list).into_iter().enumerate() {
-            document.move_to_end(variable, vars, &index.to_string());
-        }
+        array_to_object(document, vars);
     }
     if is(&tables::ROUTE)
-        && let Some(stray) = document
-            .find(id, "params")
-            .filter(|&params| !document.value(params).is(Kind::Object))
+        && let Some(params) = document.find(id, "params")
+        && !document.value(params).is(Kind::Object)
     {
-        document.remove(stray);
+        document.remove(params);
     }
     if is(&tables::MECHANISM)
         && document.value(id).member("type").is_none()
         && !document.value(id).is_leaf()
     {
-        let mechanism = document.wrap(id, NewValue::Object, "data");
-        document.append(mechanism, "type", "generic");
-        for (old, new) in [
-            ("posix_signal", "signal"),
-            ("mach_exception", "mach_exception"),
-        ] {
-            let Some(native) = document.find(id, old) else {
-                continue;
-            };
-            let meta = document.container(mechanism, "meta", NewValue::Object);
-            document.move_to(native, meta, new);
-            for (old, new) in [("signal", "number"), ("exception_name", "name")] {
-                if let Some(member) = document.find(native, old) {
-                    document.move_to(member, native, new);
-                }
-            }
-        }
-        id = mechanism;
+        id = upgrade_legacy_mechanism(document, id);
     }
     if is(&tables::LOG_ENTRY)
         && let Some(params) = document.find(id, "params")
@@ -207,6 +200,38 @@ fn conform_object(payload: &mut Annotated<'_>, mut id: Id, schema: &'static Sche
         payload.reject(params, "message parameters");
     }
     conform(payload, id, schema);
+}
+
+/// Replaces an array with an object whose keys are the indices of the elements.
+fn array_to_object(document: &mut Document<'_>, array: Id) {
+    let object = document.wrap(array, NewValue::Object, "");
+    document.remove(array);
+    for (index, element) in document.child_ids(array).into_iter().enumerate() {
+        document.move_to_end(element, object, &index.to_string());
+    }
+}
+
+/// Makes a mechanism without a `type` the `data` of a generic one, and returns the new mechanism.
+/// Its signal and Mach exception move to `meta`.
+fn upgrade_legacy_mechanism(document: &mut Document<'_>, legacy: Id) -> Id {
+    let mechanism = document.wrap(legacy, NewValue::Object, "data");
+    document.append(mechanism, "type", "generic");
+    for (old, new) in [
+        ("posix_signal", "signal"),
+        ("mach_exception", "mach_exception"),
+    ] {
+        let Some(native) = document.find(legacy, old) else {
+            continue;
+        };
+        let meta = document.container(mechanism, "meta", NewValue::Object);
+        document.move_to(native, meta, new);
+        for (old, new) in [("signal", "number"), ("exception_name", "name")] {
+            if let Some(member) = document.find(native, old) {
+                document.move_to(member, native, new);
+            }
+        }
+    }
+    mechanism
 }
 
 fn conform_list(payload: &mut Annotated<'_>, id: Id, element: &'static Shape) {
@@ -271,20 +296,16 @@ fn conform_pair_value(payload: &mut Annotated<'_>, id: Id, pairs: Pairs) {
                 .join(",");
             payload.document.replace(id, &joined);
         }
-        Pairs::Tags
-            if value
-                .as_str()
-                .is_some_and(|text| text.trim().contains('\n')) =>
-        {
-            payload.reject(id, "one line");
-            payload.note(id).errors =
-                vec![r#"["invalid_data",{"reason":"invalid character '\\n'"}]"#.to_owned()];
-        }
-        Pairs::Tags
-            if let Some(text) = value.as_str().filter(|text| text.trim().len() < text.len()) =>
-        {
-            let trimmed = text.trim().to_owned();
-            payload.document.replace(id, &trimmed);
+        Pairs::Tags if let Some(text) = value.as_str() => {
+            let trimmed = text.trim();
+            if trimmed.contains('\n') {
+                let error = r#"["invalid_data",{"reason":"invalid character '\\n'"}]"#;
+                payload.reject(id, "one line");
+                payload.note(id).errors = vec![error.to_owned()];
+            } else if trimmed.len() < text.len() {
+                let trimmed = trimmed.to_owned();
+                payload.document.replace(id, &trimmed);
+            }
         }
         Pairs::Headers | Pairs::Tags => conform_value(payload, id, Shape::Lenient),
         Pairs::Cookies => conform_value(payload, id, Shape::Text),
@@ -296,31 +317,39 @@ fn conform_attributes(payload: &mut Annotated<'_>, id: Id) {
     let mut next = payload.document.first_child(id);
     while let Some(entry) = next {
         next = payload.document.next_sibling(entry);
-        let attribute = payload.document.value(entry);
-        let declared = attribute.str("type");
-        let value = attribute.get("value");
-        let fits = match (declared.as_deref(), value) {
-            // Scrubbing by an earlier relay leaves the type without a value.
-            (Some(_), None) => true,
-            (Some("string"), Some(value)) => value.is(Kind::String),
-            (Some("boolean"), Some(value)) => value.is(Kind::Bool),
-            (Some("integer"), Some(value)) => value.as_i64().is_some() || value.as_u64().is_some(),
-            (Some("double"), Some(value)) => value.is(Kind::Number),
-            (Some("array"), Some(list)) => {
-                let mut kinds = list
-                    .children()
-                    .map(NodeRef::kind)
-                    .filter(|kind| *kind != Kind::Null);
-                let first = kinds.next();
-                list.is(Kind::Array)
-                    && !matches!(first, Some(Kind::Array | Kind::Object))
-                    && kinds.all(|k| Some(k) == first)
-            }
-            _ => attribute.is(Kind::Null),
-        };
-        if !fits {
+        if !fits_declared_type(payload.document.value(entry)) {
             payload.reject(entry, "an attribute whose value fits its type");
             payload.note(entry).errors = vec![r#""invalid_data""#.to_owned()];
         }
+    }
+}
+
+#[inline]
+fn fits_declared_type(attribute: NodeRef<'_>) -> bool {
+    match (attribute.str("type").as_deref(), attribute.get("value")) {
+        // Scrubbing by an earlier relay leaves the type without a value.
+        (Some(_), None) => true,
+        (Some("string"), Some(value)) => value.is(Kind::String),
+        (Some("boolean"), Some(value)) => value.is(Kind::Bool),
+        (Some("integer"), Some(value)) => value.as_i64().is_some() || value.as_u64().is_some(),
+        (Some("double"), Some(value)) => value.is(Kind::Number),
+        (Some("array"), Some(value)) => is_uniform_array(value),
+        _ => attribute.is(Kind::Null),
+    }
+}
+
+/// Returns whether `value` is an array of scalars that, apart from nulls, are all of one kind.
+fn is_uniform_array(value: NodeRef<'_>) -> bool {
+    if !value.is(Kind::Array) {
+        return false;
+    }
+    let mut kinds = value
+        .children()
+        .map(NodeRef::kind)
+        .filter(|kind| *kind != Kind::Null);
+    match kinds.next() {
+        None => true,
+        Some(Kind::Array | Kind::Object) => false,
+        Some(first) => kinds.all(|kind| kind == first),
     }
 }

@@ -18,10 +18,11 @@ use crate::json::{KeyMap, NodeRef};
 /// Which selectors can reach a value.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Pii {
-    /// Any selector.
+    /// Any selector can reach it.
     Always,
-    /// Only a selector that names it.
+    /// Only a selector that names it can reach it.
     Named,
+    /// No selector can reach it.
     Never,
 }
 
@@ -110,16 +111,17 @@ pub(crate) enum Pairs {
 /// An object with declared keys.
 pub(crate) struct Schema {
     pub value_type: Option<ValueType>,
-    /// The class of undeclared keys; `None` if they are not forwarded.
+    /// The class of undeclared keys. If this is `None`, they are not forwarded.
     pub rest: Option<Pii>,
-    /// Keys apart by spaces. `a|b` makes `b` an alias of `a`.
+    /// Groups of keys that share a class and a shape. Whitespace separates the keys, and `a|b`
+    /// makes `b` an alias of `a`.
     groups: &'static [(Pii, Shape, &'static str)],
     index: OnceLock<KeyMap<Field>>,
 }
 
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Field {
-    /// The canonical key, then its aliases by rank, apart by `|`.
+    /// The canonical key and then its aliases in order of precedence, separated by `|`.
     names: &'static str,
     is_alias: bool,
     pub class: Pii,
@@ -140,7 +142,7 @@ impl Schema {
         }
     }
 
-    /// The field under whose name `member` stands.
+    /// Returns the field that the key of `member` names.
     #[inline(always)]
     pub fn field(&self, member: NodeRef<'_>) -> Option<&Field> {
         self.index.get_or_init(|| self.build_index()).of(member)
@@ -148,22 +150,21 @@ impl Schema {
 
     #[cold]
     fn build_index(&self) -> KeyMap<Field> {
-        let fields = self.groups.iter().flat_map(|&(class, shape, keys)| {
-            keys.split_whitespace().flat_map(move |names| {
-                names.split('|').enumerate().map(move |(rank, name)| {
-                    (
-                        name,
-                        Field {
-                            names,
-                            is_alias: rank > 0,
-                            class,
-                            shape,
-                        },
-                    )
-                })
-            })
-        });
-        fields.collect()
+        let mut fields = Vec::new();
+        for &(class, shape, keys) in self.groups {
+            for names in keys.split_whitespace() {
+                for (rank, name) in names.split('|').enumerate() {
+                    let field = Field {
+                        names,
+                        is_alias: rank > 0,
+                        class,
+                        shape,
+                    };
+                    fields.push((name, field));
+                }
+            }
+        }
+        fields.into_iter().collect()
     }
 }
 
@@ -176,12 +177,11 @@ impl std::fmt::Debug for Schema {
     }
 }
 
-/// The record of a conformed entry of `contexts`; `None` for a free-form one.
+/// Returns the schema of a conformed entry of `contexts`, or `None` if the entry is free-form.
 pub(crate) fn context_schema(context: NodeRef<'_>) -> Option<&'static Schema> {
-    // A `type` that a rule has emptied must not make the context one of the kind that its key names.
-    tables::context(
-        &context
-            .member("type")
-            .map_or(Some(context.key().into()), NodeRef::as_str)?,
-    )
+    match context.member("type") {
+        // If a rule has emptied `type`, the key must not choose the schema in its place.
+        Some(kind) => tables::context(&kind.as_str()?),
+        None => tables::context(context.key()),
+    }
 }

@@ -10,24 +10,30 @@ pub(crate) fn query_pairs(text: &str) -> Vec<Pair<'_>> {
     form_urlencoded::parse(text.strip_prefix('?').unwrap_or(text).as_bytes()).collect()
 }
 
-/// Each piece of a `Cookie` header; `None` for one without a name or `=`, or whose escapes are not UTF-8.
+/// Returns each piece of a `Cookie` header. A piece is `None` if it lacks a name or `=`, or if its
+/// escapes are not UTF-8.
 pub(crate) fn cookies(text: &str) -> impl Iterator<Item = Option<Pair<'_>>> {
     text.split(';')
         .filter(|piece| !piece.trim().is_empty())
-        .map(|piece| {
-            let (name, value) = piece
-                .split_once('=')
-                .filter(|(name, _)| !name.trim().is_empty())?;
-            let [name, value] = [name, value].map(|text| {
-                percent_encoding::percent_decode_str(text.trim())
-                    .decode_utf8()
-                    .ok()
-            });
-            name.zip(value)
-        })
+        .map(cookie)
 }
 
-/// A header's name as Sentry stores it: each word starts with a capital, and nothing is made lower case.
+fn cookie(piece: &str) -> Option<Pair<'_>> {
+    let (name, value) = piece.split_once('=')?;
+    if name.trim().is_empty() {
+        return None;
+    }
+    Some((percent_decode(name)?, percent_decode(value)?))
+}
+
+fn percent_decode(text: &str) -> Option<Cow<'_, str>> {
+    percent_encoding::percent_decode_str(text.trim())
+        .decode_utf8()
+        .ok()
+}
+
+/// Spells a header's name as Sentry stores it: each word starts with a capital, and nothing is made
+/// lower case.
 pub(crate) fn capitalized(name: &str) -> impl Iterator<Item = char> {
     let before = std::iter::once('-').chain(name.chars());
     before.zip(name.chars()).map(|(before, own)| {
