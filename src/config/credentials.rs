@@ -1,12 +1,22 @@
 //! `credentials.json`: the key pair and id with which a relay registers.
 
+use std::fmt::Display;
 use std::io;
 use std::path::Path;
+use std::str::FromStr;
 
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
 use crate::protocol::signature::{PublicKey, SecretKey};
+
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum CredentialsError {
+    #[error("incomplete credentials: give the secret key, the public key and the id")]
+    Incomplete,
+    #[error("{part}: {reason}")]
+    Malformed { part: &'static str, reason: String },
+}
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub(crate) struct Credentials {
@@ -30,7 +40,7 @@ pub(crate) struct CredentialParts {
 }
 
 impl CredentialParts {
-    /// Each part of `self`, or else that of `other`.
+    /// Fills in the parts that `self` lacks from `other`.
     pub fn or(self, other: Self) -> Self {
         Self {
             secret_key: self.secret_key.or(other.secret_key),
@@ -39,37 +49,28 @@ impl CredentialParts {
         }
     }
 
-    pub fn complete(&self) -> Result<Option<Credentials>, String> {
-        let (secret_key, public_key, id) = match self {
-            Self {
-                secret_key: None,
-                public_key: None,
-                id: None,
-            } => return Ok(None),
-            Self {
-                secret_key: Some(secret),
-                public_key: Some(public),
-                id: Some(id),
-            } => (secret, public, id),
-            _ => {
-                return Err(
-                    "incomplete credentials: give the secret key, the public key and the id".into(),
-                );
-            }
-        };
-        let credentials = Credentials {
-            secret_key: secret_key
-                .trim()
-                .parse()
-                .map_err(|error| format!("secret_key: {error}"))?,
-            public_key: public_key
-                .trim()
-                .parse()
-                .map_err(|error| format!("public_key: {error}"))?,
-            id: id.trim().parse().map_err(|error| format!("id: {error}"))?,
-        };
-        Ok(Some(credentials))
+    /// Parses the parts. Returns `None` if none is given, and an error if only some are.
+    pub fn complete(&self) -> Result<Option<Credentials>, CredentialsError> {
+        match (&self.secret_key, &self.public_key, &self.id) {
+            (None, None, None) => Ok(None),
+            (Some(secret_key), Some(public_key), Some(id)) => Ok(Some(Credentials {
+                secret_key: parse_part("secret_key", secret_key)?,
+                public_key: parse_part("public_key", public_key)?,
+                id: parse_part("id", id)?,
+            })),
+            _ => Err(CredentialsError::Incomplete),
+        }
     }
+}
+
+fn parse_part<T: FromStr<Err: Display>>(
+    part: &'static str,
+    text: &str,
+) -> Result<T, CredentialsError> {
+    T::from_str(text.trim()).map_err(|error| CredentialsError::Malformed {
+        part,
+        reason: error.to_string(),
+    })
 }
 
 impl Credentials {
@@ -86,10 +87,8 @@ impl Credentials {
 
     pub fn save(&self, folder: &Path) -> io::Result<()> {
         std::fs::create_dir_all(folder)?;
-        super::write_private(
-            &folder.join(Self::FILE),
-            format!("{:#}\n", serde_json::json!(self)).as_bytes(),
-        )?;
+        let text = format!("{:#}\n", serde_json::json!(self));
+        super::write_private(&folder.join(Self::FILE), text.as_bytes())?;
         // The key is about to be registered, so its new name must survive a crash too.
         std::fs::File::open(folder)?.sync_all()
     }

@@ -1,4 +1,4 @@
-//! What is laid over `config.yml`: references in its values, then variables, then flags.
+//! The layers that override `config.yml`: references in its values, then variables, then flags.
 
 use std::collections::BTreeMap;
 use std::path::Path;
@@ -6,10 +6,45 @@ use std::path::Path;
 use serde_json::{Map, Value};
 
 use super::CredentialParts;
-use super::text::TextFile;
+use super::text::{FileError, TextFile};
 use crate::spelling::suggestion;
 
 pub(super) type Environment = BTreeMap<String, String>;
+
+/// The names and indexes that lead from the top of a file to a value.
+pub(super) type KeyPath = Vec<String>;
+
+/// An error at a key, before it is known which file, flag or variable set that key.
+#[derive(Debug, thiserror::Error)]
+#[error("{problem}")]
+pub(super) struct KeyError {
+    pub key: KeyPath,
+    pub problem: String,
+}
+
+impl KeyError {
+    pub fn at(dotted_key: &str, problem: impl Into<String>) -> Self {
+        Self {
+            key: split_key(dotted_key),
+            problem: problem.into(),
+        }
+    }
+}
+
+fn split_key(dotted_key: &str) -> KeyPath {
+    dotted_key.split('.').map(String::from).collect()
+}
+
+#[derive(Debug, thiserror::Error)]
+enum ReferenceError {
+    #[error("cannot read {path}: {source}")]
+    File {
+        path: String,
+        source: std::io::Error,
+    },
+    #[error("the variable {0} is not set")]
+    Unset(String),
+}
 
 /// The flags of `baton run`.
 #[derive(Debug, Clone, Default, clap::Args)]
@@ -52,16 +87,25 @@ pub(crate) struct Overrides {
     pub instance: Vec<String>,
 }
 
-/// A value that came as text from outside the file, so that its type is a guess.
+/// A value that came as text from outside the file, so its type has to be guessed.
 #[derive(Debug)]
 pub(super) struct Injected {
-    pub key: Vec<String>,
+    pub key: KeyPath,
     pub text: String,
-    /// The flag or variable; `None` for a reference inside the file.
+    /// The flag or variable that gave it, or `None` for a reference inside the file.
     pub source: Option<String>,
 }
 
 impl Injected {
+    fn new(dotted_key: &str, source: &str, text: &str) -> Self {
+        Self {
+            key: split_key(dotted_key),
+            text: text.to_owned(),
+            source: Some(source.to_owned()),
+        }
+    }
+
+    /// Reads the text as JSON, or as a YAML list or map, or else takes it as a string.
     pub fn guess(&self) -> Value {
         let text = self.text.trim();
         match serde_json::from_str(text) {
@@ -74,192 +118,244 @@ impl Injected {
     }
 }
 
+/// Sets the value at `key`, and creates the containers that lead to it.
 pub(super) fn set(tree: &mut Value, key: &[String], value: Value) {
-    let slot = key
-        .iter()
-        .fold(tree, |node, name| match (node, name.parse::<usize>()) {
-            (Value::Array(elements), Ok(index)) => {
-                let index = index.min(elements.len());
-                elements.resize(elements.len().max(index + 1), Value::Null);
-                &mut elements[index]
-            }
-            (node, _) => {
-                if !node.is_object() {
-                    *node = Map::new().into();
-                }
-                &mut node[name]
-            }
-        });
-    *slot = value;
+    let mut node = tree;
+    for name in key {
+        node = child_or_insert(node, name);
+    }
+    *node = value;
 }
 
-/// Finds each value that is wholly `${NAME}` or `${file:path}`. An error comes with its key.
+fn child_or_insert<'a>(node: &'a mut Value, name: &str) -> &'a mut Value {
+    match (node, name.parse::<usize>()) {
+        (Value::Array(elements), Ok(index)) => {
+            let index = index.min(elements.len());
+            if index == elements.len() {
+                elements.push(Value::Null);
+            }
+            &mut elements[index]
+        }
+        (node, _) => {
+            if !node.is_object() {
+                *node = Map::new().into();
+            }
+            &mut node[name]
+        }
+    }
+}
+
+/// Finds and resolves each value that is wholly `${NAME}` or `${file:path}`.
 pub(super) fn references(
-    tree: &Value,
-    key: &mut Vec<String>,
+    file: &TextFile,
     folder: &Path,
     environment: &Environment,
-) -> Result<Vec<Injected>, (Vec<String>, String)> {
-    let children: Vec<(String, &Value)> = match tree {
-        Value::Object(members) => members
-            .iter()
-            .map(|(name, value)| (name.clone(), value))
-            .collect(),
-        Value::Array(elements) => elements
-            .iter()
-            .enumerate()
-            .map(|(index, value)| (index.to_string(), value))
-            .collect(),
-        _ => {
-            let Some(name) = tree
-                .as_str()
-                .and_then(|text| text.strip_prefix("${")?.strip_suffix('}'))
-            else {
-                return Ok(Vec::new());
-            };
-            let text = match name.strip_prefix("file:") {
-                Some(path) => std::fs::read_to_string(folder.join(path))
-                    .map(|text| text.trim_end_matches(['\r', '\n']).to_owned())
-                    .map_err(|error| format!("cannot read {path}: {error}")),
-                None => environment
-                    .get(name)
-                    .cloned()
-                    .ok_or_else(|| format!("the variable {name} is not set")),
-            };
-            return Ok(vec![Injected {
-                key: key.clone(),
-                text: text.map_err(|error| (key.clone(), error))?,
-                source: None,
-            }]);
-        }
-    };
+) -> Result<Vec<Injected>, FileError> {
     let mut found = Vec::new();
-    for (name, child) in children {
-        key.push(name);
-        found.extend(references(child, key, folder, environment)?);
-        key.pop();
+    find_references(&file.value, &[], &mut found);
+    let mut injected = Vec::new();
+    for (key, name) in found {
+        let text = resolve(name, folder, environment).map_err(|error| file.error(&key, error))?;
+        injected.push(Injected {
+            key,
+            text,
+            source: None,
+        });
     }
-    Ok(found)
+    Ok(injected)
 }
 
-/// The settings of variables and flags, weakest first. `defaults` tells which keys exist.
+/// Collects the key of each reference, with the name between its braces.
+fn find_references<'a>(tree: &'a Value, key: &[String], found: &mut Vec<(KeyPath, &'a str)>) {
+    let key_of = |name: String| [key, &[name]].concat();
+    match tree {
+        Value::Object(members) => {
+            for (name, member) in members {
+                find_references(member, &key_of(name.clone()), found);
+            }
+        }
+        Value::Array(elements) => {
+            for (index, element) in elements.iter().enumerate() {
+                find_references(element, &key_of(index.to_string()), found);
+            }
+        }
+        Value::String(text) => {
+            if let Some(rest) = text.strip_prefix("${")
+                && let Some(name) = rest.strip_suffix('}')
+            {
+                found.push((key.to_vec(), name));
+            }
+        }
+        _ => {}
+    }
+}
+
+fn resolve(name: &str, folder: &Path, environment: &Environment) -> Result<String, ReferenceError> {
+    let Some(path) = name.strip_prefix("file:") else {
+        let text = environment.get(name).cloned();
+        return text.ok_or_else(|| ReferenceError::Unset(name.to_owned()));
+    };
+    match std::fs::read_to_string(folder.join(path)) {
+        Ok(text) => Ok(text.trim_end_matches(['\r', '\n']).to_owned()),
+        Err(source) => Err(ReferenceError::File {
+            path: path.to_owned(),
+            source,
+        }),
+    }
+}
+
+/// A key that Sentry Relay lets a variable and a flag set.
+struct RelayOption {
+    key: &'static str,
+    variable: &'static str,
+    flag: &'static str,
+    flag_value: fn(&Overrides) -> Option<&str>,
+}
+
+const RELAY_OPTIONS: [RelayOption; 10] = [
+    RelayOption {
+        key: "relay.mode",
+        variable: "RELAY_MODE",
+        flag: "--mode",
+        flag_value: |flags| flags.mode.as_deref(),
+    },
+    RelayOption {
+        key: "relay.upstream",
+        variable: "RELAY_UPSTREAM_DSN",
+        flag: "--upstream-dsn",
+        flag_value: |flags| flags.upstream_dsn.as_deref(),
+    },
+    RelayOption {
+        key: "relay.upstream",
+        variable: "RELAY_UPSTREAM_URL",
+        flag: "--upstream",
+        flag_value: |flags| flags.upstream.as_deref(),
+    },
+    RelayOption {
+        key: "relay.host",
+        variable: "RELAY_HOST",
+        flag: "--host",
+        flag_value: |flags| flags.host.as_deref(),
+    },
+    RelayOption {
+        key: "relay.port",
+        variable: "RELAY_PORT",
+        flag: "--port",
+        flag_value: |flags| flags.port.as_deref(),
+    },
+    RelayOption {
+        key: "logging.level",
+        variable: "RELAY_LOG_LEVEL",
+        flag: "--log-level",
+        flag_value: |flags| flags.log_level.as_deref(),
+    },
+    RelayOption {
+        key: "logging.format",
+        variable: "RELAY_LOG_FORMAT",
+        flag: "--log-format",
+        flag_value: |flags| flags.log_format.as_deref(),
+    },
+    RelayOption {
+        key: "limits.shutdown_timeout",
+        variable: "SHUTDOWN_TIMEOUT",
+        flag: "--shutdown-timeout",
+        flag_value: |flags| flags.shutdown_timeout.as_deref(),
+    },
+    RelayOption {
+        key: "outcomes.source",
+        variable: "RELAY_SOURCE_ID",
+        flag: "--source-id",
+        flag_value: |flags| flags.source_id.as_deref(),
+    },
+    RelayOption {
+        key: "processing.enabled",
+        variable: "RELAY_PROCESSING_ENABLED",
+        flag: "--processing",
+        flag_value: processing_flag,
+    },
+];
+
+fn processing_flag(flags: &Overrides) -> Option<&str> {
+    if flags.processing {
+        Some("true")
+    } else if flags.no_processing {
+        Some("false")
+    } else {
+        None
+    }
+}
+
+/// Returns the settings of variables and flags, weakest first. `defaults` tells which keys exist.
 pub(super) fn overrides(
     flags: &Overrides,
     environment: &Environment,
     defaults: &Value,
     warnings: &mut Vec<String>,
 ) -> Vec<Injected> {
-    let processing = flags
-        .processing
-        .then(|| "true".to_owned())
-        .or(flags.no_processing.then(|| "false".to_owned()));
-    let known = [
-        ("relay.mode", "RELAY_MODE", "--mode", &flags.mode),
-        (
-            "relay.upstream",
-            "RELAY_UPSTREAM_DSN",
-            "--upstream-dsn",
-            &flags.upstream_dsn,
-        ),
-        (
-            "relay.upstream",
-            "RELAY_UPSTREAM_URL",
-            "--upstream",
-            &flags.upstream,
-        ),
-        ("relay.host", "RELAY_HOST", "--host", &flags.host),
-        ("relay.port", "RELAY_PORT", "--port", &flags.port),
-        (
-            "logging.level",
-            "RELAY_LOG_LEVEL",
-            "--log-level",
-            &flags.log_level,
-        ),
-        (
-            "logging.format",
-            "RELAY_LOG_FORMAT",
-            "--log-format",
-            &flags.log_format,
-        ),
-        (
-            "limits.shutdown_timeout",
-            "SHUTDOWN_TIMEOUT",
-            "--shutdown-timeout",
-            &flags.shutdown_timeout,
-        ),
-        (
-            "outcomes.source",
-            "RELAY_SOURCE_ID",
-            "--source-id",
-            &flags.source_id,
-        ),
-        (
-            "processing.enabled",
-            "RELAY_PROCESSING_ENABLED",
-            "--processing",
-            &processing,
-        ),
-    ];
-    let inject = |key: &str, source: &str, text: &str| Injected {
-        key: key.split('.').map(String::from).collect(),
-        text: text.to_owned(),
-        source: Some(source.to_owned()),
-    };
     let mut injected = Vec::new();
-    for (key, variable, ..) in known {
-        match (
-            variable,
-            environment.get(variable).map_or("", String::as_str),
-        ) {
-            (_, "") => {}
-            // Kubernetes sets this for any Service that is named `relay`.
-            ("RELAY_PORT", link) if link.contains("://") => {}
-            ("SHUTDOWN_TIMEOUT", text) if text.parse::<u32>().is_err() => {}
-            ("RELAY_PROCESSING_ENABLED", digit @ ("0" | "1")) => {
-                injected.push(inject(key, variable, &(digit == "1").to_string()))
-            }
-            (_, text) => injected.push(inject(key, variable, text)),
+    for option in &RELAY_OPTIONS {
+        if let Some(text) = relay_variable(environment, option.variable) {
+            injected.push(Injected::new(option.key, option.variable, text));
         }
     }
-    let keys = leaf_keys(defaults);
-    let variables: Vec<_> = keys
-        .iter()
-        .map(|key| format!("BATON_{}", key.replace('.', "_").to_uppercase()))
-        .collect();
-    for (variable, text) in environment
-        .iter()
-        .filter(|(name, _)| name.starts_with("BATON_"))
-    {
-        match variables
-            .iter()
-            .position(|known| *known == variable.replace("__", "_"))
-        {
-            Some(index) => injected.push(inject(&keys[index], variable, text)),
-            None if variable.starts_with("BATON_SERVICE_")
-                || variable.starts_with("BATON_PORT") => {}
-            None => {
-                let hint = suggestion(variable, variables.iter().map(String::as_str));
-                warnings.push(format!("the variable {variable} sets no key{hint}"));
-            }
+    injected.extend(baton_variables(environment, defaults, warnings));
+    for option in &RELAY_OPTIONS {
+        if let Some(text) = (option.flag_value)(flags) {
+            injected.push(Injected::new(option.key, option.flag, text));
         }
     }
-    injected.extend(
-        known
-            .into_iter()
-            .filter_map(|(key, _, flag, value)| Some(inject(key, flag, value.as_ref()?))),
-    );
     injected
 }
 
-/// The dotted names of all keys that take a value.
+/// Reads one of Sentry Relay's variables, unless its value is meant for another program.
+fn relay_variable<'a>(environment: &'a Environment, name: &str) -> Option<&'a str> {
+    match (name, environment.get(name)?.as_str()) {
+        (_, "") => None,
+        // Kubernetes sets this for any Service that is named `relay`.
+        ("RELAY_PORT", link) if link.contains("://") => None,
+        ("SHUTDOWN_TIMEOUT", text) if text.parse::<u32>().is_err() => None,
+        ("RELAY_PROCESSING_ENABLED", "0") => Some("false"),
+        ("RELAY_PROCESSING_ENABLED", "1") => Some("true"),
+        (_, text) => Some(text),
+    }
+}
+
+/// Reads the `BATON_*` variables, and warns of each that names no key.
+fn baton_variables(
+    environment: &Environment,
+    defaults: &Value,
+    warnings: &mut Vec<String>,
+) -> Vec<Injected> {
+    let keys = leaf_keys(defaults);
+    let variable_of = |key: &String| format!("BATON_{}", key.replace('.', "_").to_uppercase());
+    let known: Vec<_> = keys.iter().map(variable_of).collect();
+    let mut injected = Vec::new();
+    for (variable, text) in environment {
+        if !variable.starts_with("BATON_") {
+            continue;
+        }
+        let normalized = variable.replace("__", "_");
+        let is_from_kubernetes =
+            variable.starts_with("BATON_SERVICE_") || variable.starts_with("BATON_PORT");
+        if let Some(index) = known.iter().position(|name| *name == normalized) {
+            injected.push(Injected::new(&keys[index], variable, text));
+        } else if !is_from_kubernetes {
+            let hint = suggestion(variable, known.iter().map(String::as_str));
+            warnings.push(format!("the variable {variable} sets no key{hint}"));
+        }
+    }
+    injected
+}
+
+/// Returns the dotted names of all keys that take a value.
 pub(crate) fn leaf_keys(tree: &Value) -> Vec<String> {
-    let below = |(name, value): (&String, &Value)| match leaf_keys(value) {
-        inner if inner.is_empty() => vec![name.clone()],
-        inner => inner.iter().map(|key| format!("{name}.{key}")).collect(),
-    };
-    tree.as_object()
-        .into_iter()
-        .flatten()
-        .flat_map(below)
-        .collect()
+    let mut keys = Vec::new();
+    for (name, value) in tree.as_object().into_iter().flatten() {
+        let inner = leaf_keys(value);
+        if inner.is_empty() {
+            keys.push(name.clone());
+        }
+        keys.extend(inner.iter().map(|key| format!("{name}.{key}")));
+    }
+    keys
 }

@@ -1,30 +1,35 @@
-//! Reads a config folder into a [`Setup`], and checks that it makes sense as a whole.
+//! Reads a config folder, variables and flags into a [`Setup`].
 
-use std::collections::HashSet;
 use std::net::{Ipv4Addr, SocketAddr};
 use std::path::{Path, PathBuf};
 
 use serde_json::Value;
 
-use super::layers::{self, Environment, Injected};
+use super::check::check;
+use super::credentials::CredentialsError;
+use super::layers::{self, Environment, Injected, KeyError, KeyPath};
 use super::text::{FileError, TextFile, key_of};
 use super::{
-    Config, ConfigSource, CredentialParts, Credentials, DEFAULT_FOLDER, Mode, Overrides, Role,
-    Setup,
+    Config, ConfigSource, CredentialParts, Credentials, DEFAULT_FOLDER, Mode, Overrides, Setup,
 };
-use crate::protocol::Category;
 use crate::spelling::suggestion;
 
 /// Keys of Sentry Relay, or whole sections, that have no meaning in Baton.
-const RELAY_ONLY: &str = "aggregator cardinality_limiter cogs geoip normalization processing secondary_aggregators
-    sentry upload relay.instance relay.tls_port relay.tls_cert relay.tls_private_key http.dns_cache
-    http.outage_grace_period http.project_failure_interval cache.downstream_relays_batch_interval
-    cache.envelope_expiry cache.envelope_buffer_size cache.event_expiry cache.event_buffer_size cache.eviction_interval
-    spool.envelopes.batch_size_bytes spool.envelopes.max_backpressure_memory_percent spool.envelopes.partitions
-    spool.envelopes.ephemeral spool.envelopes.disk_usage_refresh_frequency_ms spool.envelopes.max_memory_size
+const RELAY_ONLY: &str = "
+    aggregator cardinality_limiter cogs geoip normalization processing secondary_aggregators
+    sentry upload
+    relay.instance relay.tls_port relay.tls_cert relay.tls_private_key
+    http.dns_cache http.outage_grace_period http.project_failure_interval
+    cache.downstream_relays_batch_interval cache.envelope_expiry cache.envelope_buffer_size
+    cache.event_expiry cache.event_buffer_size cache.eviction_interval
+    spool.envelopes.batch_size_bytes spool.envelopes.max_backpressure_memory_percent
+    spool.envelopes.partitions spool.envelopes.ephemeral
+    spool.envelopes.disk_usage_refresh_frequency_ms spool.envelopes.max_memory_size
     limits.keepalive_timeout limits.max_pool_concurrency limits.max_replay_message_size
-    limits.max_removed_attribute_key_size health.probe_timeout_ms health.memory_stat_refresh_frequency_ms
-    metrics.statsd_buffer_size metrics.sample_rate logging.enable_backtraces logging.traces_sample_rate";
+    limits.max_removed_attribute_key_size
+    health.probe_timeout_ms health.memory_stat_refresh_frequency_ms
+    metrics.statsd_buffer_size metrics.sample_rate
+    logging.enable_backtraces logging.traces_sample_rate";
 
 const STANDALONE_ADMIN_PORT: u16 = 3001;
 
@@ -39,127 +44,41 @@ pub(crate) enum ConfigError {
         source_name: String,
         problem: String,
     },
-    #[error("{0}")]
-    Credentials(String),
+    #[error(transparent)]
+    Credentials(#[from] CredentialsError),
 }
 
-/// `folder` is the one given with `-c`. Only then is a missing `config.yml` an error.
+/// Loads and checks the config.
+///
+/// `named_folder` is the one given with `-c`. Only then is a missing `config.yml` an error.
 pub(crate) fn load(
-    folder: Option<&Path>,
+    named_folder: Option<&Path>,
     flags: &Overrides,
     environment: &Environment,
 ) -> Result<Setup, ConfigError> {
-    let is_named = folder.is_some();
-    let folder = folder.unwrap_or(Path::new(DEFAULT_FOLDER)).to_owned();
+    let folder = named_folder.unwrap_or(Path::new(DEFAULT_FOLDER));
     let has_file = folder.join("config.yml").exists();
-    if is_named && !has_file {
-        return Err(ConfigError::Missing(folder));
+    if named_folder.is_some() && !has_file {
+        return Err(ConfigError::Missing(folder.to_owned()));
     }
-    let file = if has_file {
-        TextFile::read(&folder.join("config.yml"))?
-    } else {
-        TextFile::default()
-    };
-    let defaults = serde_json::json!(Config::default());
+    let existing_folder = has_file.then_some(folder);
+
     let mut warnings = Vec::new();
-    let mut injected = layers::references(&file.value, &mut Vec::new(), &folder, environment)
-        .map_err(|(key, why)| file.error(&key, why))?;
-    injected.extend(layers::overrides(
-        flags,
-        environment,
-        &defaults,
-        &mut warnings,
-    ));
-    let blame = |key: &[String], problem: String| match injected
-        .iter()
-        .rfind(|injected| key.starts_with(&injected.key))
-        .and_then(|injected| injected.source.clone())
-    {
-        Some(source_name) => ConfigError::Override {
-            source_name,
-            problem,
-        },
-        None => file.error(key, problem).into(),
+    let inputs = Inputs::read(existing_folder, flags, environment, &mut warnings)?;
+    let (mut config, ignored) = inputs.deserialize()?;
+    let unused_keys = inputs.report_ignored(&ignored, &mut warnings)?;
+    let credentials = read_credentials(existing_folder, flags, environment)?;
+    let source = if has_file {
+        ConfigSource::Folder
+    } else {
+        inputs.source_without_file(credentials.as_ref())
     };
-    let (mut config, ignored) =
-        deserialize(&file.value, &injected).map_err(|(key, problem)| blame(&key, problem))?;
+    inputs.apply_defaults_of(source, &mut config);
+    check(&config).map_err(|error| inputs.locate(error))?;
 
-    let mut unused_keys = Vec::new();
-    for key in ignored {
-        let name = key.join(".");
-        let section = key.first().map_or("", String::as_str);
-        if matches!(
-            name.as_str(),
-            "relay.tls_identity_path" | "relay.tls_identity_password"
-        ) {
-            return Err(blame(
-                &key,
-                "for a TLS listener, set `tls.cert` and `tls.key` to PEM files".into(),
-            ));
-        } else if RELAY_ONLY
-            .split_whitespace()
-            .any(|known| known == name || known == section)
-        {
-            unused_keys.push(name);
-        } else {
-            let siblings = key[..key.len() - 1]
-                .iter()
-                .fold(&defaults, |tree, name| &tree[name])
-                .as_object();
-            let hint = suggestion(
-                &key[key.len() - 1],
-                siblings
-                    .into_iter()
-                    .flatten()
-                    .map(|(name, _)| name.as_str()),
-            );
-            warnings.push(
-                file.error(&key, format!("unknown key, ignored{hint}"))
-                    .to_string(),
-            );
-        }
-    }
-
-    let credentials = credentials(has_file.then_some(&folder), flags, environment)?;
-    let is_set = |key: &str| {
-        injected
-            .iter()
-            .any(|injected| injected.key.join(".") == key)
-    };
-    let source = match (
-        has_file,
-        credentials.is_some() || is_set("relay.mode"),
-        is_set("relay.upstream"),
-    ) {
-        (true, ..) => ConfigSource::Folder,
-        (false, true, _) => ConfigSource::Environment,
-        (false, false, true) => ConfigSource::UpstreamOnly,
-        (false, false, false) => ConfigSource::Standalone,
-    };
-    if matches!(
-        source,
-        ConfigSource::UpstreamOnly | ConfigSource::Standalone
-    ) {
-        config.relay.mode = Mode::Proxy;
-    }
-    if source == ConfigSource::Standalone {
-        config.admin.listen.get_or_insert(SocketAddr::from((
-            Ipv4Addr::LOCALHOST,
-            STANDALONE_ADMIN_PORT,
-        )));
-        if !is_set("relay.host") {
-            config.relay.host = Ipv4Addr::LOCALHOST.into();
-        }
-    }
-    check(&config).map_err(|(key, problem)| {
-        blame(
-            &key.split('.').map(String::from).collect::<Vec<_>>(),
-            problem,
-        )
-    })?;
     Ok(Setup {
         config,
-        folder,
+        folder: folder.to_owned(),
         source,
         credentials,
         warnings,
@@ -167,80 +86,203 @@ pub(crate) fn load(
     })
 }
 
-type KeyPath = Vec<String>;
+/// Everything that sets a key of the config.
+struct Inputs {
+    file: TextFile,
+    /// The values of references, variables and flags, weakest first.
+    injected: Vec<Injected>,
+    /// The default config, which tells which keys exist.
+    defaults: Value,
+}
 
-/// Returns the config and the keys that it does not have; or a key and its fault.
-fn deserialize(
-    file: &Value,
-    injected: &[Injected],
-) -> Result<(Config, Vec<KeyPath>), (KeyPath, String)> {
-    let mut tree = if file.is_null() {
-        serde_json::json!({})
-    } else {
-        file.clone()
-    };
-    for injected in injected.iter() {
-        layers::set(&mut tree, &injected.key, injected.guess());
-    }
-    drop_empty_keys(&mut tree, 0);
-    let mut first_error: Option<(Vec<String>, String)> = None;
-    loop {
-        let mut ignored = Vec::new();
-        let mut note = |path: serde_ignored::Path<'_>| {
-            ignored.push(
-                path.to_string()
-                    .split('.')
-                    .filter(|name| *name != "?")
-                    .map(String::from)
-                    .collect(),
-            )
-        };
-        let error = match serde_path_to_error::deserialize(serde_ignored::Deserializer::new(
-            &tree, &mut note,
-        )) {
-            Ok(config) => return Ok((config, ignored)),
-            Err(error) => error,
-        };
-        // YAML and variables give a number or boolean where some keys take the word, and the reverse.
-        let key = key_of(error.path());
-        let problem = error.inner().to_string();
-        if let Some(error) = first_error.take_if(|(earlier, _)| *earlier == key) {
-            return Err(error);
+impl Inputs {
+    /// Gathers the inputs. `folder` is `None` if there is no `config.yml`.
+    fn read(
+        folder: Option<&Path>,
+        flags: &Overrides,
+        environment: &Environment,
+        warnings: &mut Vec<String>,
+    ) -> Result<Self, FileError> {
+        let mut file = TextFile::default();
+        let mut injected = Vec::new();
+        if let Some(folder) = folder {
+            file = TextFile::read(&folder.join("config.yml"))?;
+            injected = layers::references(&file, folder, environment)?;
         }
-        let as_given = injected
+        let defaults = serde_json::json!(Config::default());
+        injected.extend(layers::overrides(flags, environment, &defaults, warnings));
+        Ok(Self {
+            file,
+            injected,
+            defaults,
+        })
+    }
+
+    /// Attributes an error to the flag, variable or line that set its key.
+    fn locate(&self, KeyError { key, problem }: KeyError) -> ConfigError {
+        let strongest = self
+            .injected
             .iter()
-            .rfind(|injected| injected.key == key)
-            .map(|injected| injected.text.clone());
-        let other_type = match tree.pointer(
-            &key.iter()
-                .map(|name| format!("/{name}"))
-                .collect::<String>(),
-        ) {
-            Some(Value::Bool(false))
-                if key
-                    .last()
-                    .is_some_and(|name| name == "sync" || name == "level") =>
-            {
-                "off".into()
+            .rfind(|value| key.starts_with(&value.key));
+        match strongest.and_then(|value| value.source.clone()) {
+            Some(source_name) => ConfigError::Override {
+                source_name,
+                problem,
+            },
+            None => self.file.error(&key, problem).into(),
+        }
+    }
+
+    fn is_injected(&self, dotted_key: &str) -> bool {
+        self.injected
+            .iter()
+            .any(|value| value.key.join(".") == dotted_key)
+    }
+
+    fn merged(&self) -> Value {
+        let mut tree = match &self.file.value {
+            Value::Null => serde_json::json!({}),
+            value => value.clone(),
+        };
+        for value in &self.injected {
+            layers::set(&mut tree, &value.key, value.guess());
+        }
+        drop_empty_keys(&mut tree, 0);
+        tree
+    }
+
+    /// Returns the config, and the keys that are set but are no part of it.
+    ///
+    /// A value of the wrong type is converted and tried once more. If that fails too, the first error is reported.
+    fn deserialize(&self) -> Result<(Config, Vec<KeyPath>), ConfigError> {
+        let mut tree = self.merged();
+        let mut previous: Option<KeyError> = None;
+        loop {
+            let error = match deserialize_tree(&tree) {
+                Ok(read) => return Ok(read),
+                Err(error) => error,
+            };
+            if let Some(first) = previous.take_if(|previous| previous.key == error.key) {
+                return Err(self.locate(first));
             }
-            Some(value @ (Value::Bool(_) | Value::Number(_))) => {
-                as_given.unwrap_or(value.to_string()).into()
+            let Some(converted) = self.convert(&tree, &error.key) else {
+                return Err(self.locate(error));
+            };
+            layers::set(&mut tree, &error.key, converted);
+            previous = Some(error);
+        }
+    }
+
+    /// Converts the number or boolean at `key` into a string, or the reverse. YAML and variables often give the one where a key takes the other.
+    fn convert(&self, tree: &Value, key: &[String]) -> Option<Value> {
+        let pointer: String = key.iter().map(|name| format!("/{name}")).collect();
+        let takes_off = key
+            .last()
+            .is_some_and(|name| name == "sync" || name == "level");
+        let converted = match tree.pointer(&pointer)? {
+            Value::Bool(false) if takes_off => "off".into(),
+            value @ (Value::Bool(_) | Value::Number(_)) => {
+                match self.injected.iter().rfind(|given| given.key == key) {
+                    Some(given) => given.text.as_str().into(),
+                    None => value.to_string().into(),
+                }
             }
-            Some(Value::String(text)) => match text.to_lowercase().as_str() {
+            Value::String(text) => match text.to_lowercase().as_str() {
                 "yes" | "on" => true.into(),
                 "no" | "off" => false.into(),
                 lowered => serde_json::from_str(lowered).unwrap_or(lowered.into()),
             },
-            _ => return Err((key, problem)),
+            _ => return None,
         };
-        layers::set(&mut tree, &key, other_type);
-        first_error = Some((key, problem));
+        Some(converted)
+    }
+
+    /// Warns of unknown keys, and returns the keys that only Sentry Relay has.
+    fn report_ignored(
+        &self,
+        ignored: &[KeyPath],
+        warnings: &mut Vec<String>,
+    ) -> Result<Vec<String>, ConfigError> {
+        let mut relay_only = Vec::new();
+        for key in ignored {
+            let name = key.join(".");
+            if name == "relay.tls_identity_path" || name == "relay.tls_identity_password" {
+                let problem = "for a TLS listener, set `tls.cert` and `tls.key` to PEM files";
+                return Err(self.locate(KeyError::at(&name, problem)));
+            }
+            let section = key.first().map_or("", String::as_str);
+            let mut relay_keys = RELAY_ONLY.split_whitespace();
+            if relay_keys.any(|known| known == name || known == section) {
+                relay_only.push(name);
+            } else {
+                let problem = format!("unknown key, ignored{}", self.suggest_key(key));
+                warnings.push(self.file.error(key, problem).to_string());
+            }
+        }
+        Ok(relay_only)
+    }
+
+    fn suggest_key(&self, key: &[String]) -> String {
+        let Some((name, parents)) = key.split_last() else {
+            return String::new();
+        };
+        let section = parents
+            .iter()
+            .fold(&self.defaults, |tree, name| &tree[name]);
+        let siblings = section.as_object().into_iter().flatten();
+        suggestion(name, siblings.map(|(name, _)| name.as_str()))
+    }
+
+    fn source_without_file(&self, credentials: Option<&Credentials>) -> ConfigSource {
+        if credentials.is_some() || self.is_injected("relay.mode") {
+            ConfigSource::Environment
+        } else if self.is_injected("relay.upstream") {
+            ConfigSource::UpstreamOnly
+        } else {
+            ConfigSource::Standalone
+        }
+    }
+
+    /// Applies the defaults of a Baton that was given little or no config.
+    fn apply_defaults_of(&self, source: ConfigSource, config: &mut Config) {
+        match source {
+            ConfigSource::Folder | ConfigSource::Environment => {}
+            ConfigSource::UpstreamOnly => config.relay.mode = Mode::Proxy,
+            ConfigSource::Standalone => {
+                config.relay.mode = Mode::Proxy;
+                let admin = SocketAddr::from((Ipv4Addr::LOCALHOST, STANDALONE_ADMIN_PORT));
+                config.admin.listen.get_or_insert(admin);
+                if !self.is_injected("relay.host") {
+                    config.relay.host = Ipv4Addr::LOCALHOST.into();
+                }
+            }
+        }
     }
 }
 
-/// A key without a value counts as absent; only `http.auth_interval` means something by it.
+fn deserialize_tree(tree: &Value) -> Result<(Config, Vec<KeyPath>), KeyError> {
+    let mut ignored = Vec::new();
+    let mut record = |path: serde_ignored::Path<'_>| {
+        let path = path.to_string();
+        // The path has a `?` for each `Option` that it passes through.
+        let names = path.split('.').filter(|name| *name != "?");
+        ignored.push(names.map(String::from).collect());
+    };
+    let deserializer = serde_ignored::Deserializer::new(tree, &mut record);
+    match serde_path_to_error::deserialize(deserializer) {
+        Ok(config) => Ok((config, ignored)),
+        Err(error) => Err(KeyError {
+            key: key_of(error.path()),
+            problem: error.inner().to_string(),
+        }),
+    }
+}
+
+/// Removes keys without a value, except `http.auth_interval`, for which that has a meaning.
 fn drop_empty_keys(tree: &mut Value, depth: usize) {
-    if let Some(members) = tree.as_object_mut().filter(|_| depth < 3) {
+    if depth < 3
+        && let Some(members) = tree.as_object_mut()
+    {
         members.retain(|name, value| !value.is_null() || name == "auth_interval");
         for value in members.values_mut() {
             drop_empty_keys(value, depth + 1);
@@ -248,148 +290,29 @@ fn drop_empty_keys(tree: &mut Value, depth: usize) {
     }
 }
 
-fn credentials(
-    folder: Option<&PathBuf>,
+/// Takes each part of the credentials from a flag, or else a variable, or else the file.
+fn read_credentials(
+    folder: Option<&Path>,
     flags: &Overrides,
     environment: &Environment,
 ) -> Result<Option<Credentials>, ConfigError> {
-    let variable = |name| {
-        environment
-            .get(name)
-            .filter(|text: &&String| !text.is_empty())
-            .cloned()
-    };
+    let variable = |name: &str| environment.get(name).filter(|text| !text.is_empty());
     let from_variables = CredentialParts {
-        secret_key: variable("RELAY_SECRET_KEY"),
-        public_key: variable("RELAY_PUBLIC_KEY"),
-        id: variable("RELAY_ID"),
+        secret_key: variable("RELAY_SECRET_KEY").cloned(),
+        public_key: variable("RELAY_PUBLIC_KEY").cloned(),
+        id: variable("RELAY_ID").cloned(),
     };
     let given = flags.credentials.clone().or(from_variables);
-    let Some((folder, path)) = folder
-        .map(|folder| (folder, folder.join(Credentials::FILE)))
-        .filter(|(_, path)| path.exists())
-    else {
-        return given.complete().map_err(ConfigError::Credentials);
+    let Some(folder) = folder.filter(|folder| folder.join(Credentials::FILE).exists()) else {
+        return Ok(given.complete()?);
     };
-    let file = TextFile::read(&path)?;
+    let file = TextFile::read(&folder.join(Credentials::FILE))?;
     let mut tree = file.value.clone();
-    for reference in layers::references(&file.value, &mut Vec::new(), folder, environment)
-        .map_err(|(key, why)| file.error(&key, why))?
-    {
+    for reference in layers::references(&file, folder, environment)? {
         layers::set(&mut tree, &reference.key, reference.text.into());
     }
-    let stored = serde_json::from_value::<Option<CredentialParts>>(tree)
-        .map_err(|_| file.error(&[], "expected three strings"))?;
-    Ok(given
-        .or(stored.unwrap_or_default())
-        .complete()
-        .map_err(|problem| file.error(&[], problem))?)
-}
-
-/// Finds keys that are each valid, but not together.
-fn check(config: &Config) -> Result<(), (String, String)> {
-    let needs = |holds: bool, key: &str, problem: &str| {
-        if holds {
-            Ok(())
-        } else {
-            Err((key.to_owned(), problem.to_owned()))
-        }
-    };
-    let has_kafka = config.queue.kafka.brokers.is_some();
-    let http = &config.http;
-    needs(
-        !config.processing.enabled,
-        "processing.enabled",
-        "Baton is an edge relay, and cannot write to Sentry's own Kafka topics; keep Sentry Relay for that hop",
-    )?;
-    needs(
-        config.tls.cert.is_some() == config.tls.key.is_some(),
-        "tls",
-        "set both `cert` and `key`, or neither",
-    )?;
-    needs(
-        http.client_key.is_none() || http.client_cert.is_some(),
-        "http.client_key",
-        "it needs `http.client_cert`",
-    )?;
-    needs(
-        config
-            .admin
-            .listen
-            .is_none_or(|address| address.ip().is_loopback())
-            || config.admin.token.is_some(),
-        "admin.listen",
-        "an address other than loopback needs `admin.token`",
-    )?;
-    needs(
-        config
-            .admin
-            .token
-            .as_ref()
-            .is_none_or(|token| !token.0.trim().is_empty()),
-        "admin.token",
-        "it is empty",
-    )?;
-    needs(
-        !has_kafka || cfg!(feature = "kafka"),
-        "queue.kafka",
-        "this Baton was built without Kafka; build it with `--features kafka`",
-    )?;
-    needs(
-        has_kafka || config.queue.role == Role::Both,
-        "queue.role",
-        "roles need `queue.kafka.brokers`",
-    )?;
-    let is_free = |path: &String| {
-        path.starts_with('/')
-            && !path.starts_with("/api/")
-            && !path.contains(['{', '}', '*', ':', '?'])
-    };
-    needs(
-        config.tunnel.paths.iter().all(is_free),
-        "tunnel.paths",
-        "each must be a plain path like `/t`, outside `/api/`",
-    )?;
-    needs(
-        config.tunnel.paths.is_empty() || !config.tunnel.allow.is_empty(),
-        "tunnel",
-        "list the DSN keys that may use it in `allow`",
-    )?;
-
-    let mut names = HashSet::from(["upstream", "baton"]);
-    for (index, destination) in config.destinations.iter().enumerate() {
-        let key = |name: &str| format!("destinations.{index}{name}");
-        let name = destination.name.as_str();
-        let is_plain = (1..=40).contains(&name.len())
-            && name
-                .bytes()
-                .all(|byte| byte.is_ascii_alphanumeric() || b"_-".contains(&byte));
-        needs(
-            is_plain,
-            &key(".name"),
-            "give it a name of up to 40 letters, digits, `_` and `-`",
-        )?;
-        needs(names.insert(name), &key(".name"), "this name is taken")?;
-        needs(
-            destination.dsn.is_some() != destination.file.is_some(),
-            &key(""),
-            "set either `dsn` or `file`",
-        )?;
-        let faults = destination
-            .condition
-            .iter()
-            .flat_map(|condition| condition.faults())
-            .collect::<Vec<_>>()
-            .join(", ");
-        needs(faults.is_empty(), &key(".condition"), &faults)?;
-        for name in destination.categories.iter().flatten() {
-            let hint = suggestion(name, Category::ALL.iter().map(|category| category.name()));
-            needs(
-                Category::from_name(name).is_some(),
-                &key(".categories"),
-                &format!("there is no category `{name}`{hint}"),
-            )?;
-        }
-    }
-    Ok(())
+    let stored: Option<CredentialParts> =
+        serde_json::from_value(tree).map_err(|_| file.error(&[], "expected three strings"))?;
+    let parts = given.or(stored.unwrap_or_default());
+    Ok(parts.complete().map_err(|error| file.error(&[], error))?)
 }

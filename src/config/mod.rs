@@ -1,5 +1,6 @@
-//! The config folder: `config.yml`, `credentials.json`, and what flags and variables lay over them.
+//! The config: `config.yml`, `credentials.json`, and the flags and variables that override them.
 
+mod check;
 mod credentials;
 mod layers;
 mod load;
@@ -32,7 +33,7 @@ pub(crate) struct Setup {
     pub folder: PathBuf,
     pub source: ConfigSource,
     pub credentials: Option<Credentials>,
-    /// What was odd but not fatal, to be logged once logging works.
+    /// Problems that are not fatal. They are logged once logging works.
     pub warnings: Vec<String>,
     /// Keys of Sentry Relay that are set, and mean nothing here.
     pub unused_keys: Vec<String>,
@@ -44,14 +45,14 @@ pub(crate) enum ConfigSource {
     Folder,
     /// Flags and variables name a mode or credentials.
     Environment,
-    /// They name only an upstream: proxy mode, with default scrubbing.
+    /// Flags and variables name only an upstream. Baton runs as a proxy, with default scrubbing.
     UpstreamOnly,
     /// Nothing is set up: default scrubbing, and a file in place of the upstream.
     Standalone,
 }
 
 impl Setup {
-    /// A path from the config, where a relative one starts at the config folder.
+    /// Resolves a path from the config. A relative path starts at the config folder.
     pub fn resolve(&self, path: &Path) -> PathBuf {
         if self.source == ConfigSource::Folder {
             self.folder.join(path)
@@ -74,60 +75,63 @@ impl Setup {
     /// The separate listener for health checks, if one is configured.
     pub fn internal_address(&self) -> Option<SocketAddr> {
         let relay = &self.config.relay;
-        (relay.internal_host.is_some() || relay.internal_port.is_some()).then(|| {
-            SocketAddr::new(
-                relay.internal_host.unwrap_or(relay.host),
-                relay.internal_port.unwrap_or(relay.port),
-            )
-        })
+        if relay.internal_host.is_none() && relay.internal_port.is_none() {
+            return None;
+        }
+        let host = relay.internal_host.unwrap_or(relay.host);
+        let port = relay.internal_port.unwrap_or(relay.port);
+        Some(SocketAddr::new(host, port))
     }
 
-    /// The folders in which the queue may live, best first.
+    /// Returns the folders in which the queue may live, best first.
     pub fn queue_folders(&self) -> Vec<PathBuf> {
         if let Some(path) = &self.config.queue.path {
             return vec![self.resolve(path)];
         }
         if let Some(spool) = &self.config.spool.envelopes.path {
-            // Sentry Relay reads this one from the working directory.
+            // Sentry Relay resolves this path from the working directory.
             return vec![spool.with_added_extension("queue")];
         }
-        let variable = |name| {
-            std::env::var_os(name)
-                .filter(|value| !value.is_empty())
-                .map(PathBuf::from)
-        };
-        let state = variable("STATE_DIRECTORY").or_else(|| {
-            Some(
-                variable("XDG_STATE_HOME")
-                    .or_else(|| Some(variable("HOME")?.join(".local/state")))?
-                    .join("baton"),
-            )
-        });
-        // Each set-up gets a folder of its own there, so that no backlog goes to the wrong upstream.
-        let identity = match self.source {
-            ConfigSource::Folder => std::path::absolute(&self.folder)
-                .unwrap_or_default()
-                .display()
-                .to_string(),
-            _ => format!(
-                "{} {}",
-                self.config.relay.upstream.0, self.config.relay.port
-            ),
-        };
-        let name = format!("queue-{:08x}", crc32c::crc32c(identity.as_bytes()));
-        let state = state.map(|state| state.join(&name));
+        let name = self.queue_name();
+        let in_state = state_folder().map(|state| state.join(&name));
         let nearby = Path::new(STANDALONE_FOLDER);
-        match self.source {
-            ConfigSource::Folder => [self.folder.join("data")]
-                .into_iter()
-                .chain(state)
-                .collect(),
-            ConfigSource::Standalone => vec![nearby.join("queue")],
+        let folders = match self.source {
+            ConfigSource::Folder => [Some(self.folder.join("data")), in_state],
+            ConfigSource::Standalone => [Some(nearby.join("queue")), None],
             ConfigSource::Environment | ConfigSource::UpstreamOnly => {
-                state.into_iter().chain([nearby.join(name)]).collect()
+                [in_state, Some(nearby.join(name))]
             }
-        }
+        };
+        folders.into_iter().flatten().collect()
     }
+
+    /// Returns a name that is unique to this set-up, so that no backlog goes to the wrong upstream.
+    fn queue_name(&self) -> String {
+        let identity = if self.source == ConfigSource::Folder {
+            let folder = std::path::absolute(&self.folder).unwrap_or_default();
+            folder.display().to_string()
+        } else {
+            let relay = &self.config.relay;
+            format!("{} {}", relay.upstream.0, relay.port)
+        };
+        format!("queue-{:08x}", crc32c::crc32c(identity.as_bytes()))
+    }
+}
+
+/// Returns the folder that systemd or the XDG convention sets aside for Baton's state.
+fn state_folder() -> Option<PathBuf> {
+    let variable = |name| {
+        let value = std::env::var_os(name).filter(|value| !value.is_empty());
+        value.map(PathBuf::from)
+    };
+    if let Some(folder) = variable("STATE_DIRECTORY") {
+        return Some(folder);
+    }
+    let base = match variable("XDG_STATE_HOME") {
+        Some(base) => base,
+        None => variable("HOME")?.join(".local/state"),
+    };
+    Some(base.join("baton"))
 }
 
 /// The address at which a program on this machine reaches a listener.
@@ -156,7 +160,7 @@ pub(crate) fn write_private(path: &Path, content: &[u8]) -> std::io::Result<()> 
         .truncate(true)
         .mode(0o600)
         .open(&draft)?;
-    file.write_all(content)
-        .and_then(|()| file.sync_data())
-        .and_then(|()| std::fs::rename(&draft, path))
+    file.write_all(content)?;
+    file.sync_data()?;
+    std::fs::rename(&draft, path)
 }

@@ -248,7 +248,7 @@ choices! {
     LogFormat { Auto, Pretty, Simplified, Json }
 }
 
-/// A container has no other use for its ports than to be reached from outside.
+/// Returns loopback, except in a container, whose ports are only of use from outside.
 fn default_host() -> IpAddr {
     let in_docker = || {
         std::fs::read_to_string("/proc/self/cgroup").is_ok_and(|groups| groups.contains("/docker"))
@@ -257,11 +257,10 @@ fn default_host() -> IpAddr {
         .iter()
         .any(|marker| Path::new(marker).exists());
     if has_marker || in_docker() {
-        Ipv4Addr::UNSPECIFIED
+        Ipv4Addr::UNSPECIFIED.into()
     } else {
-        Ipv4Addr::LOCALHOST
+        Ipv4Addr::LOCALHOST.into()
     }
-    .into()
 }
 
 /// A downstream relay, as `auth.static_relays` and the upstream describe it.
@@ -280,33 +279,34 @@ pub(crate) struct UpstreamUrl(pub Url);
 
 impl UpstreamUrl {
     fn sentry() -> Self {
-        Self(
-            "https://sentry.io/"
-                .parse()
-                .expect("the default upstream is a URL"),
-        )
+        let url = Url::parse("https://sentry.io/").expect("the default upstream is a URL");
+        Self(url)
     }
 }
 
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum ParseUpstreamError {
+    #[error("expected an http or https URL without a query, like https://sentry.example.com/")]
+    NotHttp,
+    #[error("its path is malformed")]
+    Path,
+}
+
 impl TryFrom<String> for UpstreamUrl {
-    type Error = &'static str;
+    type Error = ParseUpstreamError;
 
     fn try_from(text: String) -> Result<Self, Self::Error> {
-        let url = Url::parse(text.trim())
-            .ok()
-            .filter(|url| matches!(url.scheme(), "http" | "https") && url.query().is_none());
-        let url = url.ok_or(
-            "expected an http or https URL without a query, like https://sentry.example.com/",
-        )?;
-        let plain = format!(
-            "{}{}/",
-            url.origin().ascii_serialization(),
-            url.path().trim_end_matches('/')
-        );
-        match text.parse::<Dsn>() {
-            Ok(dsn) => Ok(Self(dsn.server)),
-            Err(_) => plain.parse().map(Self).map_err(|_| "its path is malformed"),
+        let url = Url::parse(text.trim()).map_err(|_| ParseUpstreamError::NotHttp)?;
+        if !matches!(url.scheme(), "http" | "https") || url.query().is_some() {
+            return Err(ParseUpstreamError::NotHttp);
         }
+        if let Ok(dsn) = text.parse::<Dsn>() {
+            return Ok(Self(dsn.server));
+        }
+        let origin = url.origin().ascii_serialization();
+        let path = url.path().trim_end_matches('/');
+        let plain = Url::parse(&format!("{origin}{path}/"));
+        plain.map(Self).map_err(|_| ParseUpstreamError::Path)
     }
 }
 
@@ -320,13 +320,16 @@ impl From<UpstreamUrl> for String {
 #[serde(try_from = "String")]
 pub(crate) struct Network(pub IpNet);
 
-impl TryFrom<String> for Network {
-    type Error = String;
+#[derive(Debug, thiserror::Error)]
+#[error("{0:?} is no address or network")]
+pub(crate) struct ParseNetworkError(String);
 
-    fn try_from(text: String) -> Result<Self, String> {
-        crate::rules::builtin::parse_network(&text)
-            .map(Self)
-            .ok_or(format!("{text:?} is no address or network"))
+impl TryFrom<String> for Network {
+    type Error = ParseNetworkError;
+
+    fn try_from(text: String) -> Result<Self, Self::Error> {
+        let network = crate::rules::builtin::parse_network(&text);
+        network.map(Self).ok_or(ParseNetworkError(text))
     }
 }
 

@@ -24,7 +24,9 @@ fn load_text(
 
 #[test]
 fn flags_beat_variables_which_beat_the_file() {
-    let text = "relay:\n  port: ${PORT}\n  mode: proxy\n  host: ::1\nadmin:\n  token: ${file:token}\nhttp:\n";
+    let text = "relay:\n  port: ${PORT}\n  mode: proxy\n  host: ::1\n\
+                admin:\n  token: ${file:token}\n\
+                http:\n";
     let variables = [
         ("PORT", "7"),
         ("RELAY_PORT", "tcp://10.0.0.1:3000"),
@@ -34,33 +36,21 @@ fn flags_beat_variables_which_beat_the_file() {
         ("BATON_TUNNEL_PATHS", "[]"),
         ("BATON_HTTP__ENCODING", "gzip"),
     ];
-    let config = load_text(
-        text,
-        &variables,
-        &Overrides {
-            host: Some("::3".into()),
-            ..Overrides::default()
-        },
-    )
-    .unwrap()
-    .config;
-    assert_eq!(
-        (
-            config.relay.port,
-            config.relay.mode,
-            config.relay.host.to_string()
-        ),
-        (7, Mode::Static, "::3".into())
-    );
-    assert_eq!(
-        (config.spool.envelopes.max_disk_size, config.http.encoding),
-        (Size(1536), Encoding::Gzip)
-    );
+    let flags = Overrides {
+        host: Some("::3".into()),
+        ..Overrides::default()
+    };
+    let config = load_text(text, &variables, &flags).unwrap().config;
+    assert_eq!(config.relay.port, 7);
+    assert_eq!(config.relay.mode, Mode::Static);
+    assert_eq!(config.relay.host.to_string(), "::3");
+    assert_eq!(config.spool.envelopes.max_disk_size, Size(1536));
+    assert_eq!(config.http.encoding, Encoding::Gzip);
     assert_eq!(config.admin.token.unwrap().0, "007");
 }
 
 #[test]
-fn a_fault_names_file_line_and_key() {
+fn an_error_names_file_line_and_key() {
     for (text, want) in [
         (
             "relay:\n\n  port: many",
@@ -88,16 +78,10 @@ fn a_fault_names_file_line_and_key() {
             want
         );
     }
-    assert!(
-        load_text("relay:\n  a: [\n", &[], &Overrides::default())
-            .unwrap_err()
-            .starts_with("config.yml:")
-    );
-    assert!(
-        load_text("", &[("RELAY_PORT", "x")], &Overrides::default())
-            .unwrap_err()
-            .starts_with("RELAY_PORT: ")
-    );
+    let error = load_text("relay:\n  a: [\n", &[], &Overrides::default()).unwrap_err();
+    assert!(error.starts_with("config.yml:"));
+    let error = load_text("", &[("RELAY_PORT", "x")], &Overrides::default()).unwrap_err();
+    assert!(error.starts_with("RELAY_PORT: "));
 }
 
 #[test]
@@ -117,7 +101,10 @@ fn unknown_keys_warn_and_those_of_relay_are_named() {
 
 #[test]
 fn files_are_read_however_they_were_saved() {
-    let text = "queue:\r\n  sync: off\r\noutcomes:\r\n  emit_outcomes: true\r\nhttp:\r\n  forward: no\r\nlogging: {level: WARN}";
+    let text = "queue:\r\n  sync: off\r\n\
+                outcomes:\r\n  emit_outcomes: true\r\n\
+                http:\r\n  forward: no\r\n\
+                logging: {level: WARN}";
     let wide = |unit: fn(u16) -> [u8; 2]| {
         format!("\u{feff}{text}")
             .encode_utf16()
@@ -130,15 +117,9 @@ fn files_are_read_however_they_were_saved() {
         wide(u16::to_be_bytes),
     ] {
         let config = load_text(bytes, &[], &Overrides::default()).unwrap().config;
-        let seen = (
-            config.queue.sync,
-            config.outcomes.emit_outcomes,
-            config.http.forward,
-            config.logging.level,
-        );
-        assert_eq!(
-            seen,
-            (SyncPolicy::Off, EmitOutcomes::True, false, LogLevel::Warn)
-        );
+        assert_eq!(config.queue.sync, SyncPolicy::Off);
+        assert_eq!(config.outcomes.emit_outcomes, EmitOutcomes::True);
+        assert!(!config.http.forward);
+        assert_eq!(config.logging.level, LogLevel::Warn);
     }
 }

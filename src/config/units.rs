@@ -32,36 +32,41 @@ impl Size {
     }
 }
 
-impl TryFrom<Value> for Size {
-    type Error = String;
+#[derive(Debug, thiserror::Error)]
+#[error("{0} is no size like 1024, 10MB or 1.5GiB")]
+pub(crate) struct ParseSizeError(Value);
 
-    fn try_from(value: Value) -> Result<Self, String> {
-        let from_text = || {
-            let text = value.as_str()?.trim();
-            let (number, unit) = text.split_at(
-                text.find(|c: char| !c.is_ascii_digit() && c != '.')
-                    .unwrap_or(text.len()),
-            );
-            let factor = match unit.trim_start() {
-                "" => 1,
-                // Exactly this spelling is binary in Sentry Relay, and so it is here.
-                "KB" => 1024,
-                unit => {
-                    UNITS
-                        .iter()
-                        .find(|(name, _)| name.eq_ignore_ascii_case(unit))?
-                        .1
-                }
-            };
-            Some((number.parse::<f64>().ok()? * factor as f64) as u64)
-        };
-        let bytes = value
-            .as_u64()
-            .or_else(from_text)
-            .filter(|&bytes| bytes < 1 << 50);
-        bytes
-            .map(|bytes| Self(bytes as usize))
-            .ok_or_else(|| format!("{value} is no size like 1024, 10MB or 1.5GiB"))
+impl TryFrom<Value> for Size {
+    type Error = ParseSizeError;
+
+    fn try_from(value: Value) -> Result<Self, Self::Error> {
+        match value.as_u64().or_else(|| parse_size(value.as_str()?)) {
+            Some(bytes) if bytes < 1 << 50 => Ok(Self(bytes as usize)),
+            _ => Err(ParseSizeError(value)),
+        }
+    }
+}
+
+fn parse_size(text: &str) -> Option<u64> {
+    let text = text.trim();
+    let unit_start = text.find(|c: char| !c.is_ascii_digit() && c != '.');
+    let (number, unit) = text.split_at(unit_start.unwrap_or(text.len()));
+    let number: f64 = number.parse().ok()?;
+    let factor = unit_factor(unit.trim_start())?;
+    Some((number * factor as f64) as u64)
+}
+
+fn unit_factor(unit: &str) -> Option<u64> {
+    match unit {
+        "" => Some(1),
+        // Sentry Relay reads exactly this spelling as binary, so Baton does too.
+        "KB" => Some(1024),
+        _ => {
+            let known = UNITS
+                .iter()
+                .find(|(name, _)| name.eq_ignore_ascii_case(unit));
+            known.map(|(_, factor)| *factor)
+        }
     }
 }
 

@@ -6,7 +6,7 @@ use crate::json::{Document, Id, NewValue};
 use crate::policy::Feature;
 use crate::protocol::schema::{conform, tables};
 use crate::protocol::{AttachmentKind, Item, ItemKind, Outcome, content_type};
-use crate::scrub::Scrubber;
+use crate::scrub::{FileKind, Scrubber};
 
 pub(super) fn is_of_span(item: &Item) -> bool {
     item.kind() == ItemKind::TraceAttachment && item.headers().member("span_id").is_some()
@@ -45,7 +45,15 @@ pub(super) fn scrub(processing: &Processing<'_>, items: &mut [Item]) {
             let name = item.headers().str("filename").unwrap_or_default();
             let mut data = payload.to_vec();
             for scrubber in policy.scrubbers().filter(applies) {
-                scrubber.scrub_file(&name, &mut data, is_minidump);
+                scrubber.scrub_file(
+                    &name,
+                    &mut data,
+                    if is_minidump {
+                        FileKind::Minidump
+                    } else {
+                        FileKind::Plain
+                    },
+                );
             }
             item.set_payload(data);
         }
@@ -103,7 +111,7 @@ fn scrub_trace_attachment(
         .unwrap_or_default()
         .into_owned();
     for scrubber in processing.context.policy.scrubbers() {
-        scrubber.scrub_file(&name, &mut body, false);
+        scrubber.scrub_file(&name, &mut body, FileKind::Plain);
     }
     processing.scrub(
         "attachment",

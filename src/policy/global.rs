@@ -13,10 +13,11 @@ pub(crate) struct Global {
     /// Whether `filters` could be read. If not, a later hop may still filter, so nothing is sampled.
     pub has_sound_filters: bool,
     pub quotas: Vec<Quota>,
-    /// `None` if it could not be read.
+    /// The rules for metric extraction, or `None` if they could not be read.
     pub extraction: Option<GlobalExtraction>,
+    /// Describes each part of the config that was skipped.
     pub faults: Vec<String>,
-    /// As it came, for downstream relays and for the next start.
+    /// The config as it came, for downstream relays and for the next start.
     pub source: Value,
 }
 
@@ -27,7 +28,7 @@ impl Default for Global {
 }
 
 impl Global {
-    /// A section that cannot be read costs only itself.
+    /// Compiles the config. A section that cannot be read is skipped, and the others still apply.
     pub fn compile(mut source: Value) -> Self {
         let mut faults = Vec::new();
         let filters: Option<GenericFilters> = section(&source, "filters", &mut faults);
@@ -56,7 +57,14 @@ fn section<'de, T: Deserialize<'de> + Default>(
     name: &str,
     faults: &mut Vec<String>,
 ) -> Option<T> {
-    let read = source.get(name).map_or(Ok(T::default()), T::deserialize);
-    read.map_err(|error| faults.push(format!("{name}: {error}")))
-        .ok()
+    let Some(value) = source.get(name) else {
+        return Some(T::default());
+    };
+    match T::deserialize(value) {
+        Ok(section) => Some(section),
+        Err(error) => {
+            faults.push(format!("{name}: {error}"));
+            None
+        }
+    }
 }

@@ -5,7 +5,7 @@ use std::sync::{Arc, Weak};
 
 use parking_lot::Mutex;
 
-/// Keeps no form alive: each lasts as long as some project uses it.
+/// A cache of compiled forms by their source text. A form lasts only while some project uses it.
 pub(super) struct Interner<T>(Mutex<BTreeMap<Box<str>, Weak<T>>>);
 
 impl<T> Interner<T> {

@@ -29,7 +29,7 @@ impl LearnedLimits {
         }
     }
 
-    /// The limits that still hold.
+    /// Returns the limits on `key` that have not expired.
     pub fn get(&self, key: ProjectKey, now: SystemTime) -> RateLimits {
         let mut limits = self.0.read().get(&key).cloned().unwrap_or_default();
         limits.prune(now);

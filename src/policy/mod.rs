@@ -17,10 +17,10 @@ pub(crate) use store::{Expiry, Lookup, Policies, ProjectState};
 use self::local::RuleSet;
 use crate::scrub::Scrubber;
 
-/// All that governs one envelope. It does not change while the envelope is judged.
+/// All rules that govern one envelope. They do not change while the envelope is processed.
 #[derive(Debug, Clone, Default)]
 pub(crate) struct Policy {
-    /// `None` in proxy mode.
+    /// The project's config, or `None` in proxy mode.
     pub project: Option<Arc<Project>>,
     /// The project in which the envelope's trace began, if it is known and of the same organisation.
     pub root: Option<Arc<Project>>,
@@ -29,7 +29,7 @@ pub(crate) struct Policy {
 }
 
 impl Policy {
-    /// The operator's first, then the project's.
+    /// Returns the operator's scrubbers, and then the project's.
     pub fn scrubbers(&self) -> impl Iterator<Item = &Scrubber> + Clone {
         self.local
             .scrubbers
@@ -38,7 +38,7 @@ impl Policy {
             .map(|scrubber| &**scrubber)
     }
 
-    /// Without a project config nothing is gated.
+    /// Returns whether the project has the feature. Without a project config, all are allowed.
     pub fn allows(&self, feature: Feature) -> bool {
         self.project
             .as_ref()

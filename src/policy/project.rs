@@ -9,6 +9,7 @@ use serde_json::value::RawValue;
 use serde_json::{Value, json};
 
 use super::intern::Interner;
+use crate::protocol::encoding::Encoding;
 use crate::protocol::signature::PublicKey;
 use crate::protocol::{Category, ProjectKey};
 use crate::rules::SamplingConfig;
@@ -18,12 +19,13 @@ use crate::rules::limits::{Quota, Scoping};
 use crate::rules::origin::Origin;
 use crate::rules::subjects::Derivations;
 use crate::rules::transaction_name::NameRule;
-use crate::scrub::{ScrubConfig, Scrubber};
+use crate::scrub::{ScrubConfig, ScrubConfigError, Scrubber};
 
 /// The sections of `config` that a relay which is not internal may see.
-const SHARED_SECTIONS: &str = "allowedDomains trustedRelays piiConfig datascrubbingSettings filterSettings features
-    sampling dynamicSampling sessionMetrics metricExtraction metricConditionalTagging txNameRules txNameReady
-    spanDescriptionRules measurements breakdownsV2 performanceScore trimming";
+const SHARED_SECTIONS: &str = "
+    allowedDomains trustedRelays piiConfig datascrubbingSettings filterSettings features sampling
+    dynamicSampling sessionMetrics metricExtraction metricConditionalTagging txNameRules
+    txNameReady spanDescriptionRules measurements breakdownsV2 performanceScore trimming";
 const SHARED_KEYS: [&str; 8] = [
     "disabled",
     "projectId",
@@ -89,16 +91,16 @@ pub(crate) struct Project {
     retentions: Vec<(Category, u16)>,
     pub grouping_config: Option<Box<RawValue>>,
     pub filters: Arc<FilterSettings>,
-    /// `None` if there is none, or none that can be used.
+    /// The sampling rules, or `None` if they are missing or cannot be used.
     pub sampling: Option<Arc<SamplingConfig>>,
-    /// `None` if it would change nothing.
+    /// The scrubber, or `None` if it would change nothing.
     pub scrubber: Option<Arc<Scrubber>>,
     pub extraction: Extraction,
-    /// The version, if sessions become metrics.
+    /// The version of session metrics, if sessions become metrics.
     pub session_metrics: Option<u16>,
     pub name_rules: Vec<NameRule>,
     pub derivations: Arc<Derivations>,
-    /// The rules that were skipped, in words.
+    /// Describes each rule that was skipped.
     pub faults: Vec<String>,
     /// The config as it came, compressed: it is only needed for downstream relays.
     source: Box<[u8]>,
@@ -155,129 +157,167 @@ static SAMPLING: Interner<SamplingConfig> = Interner::new();
 static SCRUBBERS: Interner<Scrubber> = Interner::new();
 static DERIVATIONS: Interner<Derivations> = Interner::new();
 
-fn parse<T: DeserializeOwned>(section: &str, text: &str) -> Result<T, String> {
-    serde_path_to_error::deserialize(&mut serde_json::Deserializer::from_str(text))
-        .map_err(|error| format!("{section}: {error}"))
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum CompileProjectError {
+    #[error("{section}: {error}")]
+    Section {
+        section: &'static str,
+        error: serde_path_to_error::Error<serde_json::Error>,
+    },
+    #[error(transparent)]
+    Scrubbing(#[from] ScrubConfigError),
+    #[error(transparent)]
+    Compress(#[from] std::io::Error),
 }
 
-/// An object of the sections that are present.
-fn joined(sections: [(&str, &Option<Box<RawValue>>); 2]) -> String {
-    let members = sections
-        .into_iter()
-        .filter_map(|(name, text)| Some(format!("\"{name}\":{}", text.as_ref()?)));
-    format!("{{{}}}", members.collect::<Vec<_>>().join(","))
+fn parse<T: DeserializeOwned>(section: &'static str, text: &str) -> Result<T, CompileProjectError> {
+    serde_path_to_error::deserialize(&mut serde_json::Deserializer::from_str(text))
+        .map_err(|error| CompileProjectError::Section { section, error })
+}
+
+/// Returns the section if it could be read. Otherwise adds the error to `faults`.
+fn or_skip<T>(section: Result<T, CompileProjectError>, faults: &mut Vec<String>) -> Option<T> {
+    match section {
+        Ok(section) => Some(section),
+        Err(error) => {
+            faults.push(error.to_string());
+            None
+        }
+    }
+}
+
+/// Writes a JSON object of the sections that are present.
+fn object_of(sections: [(&str, &Option<Box<RawValue>>); 2]) -> String {
+    let mut members = Vec::new();
+    for (name, text) in sections {
+        if let Some(text) = text {
+            members.push(format!("\"{name}\":{text}"));
+        }
+    }
+    format!("{{{}}}", members.join(","))
+}
+
+impl WireConfig {
+    fn filters(&self) -> Result<Arc<FilterSettings>, CompileProjectError> {
+        let text = self.filter_settings.as_deref().map_or("{}", RawValue::get);
+        FILTERS.get(text, || parse("filterSettings", text))
+    }
+
+    fn scrubber(&self) -> Result<Arc<Scrubber>, CompileProjectError> {
+        let text = object_of([
+            ("piiConfig", &self.pii_config),
+            ("datascrubbingSettings", &self.datascrubbing_settings),
+        ]);
+        SCRUBBERS.get(&text, || {
+            let config: ScrubConfig = parse("scrubbing", &text)?;
+            Ok(Scrubber::compile(&config)?)
+        })
+    }
+
+    fn sampling(&self, faults: &mut Vec<String>) -> Option<Arc<SamplingConfig>> {
+        let text = self.sampling.as_ref()?.get();
+        or_skip(SAMPLING.get(text, || parse("sampling", text)), faults)
+    }
+
+    fn derivations(&self, faults: &mut Vec<String>) -> Arc<Derivations> {
+        let text = object_of([
+            ("breakdownsV2", &self.breakdowns_v2),
+            ("performanceScore", &self.performance_score),
+        ]);
+        let derivations = DERIVATIONS.get(&text, || parse("derived metrics", &text));
+        or_skip(derivations, faults).unwrap_or_default()
+    }
+
+    fn take_extraction(&mut self, faults: &mut Vec<String>) -> Extraction {
+        let mut extraction: Extraction = match &self.metric_extraction {
+            Some(text) => {
+                or_skip(parse("metricExtraction", text.get()), faults).unwrap_or_default()
+            }
+            None => Extraction::default(),
+        };
+        if !extraction.conditional_tags_extended {
+            let tags = self.metric_conditional_tagging.drain(..);
+            extraction.tags.extend(tags.map(Into::into));
+        }
+        faults.extend(extraction.faults());
+        extraction
+    }
+
+    fn feature_bits(&self) -> u32 {
+        let mut bits = 0;
+        for name in &self.features {
+            if let Some(feature) = Feature::from_name(name) {
+                bits |= 1 << feature as u32;
+            }
+        }
+        bits
+    }
+
+    fn retentions(&self) -> Vec<(Category, u16)> {
+        let kinds = [
+            ("log", Category::LogItem),
+            ("span", Category::Span),
+            ("traceMetric", Category::TraceMetric),
+        ];
+        let retention = |(name, category): (&str, Category)| {
+            let days = self.retentions[name]["standard"].as_u64()?;
+            Some((category, days.try_into().ok()?))
+        };
+        kinds.into_iter().filter_map(retention).collect()
+    }
+
+    fn session_metrics_version(&self) -> Option<u16> {
+        match self.session_metrics["version"].as_u64()? {
+            version @ 1..=3 => Some(version as u16),
+            _ => None,
+        }
+    }
 }
 
 impl Project {
-    /// Fails if filters or scrubbing cannot be read. Broken sampling or extraction costs only itself.
-    pub fn compile(source: &str) -> Result<Self, String> {
-        let Wire {
-            disabled,
-            project_id,
-            organization_id,
-            rev,
-            public_keys,
-            config,
-        } = parse("project config", source)?;
-        let text = config
-            .filter_settings
-            .as_ref()
-            .map_or("{}", |text| text.get());
-        let filters = FILTERS.get(text, || parse("filterSettings", text))?;
-        let text = joined([
-            ("piiConfig", &config.pii_config),
-            ("datascrubbingSettings", &config.datascrubbing_settings),
-        ]);
-        let scrubber = SCRUBBERS.get(&text, || {
-            Scrubber::compile(&parse::<ScrubConfig>("scrubbing", &text)?)
-        })?;
+    /// Compiles a project's config. Fails if its filters or scrubbing cannot be read; sampling or extraction that cannot be read is only skipped.
+    pub fn compile(source: &str) -> Result<Self, CompileProjectError> {
+        let wire: Wire = parse("project config", source)?;
+        let mut config = wire.config;
+        let filters = config.filters()?;
+        let scrubber = config.scrubber()?;
 
-        let mut faults = [filters.faults(), scrubber.faults.clone()].concat();
-        let sampling = config
-            .sampling
-            .map(|text| SAMPLING.get(text.get(), || parse("sampling", text.get())));
-        let sampling = sampling.and_then(|read| read.map_err(|fault| faults.push(fault)).ok());
-        let text = joined([
-            ("breakdownsV2", &config.breakdowns_v2),
-            ("performanceScore", &config.performance_score),
-        ]);
-        let derivations = DERIVATIONS
-            .get(&text, || parse("derived metrics", &text))
-            .map_err(|fault| faults.push(fault));
-        let extraction = config
-            .metric_extraction
-            .map(|text| parse::<Extraction>("metricExtraction", text.get()));
-        let mut extraction = extraction
-            .and_then(|read| read.map_err(|fault| faults.push(fault)).ok())
-            .unwrap_or_default();
-        if !extraction.conditional_tags_extended {
-            extraction.tags.extend(
-                config
-                    .metric_conditional_tagging
-                    .into_iter()
-                    .map(Into::into),
-            );
-        }
-        faults.extend(extraction.faults());
+        let mut faults = filters.faults();
+        faults.extend(scrubber.skipped.iter().map(ToString::to_string));
+        let sampling = config.sampling(&mut faults);
+        let derivations = config.derivations(&mut faults);
+        let extraction = config.take_extraction(&mut faults);
 
-        let features = config
-            .features
-            .iter()
-            .filter_map(|name| Feature::from_name(name));
+        let trusted_relays = config.trusted_relays.iter();
         Ok(Self {
-            is_disabled: disabled,
+            is_disabled: wire.disabled,
             scoping: Scoping {
-                organization_id,
-                project_id,
-                key_id: public_keys.first().and_then(|key| key.numeric_id),
+                organization_id: wire.organization_id,
+                project_id: wire.project_id,
+                key_id: wire.public_keys.first().and_then(|key| key.numeric_id),
             },
-            revision: rev,
-            keys: public_keys.iter().map(|key| key.public_key).collect(),
+            revision: wire.rev,
+            keys: wire.public_keys.iter().map(|key| key.public_key).collect(),
+            trusted_relays: trusted_relays.filter_map(|key| key.parse().ok()).collect(),
+            requires_signature: config.trusted_relay_settings["verifySignature"] == "enabled",
+            features: config.feature_bits(),
+            retentions: config.retentions(),
+            session_metrics: config.session_metrics_version(),
             allowed_origins: config
                 .allowed_domains
                 .unwrap_or_else(|| vec![Origin::new("*")]),
-            trusted_relays: config
-                .trusted_relays
-                .iter()
-                .filter_map(|key| key.parse().ok())
-                .collect(),
-            requires_signature: config.trusted_relay_settings["verifySignature"] == "enabled",
-            features: features.fold(0, |bits, feature| bits | 1 << feature as u32),
             quotas: config.quotas,
             retention_days: config.event_retention,
             downsampled_retention_days: config.downsampled_event_retention,
-            retentions: [
-                ("log", Category::LogItem),
-                ("span", Category::Span),
-                ("traceMetric", Category::TraceMetric),
-            ]
-            .into_iter()
-            .filter_map(|(name, kind)| {
-                Some((
-                    kind,
-                    config.retentions[name]["standard"]
-                        .as_u64()?
-                        .try_into()
-                        .ok()?,
-                ))
-            })
-            .collect(),
             grouping_config: config.grouping_config,
             filters,
             sampling,
-            scrubber: Some(scrubber).filter(|scrubber| !scrubber.is_idle()),
+            scrubber: (!scrubber.is_idle()).then_some(scrubber),
             extraction,
-            session_metrics: config.session_metrics["version"]
-                .as_u64()
-                .filter(|n| (1..=3).contains(n))
-                .map(|n| n as u16),
             name_rules: config.tx_name_rules,
-            derivations: derivations.unwrap_or_default(),
+            derivations,
             faults,
-            source: crate::protocol::encoding::Encoding::Zstd
-                .encode(source.as_bytes())
-                .map_err(|error| error.to_string())?
-                .into(),
+            source: Encoding::Zstd.encode(source.as_bytes())?.into(),
         })
     }
 
@@ -292,7 +332,7 @@ impl Project {
             .map(|(_, days)| *days)
     }
 
-    /// The config for a downstream relay: as it came, less what the caller may not see.
+    /// Returns the config for a downstream relay: as it came, less what that relay may not see.
     pub fn for_downstream(&self, is_full: bool) -> Value {
         let source = zstd::decode_all(&*self.source)
             .ok()
@@ -304,17 +344,16 @@ impl Project {
             name != "upstream" && (is_full || SHARED_KEYS.contains(&name.as_str()))
         });
         if let Some(Value::Object(config)) = project.get_mut("config") {
-            config.retain(|name, _| {
-                is_full
-                    || SHARED_SECTIONS
+            if !is_full {
+                config.retain(|name, _| {
+                    SHARED_SECTIONS
                         .split_whitespace()
                         .any(|shared| shared == name)
-            });
-            drop_duplicate_filters(
-                config
-                    .get_mut("filterSettings")
-                    .and_then(|filters| filters.get_mut("generic")),
-            );
+                });
+            }
+            if let Some(settings) = config.get_mut("filterSettings") {
+                drop_duplicate_filters(settings.get_mut("generic"));
+            }
         }
         project.into()
     }
@@ -336,23 +375,22 @@ pub(super) fn drop_duplicate_filters(generic: Option<&mut Value>) {
 mod tests {
     use super::*;
 
-    fn compile(config: Value) -> Result<Project, String> {
+    fn compile(config: Value) -> Result<Project, CompileProjectError> {
         Project::compile(&json!({"projectId": 1, "secret": 1, "config": config}).to_string())
     }
 
     #[test]
     fn broken_sampling_costs_itself_and_broken_scrubbing_the_project() {
         let project = compile(json!({"sampling": {"rules": [{"id": 7}]}})).unwrap();
+        assert!(project.sampling.is_none());
         assert!(
-            project.sampling.is_none() && project.faults[0].starts_with("sampling: rules[0]"),
+            project.faults[0].starts_with("sampling: rules[0]"),
             "{:?}",
             project.faults
         );
-        assert!(
-            compile(json!({"piiConfig": {"applications": {"$nope": ["@ip"]}}}))
-                .unwrap_err()
-                .contains("$nope")
-        );
+        let error =
+            compile(json!({"piiConfig": {"applications": {"$nope": ["@ip"]}}})).unwrap_err();
+        assert!(error.to_string().contains("$nope"));
     }
 
     #[test]

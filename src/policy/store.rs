@@ -1,6 +1,6 @@
 //! The current rules, swapped in while requests read them.
 //!
-//! A request never waits here: it gets what is known, and its need is noted for whoever fetches.
+//! A request never waits here. It gets what is known, and a missing config is queued for fetching.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -16,7 +16,7 @@ use super::local::LocalRules;
 use super::{Global, Policy, Project};
 use crate::protocol::ProjectKey;
 
-/// Bounds on what made-up keys can cost.
+/// This bound and the next limit the memory that made-up keys can take.
 const MAX_WANTED: usize = 20_000;
 const MAX_DISABLED: usize = 50_000;
 
@@ -29,7 +29,7 @@ pub(crate) struct Expiry {
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 enum Freshness {
     Fresh,
-    /// Still used, and fetched again.
+    /// The config is still used, and is fetched again.
     Stale,
     Expired,
 }
@@ -60,18 +60,18 @@ pub(crate) enum Lookup {
 }
 
 struct Entry {
-    /// `None` for a key that is unknown or disabled.
+    /// The config, or `None` for a key that is unknown or disabled.
     project: Option<Arc<Project>>,
-    /// `None` for a config from an earlier run, which serves until it is replaced.
+    /// This is `None` for a config from an earlier run, which serves until it is replaced.
     fetched_at: Option<Instant>,
-    /// A refresh is under way, so it does not expire.
+    /// Whether a refresh is under way. The entry does not expire meanwhile.
     is_wanted: AtomicBool,
 }
 
 pub(crate) struct Policies {
     /// In proxy mode there are no project configs, and any key passes.
     has_projects: bool,
-    /// `None` unless configs are fetched on demand.
+    /// This is `None` unless configs are fetched on demand.
     expiry: Option<Expiry>,
     global: ArcSwapOption<Global>,
     local: ArcSwap<LocalRules>,
@@ -104,7 +104,7 @@ impl Policies {
         self.has_projects
     }
 
-    /// The policy for an envelope of `key`, whose trace began under `root_key`.
+    /// Returns the policy for an envelope of `key`, whose trace began under `root_key`.
     pub fn lookup(
         &self,
         key: ProjectKey,
@@ -116,7 +116,7 @@ impl Policies {
         let mut root = None;
         if self.has_projects {
             let own = self.project_state(key, now);
-            let roots = root_key
+            let root_state = root_key
                 .filter(|root| *root != key)
                 .map(|root| self.project_state(root, now));
             let own = match own {
@@ -124,10 +124,14 @@ impl Policies {
                 ProjectState::Disabled => return Lookup::Disabled,
                 ProjectState::Pending => return Lookup::Pending,
             };
-            root = match roots {
-                None => root_key.map(|_| own.clone()),
-                Some(ProjectState::Enabled(root)) => Some(root)
-                    .filter(|root| root.scoping.organization_id == own.scoping.organization_id),
+            root = match root_state {
+                None if root_key == Some(key) => Some(own.clone()),
+                None => None,
+                Some(ProjectState::Enabled(root)) => {
+                    let is_same_organization =
+                        root.scoping.organization_id == own.scoping.organization_id;
+                    is_same_organization.then_some(root)
+                }
                 Some(ProjectState::Disabled) => None,
                 Some(ProjectState::Pending) => return Lookup::Pending,
             };
@@ -148,7 +152,7 @@ impl Policies {
         })
     }
 
-    /// Also asks for the config if it is missing or stale.
+    /// Returns what is known of `key`, and asks for its config if that is missing or stale.
     pub fn project_state(&self, key: ProjectKey, now: Instant) -> ProjectState {
         let projects = self.projects.read();
         let entry = projects.get(&key);
@@ -163,17 +167,20 @@ impl Policies {
         let freshness = entry.map_or(Freshness::Expired, |entry| {
             self.freshness(entry, expiry, now)
         });
-        if freshness != Freshness::Fresh
-            && self.want(key)
-            && freshness == Freshness::Stale
-            && let Some(entry) = entry
-        {
-            entry.is_wanted.store(true, Relaxed);
-        }
-        if freshness == Freshness::Expired {
-            ProjectState::Pending
-        } else {
-            known()
+        match freshness {
+            Freshness::Fresh => known(),
+            Freshness::Stale => {
+                if self.want(key)
+                    && let Some(entry) = entry
+                {
+                    entry.is_wanted.store(true, Relaxed);
+                }
+                known()
+            }
+            Freshness::Expired => {
+                self.want(key);
+                ProjectState::Pending
+            }
         }
     }
 
@@ -195,7 +202,7 @@ impl Policies {
         }
     }
 
-    /// Returns whether there was room to note it.
+    /// Queues `key` for fetching. Returns `false` if the queue has no room for it.
     fn want(&self, key: ProjectKey) -> bool {
         let mut wanted = self.wanted.lock();
         if wanted.len() < MAX_WANTED && wanted.insert(key) {
@@ -204,7 +211,7 @@ impl Policies {
         wanted.contains(&key)
     }
 
-    /// The keys to fetch, each with the revision that is held of it.
+    /// Returns the keys to fetch, each with the revision of the config that is held for it.
     pub fn wanted(&self) -> Vec<(ProjectKey, Option<String>)> {
         let projects = self.projects.read();
         let revision = |key| projects.get(key)?.project.as_ref()?.revision.clone();
@@ -215,7 +222,7 @@ impl Policies {
             .collect()
     }
 
-    /// The config that is held for a key, however old; asks for nothing.
+    /// Returns the config that is held for a key, however old, and does not ask for a new one.
     pub fn held(&self, key: ProjectKey) -> Option<Arc<Project>> {
         self.projects.read().get(&key)?.project.clone()
     }
@@ -223,16 +230,14 @@ impl Policies {
     /// Each enabled project that is held, with the age of its config.
     pub fn all_held(&self, now: Instant) -> Vec<(ProjectKey, Arc<Project>, Option<Duration>)> {
         let describe = |(key, entry): (&ProjectKey, &Entry)| {
-            Some((
-                *key,
-                entry.project.clone()?,
-                entry.fetched_at.map(|at| now.saturating_duration_since(at)),
-            ))
+            let project = entry.project.clone()?;
+            let age = entry.fetched_at.map(|at| now.saturating_duration_since(at));
+            Some((*key, project, age))
         };
         self.projects.read().iter().filter_map(describe).collect()
     }
 
-    /// `fetched_at` is `None` for a config from an earlier run.
+    /// Stores a key's config. `fetched_at` is `None` for a config from an earlier run.
     pub fn set_project(
         &self,
         key: ProjectKey,
@@ -339,18 +344,12 @@ mod tests {
                 Some(Arc::new(Project::compile("{}").unwrap())),
                 Some(start),
             );
-            let last = uses
-                .iter()
-                .map(|&at| policies.project_state(key, start + secs(at)))
-                .fold(None, |_, state| Some(state));
-            assert_eq!(
-                (
-                    matches!(last, Some(ProjectState::Enabled(_))),
-                    policies.wanted().len()
-                ),
-                want,
-                "{case}"
-            );
+            let mut last = ProjectState::Pending;
+            for &at in uses {
+                last = policies.project_state(key, start + secs(at));
+            }
+            let is_enabled = matches!(last, ProjectState::Enabled(_));
+            assert_eq!((is_enabled, policies.wanted().len()), want, "{case}");
         }
     }
 }

@@ -13,13 +13,15 @@ use foldhash::HashMap;
 
 use super::config::PiiConfig;
 use super::detect::{Finder, Prefilter};
-use super::rule::{self, Rule};
+use super::error::ScrubConfigError;
+use super::rule::{Catalogue, Rule, RuleSource};
 use super::selector::{Segment, Selector, is_specific};
 use crate::json::{Name, NodeRef, hash_key};
-use crate::protocol::schema::{Pii, ValueType};
+use crate::protocol::schema::Pii;
 
-/// A thread remembers this many passes, each with at most so many transitions between payloads.
+/// How many passes a thread remembers.
 const MAX_PASSES: usize = 64;
+/// A pass that has learned more transitions than this is forgotten after the payload.
 const MAX_TRANSITIONS: usize = 4096;
 const KEY_SLOTS: usize = 512;
 const MAX_REMEMBERED_KEY: usize = 128;
@@ -69,13 +71,14 @@ enum Want {
 const UNNAMED: u32 = 0;
 
 impl Pass {
-    /// `None` if no rule is applied anywhere.
+    /// Compiles a config. Returns `None` if it applies no rule anywhere.
     pub fn compile(
         config: &PiiConfig,
-        is_from_settings: bool,
-        faults: &mut Vec<String>,
-    ) -> Result<Option<Self>, String> {
+        source: RuleSource,
+        skipped: &mut Vec<ScrubConfigError>,
+    ) -> Result<Option<Self>, ScrubConfigError> {
         static SERIAL: AtomicU64 = AtomicU64::new(0);
+        let is_from_settings = source == RuleSource::Settings;
         let mut pass = Self {
             serial: SERIAL.fetch_add(1, Ordering::Relaxed),
             is_from_settings,
@@ -87,16 +90,15 @@ impl Pass {
             symbols: HashMap::default(),
             indexes: HashMap::default(),
         };
-        let catalogue = rule::Catalogue::new(config, is_from_settings, faults)?;
-        let sorted = config
-            .applications
-            .iter()
-            .map(|(text, ids)| Ok((Selector::parse(text)?, ids)));
-        for (selector, ids) in sorted.collect::<Result<BTreeMap<_, _>, String>>()? {
-            pass.names_attachments |= matches!(&selector, Selector::Path(parts)
-                if matches!(parts[..], [Segment::Type(ValueType::Attachments), Segment::Key(_), ..]));
+        let catalogue = Catalogue::new(config, source, skipped)?;
+        let mut sorted = BTreeMap::new();
+        for (text, ids) in &config.applications {
+            sorted.insert(Selector::parse(text)?, ids);
+        }
+        for (selector, ids) in sorted {
+            pass.names_attachments |= selector.names_attachment();
             let first = pass.rules.len();
-            pass.rules.extend(catalogue.resolve(ids, faults));
+            pass.rules.extend(catalogue.resolve(ids, skipped));
             let application = (pass.add(selector), (first..pass.rules.len()).collect());
             pass.applications.push(application);
         }

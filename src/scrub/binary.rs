@@ -1,156 +1,153 @@
-//! Files, which are scrubbed in place and keep their length.
+//! Scrubs files in place, so that they keep their length.
 
 use std::ops::Range;
 
-use super::automaton::{Cursor, State, Step};
-use super::detect::Prefilter;
+use super::automaton::{Cursor, Pass, State, Step};
+use super::detect::{Prefilter, Search};
+use super::minidump;
 use super::rule::{Method, Rule, hash};
-use super::{Scrubber, minidump};
 use crate::protocol::schema::{Pii, ValueType};
 
-/// Shorter runs of UTF-16 are mostly chance.
+/// A run of UTF-16 with fewer characters than this is most likely not text.
 const MIN_WIDE_RUN: usize = 5;
 
-/// A part of a file, as selectors see it.
-pub(super) struct Region {
-    pub range: Range<usize>,
-    pub key: &'static str,
-    pub types: u32,
-    pub class: Pii,
+/// UTF-16 is decoded in pieces of about this size, so that a large file is never held twice.
+const MAX_WIDE_RUN_BYTES: usize = 1 << 20;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum FileKind {
+    /// It is scrubbed as a whole.
+    Plain,
+    /// If it can be read as a minidump, only the parts that hold users' data are scrubbed.
+    Minidump,
 }
 
-impl Scrubber {
-    /// Whether a plain attachment is scrubbed at all: only once a rule names one.
-    pub fn names_attachments(&self) -> bool {
-        self.custom
-            .as_ref()
-            .is_some_and(|pass| pass.names_attachments)
-    }
+#[derive(Debug, Clone, Copy)]
+enum Charset {
+    Utf8,
+    Utf16,
+}
 
-    /// Scrubs a file as a whole; a minidump, if it can be read as one, only where users' data lies.
-    pub fn scrub_file(&self, name: &str, data: &mut [u8], is_minidump: bool) {
-        let Some(pass) = &self.custom else { return };
-        pass.with_cursor(|cursor| {
-            let folder = cursor.enter(
-                State::default(),
-                Step::default(),
-                ValueType::Attachments.bit(),
-            );
-            let name = cursor.key(name);
-            let Some(regions) = is_minidump.then(|| minidump::regions(data)).flatten() else {
-                let state = cursor.enter(folder, name, ValueType::Binary.bit());
-                return scrub_region(cursor, state, Pii::Always, data);
-            };
-            let dump = cursor.enter(folder, name, ValueType::Minidump.bit());
-            for Region {
-                range,
-                key,
-                types,
-                class,
-            } in regions
-            {
-                let step = cursor.key(key);
-                let state = cursor.enter(dump, step, types);
-                scrub_region(cursor, state, class, &mut data[range]);
-            }
-        });
-    }
+pub(super) fn scrub(pass: &Pass, name: &str, data: &mut [u8], kind: FileKind) {
+    let regions = match kind {
+        FileKind::Plain => None,
+        FileKind::Minidump => minidump::regions(data),
+    };
+    pass.with_cursor(|cursor| {
+        let attachments = ValueType::Attachments.bit();
+        let folder = cursor.enter(State::default(), Step::default(), attachments);
+        let name = cursor.key(name);
+        let Some(regions) = regions else {
+            let state = cursor.enter(folder, name, ValueType::Binary.bit());
+            return scrub_region(cursor, state, Pii::Always, data);
+        };
+
+        let dump = cursor.enter(folder, name, ValueType::Minidump.bit());
+        for region in regions {
+            let step = cursor.key(region.key);
+            let state = cursor.enter(dump, step, region.types);
+            scrub_region(cursor, state, region.class, &mut data[region.range]);
+        }
+    });
 }
 
 fn scrub_region(cursor: &Cursor<'_>, state: State, class: Pii, data: &mut [u8]) {
-    for rule in cursor
-        .actions(state, class)
-        .iter()
-        .flat_map(|actions| &actions.rules)
-        .map(|&index| &cursor.pass.rules[index])
-    {
+    let Some(actions) = cursor.actions(state, class) else {
+        return;
+    };
+    for &index in &actions.rules {
+        let rule = &cursor.pass.rules[index];
         for search in rule.finder.searches(Prefilter::ALL) {
-            let mut found = search.expression.find_in_bytes(data);
-            if search.takes_all && !found.is_empty() {
-                found = vec![Range {
-                    start: 0,
-                    end: data.len(),
-                }];
-            }
-            let mut searched = 0;
-            for range in found.into_iter().chain([Range {
-                start: data.len(),
-                end: data.len(),
-            }]) {
-                // UTF-16 may begin at an odd offset as well as at an even one.
-                let runs_from =
-                    |from: usize| wide_runs(&data[..range.start], from.min(range.start));
-                for (start, text) in [searched, searched + 1].map(runs_from).concat() {
-                    let mut matches = search.expression.find(&text);
-                    if search.takes_all && !matches.is_empty() {
-                        matches = vec![Range {
-                            start: 0,
-                            end: text.len(),
-                        }];
-                    }
-                    let mut at = start;
-                    let mut counted = 0;
-                    for Range { start, end } in matches {
-                        let width = |text: &str| 2 * text.encode_utf16().count();
-                        let from = at + width(&text[counted..start]);
-                        at = from + width(&text[start..end]);
-                        counted = end;
-                        overwrite(&mut data[from..at], rule, 2);
-                    }
-                }
-                searched = range.end;
-                overwrite(&mut data[range], rule, 1);
-            }
+            apply_search(&search, rule, data);
         }
     }
 }
 
-/// The runs of valid UTF-16LE in `data` from `from` on, with their offsets.
-fn wide_runs(data: &[u8], from: usize) -> Vec<(usize, String)> {
-    let units = data[from..]
-        .as_chunks::<2>()
-        .0
-        .iter()
-        .map(|&unit| u16::from_le_bytes(unit));
-    let mut runs = Vec::new();
-    let mut run = String::new();
-    let mut length = 0;
-    let mut start = from;
-    let mut at = from;
-    for decoded in char::decode_utf16(units).map(Result::ok).chain([None]) {
-        at += 2 * decoded.map_or(1, char::len_utf16);
-        match decoded {
-            Some(character) => {
-                run.push(character);
-                length += 1;
-            }
-            None => {
-                let ended = (std::mem::replace(&mut start, at), std::mem::take(&mut run));
-                runs.extend((std::mem::take(&mut length) >= MIN_WIDE_RUN).then_some(ended));
-            }
+/// Overwrites what the search finds in UTF-8, and what it finds in UTF-16 between those matches.
+fn apply_search(search: &Search<'_>, rule: &Rule, data: &mut [u8]) {
+    let mut searched = 0;
+    while let Some(found) = search.expression.next_in_bytes(data, searched) {
+        if search.takes_all {
+            return overwrite(data, rule, Charset::Utf8);
         }
+        for range in found.ranges {
+            let start = searched.min(range.start);
+            apply_to_utf16(search, rule, &mut data[start..range.start]);
+            searched = range.end;
+            overwrite(&mut data[range], rule, Charset::Utf8);
+        }
+        searched = searched.max(found.resume_at);
     }
-    runs
+    let start = searched.min(data.len());
+    apply_to_utf16(search, rule, &mut data[start..]);
 }
 
-/// Fills `target` with the rule's text, cut or padded with stars, in characters of `width` bytes.
-fn overwrite(target: &mut [u8], rule: &Rule, width: usize) {
+fn apply_to_utf16(search: &Search<'_>, rule: &Rule, data: &mut [u8]) {
+    // UTF-16 may begin at an odd offset as well as at an even one.
+    for first in [0, 1] {
+        let mut start = first;
+        while start < data.len() {
+            let (text, size) = decode_run(&data[start..]);
+            if text.chars().nth(MIN_WIDE_RUN - 1).is_some() {
+                overwrite_matches(search, rule, &text, &mut data[start..start + size]);
+            }
+            start += size.max(2);
+        }
+    }
+}
+
+/// Decodes the valid UTF-16LE at the start of `data`, and returns it with its size in bytes.
+/// A long run is cut at a NUL or a line break, which no match is likely to span.
+fn decode_run(data: &[u8]) -> (String, usize) {
+    let (pairs, _) = data.as_chunks::<2>();
+    let units = pairs.iter().copied().map(u16::from_le_bytes);
+    let mut text = String::new();
+    let mut size = 0;
+    for character in char::decode_utf16(units).map_while(Result::ok) {
+        text.push(character);
+        size += 2 * character.len_utf16();
+        let is_break = matches!(character, '\0' | '\n');
+        if size >= 2 * MAX_WIDE_RUN_BYTES || (is_break && size >= MAX_WIDE_RUN_BYTES) {
+            break;
+        }
+    }
+    (text, size)
+}
+
+/// Overwrites the matches in `encoded`, which is `text` in UTF-16.
+fn overwrite_matches(search: &Search<'_>, rule: &Rule, text: &str, encoded: &mut [u8]) {
+    let matches = search.expression.find(text);
+    if search.takes_all && !matches.is_empty() {
+        return overwrite(encoded, rule, Charset::Utf16);
+    }
+    let encoded_size = |range: Range<usize>| 2 * text[range].encode_utf16().count();
+    let mut text_position = 0;
+    let mut encoded_position = 0;
+    for range in matches {
+        let start = encoded_position + encoded_size(text_position..range.start);
+        text_position = range.end;
+        encoded_position = start + encoded_size(range);
+        overwrite(&mut encoded[start..encoded_position], rule, Charset::Utf16);
+    }
+}
+
+/// Fills `target` with the rule's text, which is cut or padded with stars.
+fn overwrite(target: &mut [u8], rule: &Rule, charset: Charset) {
     let text = match &rule.method {
         Method::Replace(text) => text.clone(),
         Method::Hash => hash(target),
         Method::Remove | Method::Mask | Method::Unknown => String::new(),
     };
-    let (text, star): (Vec<u8>, &[u8]) = match width {
-        1 => (text[..text.floor_char_boundary(target.len())].into(), b"*"),
-        _ => (
-            text.encode_utf16().flat_map(u16::to_le_bytes).collect(),
-            b"*\0",
-        ),
+    let replacement: Vec<u8> = match charset {
+        Charset::Utf8 => text[..text.floor_char_boundary(target.len())].into(),
+        Charset::Utf16 => text.encode_utf16().flat_map(u16::to_le_bytes).collect(),
     };
-    for (byte, new) in target
-        .iter_mut()
-        .zip(text.iter().chain(star.iter().cycle()))
-    {
+    let star: &[u8] = match charset {
+        Charset::Utf8 => b"*",
+        Charset::Utf16 => b"*\0",
+    };
+    let padded = replacement.iter().chain(star.iter().cycle());
+    for (byte, new) in target.iter_mut().zip(padded) {
         *byte = *new;
     }
 }

@@ -1,11 +1,9 @@
-//! `piiConfig`, as it is written.
+//! `piiConfig` and `datascrubbingSettings`, as they are written.
 
 use std::collections::BTreeMap;
 
 use indexmap::IndexMap;
 use serde::Deserialize;
-
-use super::settings::Settings;
 
 /// The two keys of a project config that govern scrubbing.
 #[derive(Debug, Default, Deserialize)]
@@ -28,6 +26,17 @@ impl ScrubConfig {
             datascrubbing_settings,
         }
     }
+}
+
+/// The switches in a project's privacy settings.
+#[derive(Debug, Default, Deserialize)]
+#[serde(default, rename_all = "camelCase")]
+pub(super) struct Settings {
+    pub scrub_data: bool,
+    pub scrub_defaults: bool,
+    pub scrub_ip_addresses: bool,
+    pub sensitive_fields: Vec<String>,
+    pub exclude_fields: Vec<String>,
 }
 
 #[derive(Debug, Default, Deserialize)]

@@ -6,7 +6,7 @@ use super::detect::Finder;
 use super::rule::{FILTERED, Method, Rule};
 use super::settings::SESSION_COOKIES;
 use super::text::{HOLE, redact_found};
-use super::walk::carry_out;
+use super::walk::apply_change;
 use crate::json::{Id, NodeRef};
 use crate::protocol::Annotated;
 use crate::rules::subjects::pairs;
@@ -43,7 +43,7 @@ pub(super) fn filter_unsplit(payload: &mut Annotated<'_>, event: Id) {
         })
         .collect();
     for (header, change) in changes {
-        carry_out(payload, header, change);
+        apply_change(payload, header, change);
     }
 }
 

@@ -15,7 +15,7 @@ pub(super) enum Finder {
     Known(Detector),
     /// Version 4 addresses, then version 6.
     Ip,
-    /// Bearer tokens, then the whole value if it or its key holds a telling word.
+    /// Bearer tokens, then the whole value if it or its key holds a word like "secret".
     Password,
     Pattern(Arc<Expression>),
     /// The whole value, if the expression is found in it or in its key.
@@ -358,46 +358,65 @@ impl Expression {
         if !self.is_match(text) {
             return Vec::new();
         }
-        let groups = |found: regex::Captures<'_>| {
-            self.groups
+        let mut ranges = Vec::new();
+        for found in self.text.captures_iter(text) {
+            let groups = self
+                .groups
                 .iter()
-                .filter_map(|&n| Some(found.get(n.into())?.range()))
-                .collect()
-        };
-        apart(self.text.captures_iter(text).map(groups))
+                .filter_map(|&group| found.get(group.into()));
+            ranges.extend(groups.map(|group| group.range()));
+        }
+        apart(ranges)
     }
 
-    /// Like [`Self::find`], with ASCII classes and a `.` that takes any byte.
-    pub fn find_in_bytes(&self, data: &[u8]) -> Vec<Range<usize>> {
+    /// Finds the first match at or after `from`, with ASCII classes and a `.` that takes any byte.
+    pub fn next_in_bytes(&self, data: &[u8], from: usize) -> Option<BinaryMatch> {
+        if from > data.len() {
+            return None;
+        }
+        let Some(regex) = self.binary_regex() else {
+            // What cannot be searched cannot be cleared, so all of it is taken.
+            let everything = from..data.len();
+            return Some(BinaryMatch {
+                ranges: vec![everything],
+                resume_at: data.len() + 1,
+            });
+        };
+        let found = regex.captures_at(data, from)?;
+        let whole = found.get_match();
+        let groups = self
+            .groups
+            .iter()
+            .filter_map(|&group| found.get(group.into()));
+        Some(BinaryMatch {
+            ranges: apart(groups.map(|group| group.range()).collect()),
+            resume_at: whole.end().max(whole.start() + 1),
+        })
+    }
+
+    fn binary_regex(&self) -> Option<&bytes::Regex> {
         let build = |unicode| {
             bytes::RegexBuilder::new(self.text.as_str())
                 .unicode(unicode)
                 .dot_matches_new_line(true)
                 .build()
         };
-        let Some(regex) = self
+        let compiled = self
             .binary
-            .get_or_init(|| build(false).or_else(|_| build(true)).ok())
-        else {
-            // What cannot be searched cannot be cleared.
-            return vec![Range {
-                start: 0,
-                end: data.len(),
-            }];
-        };
-        let groups = |found: bytes::Captures<'_>| {
-            self.groups
-                .iter()
-                .filter_map(|&n| Some(found.get(n.into())?.range()))
-                .collect()
-        };
-        apart(regex.captures_iter(data).map(groups))
+            .get_or_init(|| build(false).or_else(|_| build(true)).ok());
+        compiled.as_ref()
     }
 }
 
+pub(super) struct BinaryMatch {
+    /// The ranges to redact, ascending and apart.
+    pub ranges: Vec<Range<usize>>,
+    /// Where the search for the next match begins.
+    pub resume_at: usize,
+}
+
 /// Joins groups that overlap.
-fn apart(matches: impl Iterator<Item = Vec<Range<usize>>>) -> Vec<Range<usize>> {
-    let mut ranges: Vec<_> = matches.flatten().collect();
+fn apart(mut ranges: Vec<Range<usize>>) -> Vec<Range<usize>> {
     ranges.sort_by_key(|range| range.start);
     ranges.dedup_by(|later, earlier| {
         let overlaps = later.start < earlier.end;

@@ -7,9 +7,8 @@ use std::borrow::Cow;
 use bytes::Bytes;
 use parking_lot::{Mutex, MutexGuard};
 
-use super::Scrubber;
-use super::automaton::{Cursor, State, Step};
-use super::text::{self, Change};
+use super::automaton::{Cursor, Pass, State};
+use super::text::{self, Change, SensitiveKey};
 use crate::json::{self, Document, Id, Kind, NodeRef};
 use crate::protocol::encoding::{DecodeError, Encoding};
 use crate::protocol::schema::{Pii, ValueType};
@@ -50,121 +49,116 @@ fn inflate(
     }
 }
 
-impl Scrubber {
-    pub fn scrub_view_hierarchy(&self, document: &mut Document<'_>) {
-        self.scrub_loose(document, &[&[]]);
+/// Paths from the top of a document. The strings at or below any of them are scrubbed.
+type Paths<'a> = &'a [&'a [&'a str]];
+
+pub(super) const EVERYWHERE: Paths<'static> = &[&[]];
+
+const CUSTOM_ENTRY_PATHS: Paths<'static> = &[
+    &["data", "payload", "description"],
+    &["data", "payload", "data"],
+];
+
+/// Scrubs a header line and a list of entries, which may inflate to `limit` bytes.
+pub(super) fn scrub_recording(
+    passes: &[&Pass],
+    payload: &Bytes,
+    limit: usize,
+) -> Result<Vec<u8>, RecordingError> {
+    let header_end = match memchr::memchr(b'\n', payload) {
+        None | Some(0) => return Err(RecordingError::Header),
+        Some(line_break) => line_break + 1,
+    };
+    let (body, _turn) = inflate(payload.slice(header_end..), limit)?;
+
+    let mut list = Vec::with_capacity(body.len() + 2);
+    list.push(b'[');
+    for (index, entry) in json::elements(&body)?.into_iter().enumerate() {
+        if index > 0 {
+            list.push(b',');
+        }
+        if is_snapshot(entry) {
+            list.extend_from_slice(entry);
+            continue;
+        }
+        let mut document = Document::parse(entry)?;
+        for pass in passes {
+            scrub(pass, &mut document, CUSTOM_ENTRY_PATHS);
+        }
+        list.extend_from_slice(document.to_json().as_bytes());
     }
+    list.push(b']');
+    Ok([&payload[..header_end], &Encoding::Deflate.encode(&list)?].concat())
+}
 
-    /// Scrubs a header line and a list of entries, which may inflate to `limit` bytes.
-    pub fn scrub_recording(
-        &self,
-        payload: &Bytes,
-        limit: usize,
-    ) -> Result<Vec<u8>, RecordingError> {
-        let header_end = memchr::memchr(b'\n', payload)
-            .filter(|&end| end > 0)
-            .ok_or(RecordingError::Header)?
-            + 1;
-        let body = payload.slice(header_end..);
-        let (body, _turn) = inflate(body, limit)?;
-
-        #[derive(serde::Deserialize)]
-        struct Entry {
-            r#type: Option<u64>,
-        }
-        let mut list = Vec::with_capacity(body.len() + 2);
-        for entry in json::elements(&body)? {
-            list.push(if list.is_empty() { b'[' } else { b',' });
-            // Snapshots of the page are large and deep, and the SDK has masked them.
-            if serde_json::from_slice(entry)
-                .is_ok_and(|entry: Entry| entry.r#type != Some(CUSTOM_ENTRY))
-            {
-                list.extend_from_slice(entry);
-                continue;
-            }
-            let mut document = Document::parse(entry)?;
-            self.scrub_loose(
-                &mut document,
-                &[
-                    &["data", "payload", "description"],
-                    &["data", "payload", "data"],
-                ],
-            );
-            list.extend_from_slice(document.to_json().as_bytes());
-        }
-        list.extend_from_slice(if list.is_empty() { b"[]" } else { b"]" });
-        Ok([&payload[..header_end], &Encoding::Deflate.encode(&list)?].concat())
+/// Snapshots of the page are large and deep, and the SDK has masked them already.
+fn is_snapshot(entry: &[u8]) -> bool {
+    #[derive(serde::Deserialize)]
+    struct Entry {
+        r#type: Option<u64>,
     }
+    serde_json::from_slice(entry).is_ok_and(|entry: Entry| entry.r#type != Some(CUSTOM_ENTRY))
+}
 
-    /// Scrubs the strings at or below any of `paths`.
-    fn scrub_loose(&self, document: &mut Document<'_>, paths: &[&[&str]]) {
-        for pass in self.passes() {
-            let mut changes = Vec::new();
-            pass.with_cursor(|cursor| {
-                visit(
-                    cursor,
-                    document.root(),
-                    State::default(),
-                    (Step::default(), ""),
-                    paths,
-                    &mut changes,
-                )
-            });
-            for (id, text) in changes.iter() {
-                document.replace(*id, text);
-            }
-        }
+pub(super) fn scrub(pass: &Pass, document: &mut Document<'_>, paths: Paths<'_>) {
+    let changes = pass.with_cursor(|cursor| {
+        let mut walker = Walker {
+            cursor,
+            changes: Vec::new(),
+        };
+        walker.visit(document.root(), State::default(), None, paths);
+        walker.changes
+    });
+    for (id, text) in &changes {
+        document.replace(*id, text);
     }
 }
 
-fn visit(
-    cursor: &mut Cursor<'_>,
-    value: NodeRef<'_>,
-    state: State,
-    (step, key): (Step, &str),
-    paths: &[&[&str]],
-    changes: &mut Vec<(Id, String)>,
-) {
-    let is_inside = paths.iter().any(|path| path.is_empty());
-    if let (Some(text), Some(actions), true) = (
-        value.as_str(),
-        cursor.actions(state, Pii::Always),
-        is_inside,
-    ) {
-        let key = step.key_is_sensitive.then_some(key);
-        match text::judge_text(
-            cursor.pass,
-            actions,
-            key,
-            &text,
-            matches!(text, Cow::Owned(_)),
-            || &[],
-        ) {
-            Change::Keep => {}
-            Change::Null(_) => changes.push((value.id(), String::new())),
-            Change::Rewrite(text, _) => changes.push((value.id(), text)),
+struct Walker<'w, 'p> {
+    cursor: &'w mut Cursor<'p>,
+    changes: Vec<(Id, String)>,
+}
+
+impl Walker<'_, '_> {
+    fn visit(&mut self, value: NodeRef<'_>, state: State, key: SensitiveKey<'_>, paths: Paths<'_>) {
+        let is_inside = paths.iter().any(|path| path.is_empty());
+        if is_inside {
+            self.scrub_string(value, state, key);
+        }
+        for child in value.children() {
+            if value.is(Kind::Array) {
+                self.visit(child, state, key, paths);
+            } else if is_inside {
+                self.visit_member(child, state, EVERYWHERE);
+            } else {
+                let below: Vec<_> = paths
+                    .iter()
+                    .filter_map(|path| path.strip_prefix(&[child.key()][..]))
+                    .collect();
+                if !below.is_empty() {
+                    self.visit_member(child, state, &below);
+                }
+            }
         }
     }
-    for child in value.children() {
-        if value.is(Kind::Array) {
-            visit(cursor, child, state, (step, key), paths, changes);
-            continue;
-        }
-        let below: Vec<_> = paths
-            .iter()
-            .filter_map(|path| path.strip_prefix(&[child.key()][..]))
-            .collect();
-        if is_inside || !below.is_empty() {
-            let step = cursor.key(child.key());
-            let state = cursor.enter(state, step, ValueType::String.bit());
-            visit(
-                cursor,
-                child,
-                state,
-                (step, child.key()),
-                if is_inside { paths } else { &below },
-                changes,
-            );
+
+    fn visit_member(&mut self, member: NodeRef<'_>, parent: State, paths: Paths<'_>) {
+        let step = self.cursor.member(member);
+        let state = self.cursor.enter(parent, step, ValueType::String.bit());
+        let key = step.key_is_sensitive.then(|| member.key());
+        self.visit(member, state, key, paths);
+    }
+
+    fn scrub_string(&mut self, value: NodeRef<'_>, state: State, key: SensitiveKey<'_>) {
+        let Some(text) = value.as_str() else { return };
+        let Some(actions) = self.cursor.actions(state, Pii::Always) else {
+            return;
+        };
+        let had_escapes = matches!(text, Cow::Owned(_));
+        match text::change_of_text(self.cursor.pass, actions, key, &text, had_escapes, || &[]) {
+            Change::Keep => {}
+            Change::Null(_) => self.changes.push((value.id(), String::new())),
+            Change::Rewrite(text, _) => self.changes.push((value.id(), text)),
         }
     }
 }

@@ -1,170 +1,189 @@
-//! Finds the parts of a minidump that can hold users' data. Offsets follow Microsoft's `minidumpapiset.h`.
+//! Finds the parts of a minidump that can hold users' data.
 
 use std::collections::HashSet;
 use std::ops::Range;
 
-use super::binary::Region;
+use minidump::format::MINIDUMP_STREAM_TYPE as StreamType;
+use minidump::{
+    Endian, Error, Minidump, MinidumpMemory64List, MinidumpMemoryList, MinidumpThreadList,
+};
+
 use crate::protocol::schema::{Pii, ValueType};
 
-const THREAD_LIST: usize = 3;
-const MODULE_LIST: usize = 4;
-const MEMORY_LIST: usize = 5;
-const MEMORY_64_LIST: usize = 9;
-const LINUX_COMMAND_LINE: usize = 0x4767_0006;
-const LINUX_ENVIRONMENT: usize = 0x4767_0007;
+/// The layout of `MINIDUMP_MODULE` in Microsoft's `minidumpapiset.h`.
+const MODULE_SIZE: usize = 108;
+const MODULE_NAME_AT: usize = 20;
+const MODULE_CODE_VIEW_AT: usize = 76;
 
-struct Dump<'a> {
-    data: &'a [u8],
-    is_little_endian: bool,
+/// The kinds of CodeView record that end in a path, each with the size of what comes before it.
+const CODE_VIEW_HEADERS: [(&[u8], usize); 2] = [(b"RSDS", 24), (b"NB10", 16)];
+
+/// No real path is longer. The bound keeps the work small if many modules name one large range.
+const MAX_PATH_BYTES: usize = 4096;
+
+/// A part of a file, as selectors see it.
+pub(super) struct Region {
+    pub range: Range<usize>,
+    pub key: &'static str,
+    pub types: u32,
+    pub class: Pii,
 }
 
-/// `None` if the file is no minidump, or points outside itself.
+impl Region {
+    fn heap(range: Range<usize>) -> Self {
+        Self {
+            range,
+            key: "heap_memory",
+            types: ValueType::Binary.bit() | ValueType::HeapMemory.bit(),
+            class: Pii::Always,
+        }
+    }
+
+    fn stack(range: Range<usize>) -> Self {
+        Self {
+            range,
+            key: "stack_memory",
+            types: ValueType::Binary.bit() | ValueType::StackMemory.bit(),
+            class: Pii::Named,
+        }
+    }
+}
+
+/// Returns the regions to scrub, or `None` if the file is no minidump or points outside itself.
 pub(super) fn regions(data: &[u8]) -> Option<Vec<Region>> {
     let dump = Dump {
         data,
-        is_little_endian: data.starts_with(b"MDMP"),
+        parsed: Minidump::read(data).ok()?,
     };
-    (dump.is_little_endian || data.starts_with(b"PMDM")).then_some(())?;
-    let directory = dump.within(dump.number(12, 4)?, dump.number(8, 4)?.checked_mul(12)?)?;
-    let stream = |kind| {
-        let entry = directory
-            .clone()
-            .step_by(12)
-            .find(|&entry| dump.number(entry, 4) == Some(kind));
-        entry.map_or(Some(0..0), |entry| dump.location(entry + 4))
-    };
-    let binary = |range, key, own: u32, class| Region {
-        range,
-        key,
-        types: ValueType::Binary.bit() | own,
-        class,
-    };
-    let heap = |range| {
-        binary(
-            range,
-            "heap_memory",
-            ValueType::HeapMemory.bit(),
-            Pii::Always,
-        )
-    };
-    let mut regions = Vec::new();
+    let mut regions = dump.memory().ok()?;
+    regions.extend(dump.process_details().ok()?);
+    regions.extend(dump.module_folders()?);
 
-    let stacks: HashSet<_> = dump
-        .list(stream(THREAD_LIST)?, 48)?
-        .filter_map(|thread| dump.location(thread + 32))
-        .collect();
-    for entry in dump.list(stream(MEMORY_LIST)?, 16)? {
-        let range = dump.location(entry + 8)?;
-        let stack = binary(
-            range.clone(),
-            "stack_memory",
-            ValueType::StackMemory.bit(),
-            Pii::Named,
-        );
-        regions.push(if stacks.contains(&range) {
-            stack
-        } else {
-            heap(range)
-        });
-    }
-    if let Some(list) = Some(stream(MEMORY_64_LIST)?).filter(|list| !list.is_empty()) {
-        let mut at = dump.number(list.start + 8, 8)?;
-        for entry in dump
-            .within(
-                list.start + 16,
-                dump.number(list.start, 8)?.checked_mul(16)?,
-            )?
-            .step_by(16)
-        {
-            let range = dump.within(at, dump.number(entry + 8, 8)?)?;
-            at = range.end;
-            regions.push(heap(range));
-        }
-    }
-    for kind in [LINUX_COMMAND_LINE, LINUX_ENVIRONMENT] {
-        regions.push(binary(stream(kind)?, "", 0, Pii::Always));
-    }
-    for module in dump.list(stream(MODULE_LIST)?, 108)? {
-        let name = dump.number(module + 20, 4)?;
-        regions.push(dump.folder(
-            dump.within(name + 4, dump.number(name, 4)?)?,
-            2,
-            "code_file",
-        ));
-        let schema = dump.location(module + 76)?;
-        let header = [(b"RSDS", 24), (b"NB10", 16)]
-            .into_iter()
-            .find(|(magic, _)| data[schema.clone()].starts_with(*magic));
-        regions.extend(header.map(|(_, size)| {
-            dump.folder(
-                (schema.start + size).min(schema.end)..schema.end,
-                1,
-                "debug_file",
-            )
-        }));
-    }
     // Regions that overlap could make a small file cost any amount of work.
-    (regions
-        .iter()
-        .map(|region| region.range.len())
-        .sum::<usize>()
-        <= 2 * data.len())
-    .then_some(regions)
+    let total: usize = regions.iter().map(|region| region.range.len()).sum();
+    (total <= 2 * data.len()).then_some(regions)
+}
+
+/// Tells a stream that is missing, which is normal, from one that is damaged.
+fn optional<T>(stream: Result<T, Error>) -> Result<Option<T>, Error> {
+    match stream {
+        Ok(stream) => Ok(Some(stream)),
+        Err(Error::StreamNotFound) => Ok(None),
+        Err(error) => Err(error),
+    }
+}
+
+struct Dump<'a> {
+    data: &'a [u8],
+    parsed: Minidump<'a, &'a [u8]>,
 }
 
 impl Dump<'_> {
-    fn number(&self, at: usize, size: usize) -> Option<usize> {
-        let bytes = self.data.get(self.within(at, size)?)?.iter();
-        let join = |number: u64, &byte: &u8| number << 8 | u64::from(byte);
-        if self.is_little_endian {
-            bytes.rev().fold(0, join)
-        } else {
-            bytes.fold(0, join)
+    /// Returns where in the file `part` lies, which must be borrowed from it.
+    fn range_of(&self, part: &[u8]) -> Range<usize> {
+        let start = part.as_ptr().addr() - self.data.as_ptr().addr();
+        start..start + part.len()
+    }
+
+    fn memory(&self) -> Result<Vec<Region>, Error> {
+        let mut stacks = HashSet::new();
+        if let Some(list) = optional(self.parsed.get_stream::<MinidumpThreadList<'_>>())? {
+            for thread in &list.threads {
+                let location = thread.raw.stack.memory;
+                let start = location.rva as usize;
+                stacks.insert(start..start + location.data_size as usize);
+            }
         }
-        .try_into()
-        .ok()
+
+        let mut regions = Vec::new();
+        if let Some(list) = optional(self.parsed.get_stream::<MinidumpMemoryList<'_>>())? {
+            for memory in list.iter() {
+                let range = self.range_of(memory.bytes);
+                if stacks.contains(&range) {
+                    regions.push(Region::stack(range));
+                } else {
+                    regions.push(Region::heap(range));
+                }
+            }
+        }
+        if let Some(list) = optional(self.parsed.get_stream::<MinidumpMemory64List<'_>>())? {
+            for memory in list.iter() {
+                regions.push(Region::heap(self.range_of(memory.bytes)));
+            }
+        }
+        Ok(regions)
     }
 
-    fn within(&self, start: usize, size: usize) -> Option<Range<usize>> {
-        start
-            .checked_add(size)
-            .filter(|&end| end <= self.data.len())
-            .map(|end| start..end)
+    /// Returns the command line and the environment of a Linux process.
+    fn process_details(&self) -> Result<Vec<Region>, Error> {
+        let mut regions = Vec::new();
+        for kind in [StreamType::LinuxCmdLine, StreamType::LinuxEnviron] {
+            if let Some(stream) = optional(self.parsed.get_raw_stream(kind.into()))? {
+                regions.push(Region {
+                    range: self.range_of(stream),
+                    key: "",
+                    types: ValueType::Binary.bit(),
+                    class: Pii::Always,
+                });
+            }
+        }
+        Ok(regions)
     }
 
-    /// Reads a size and an offset.
-    fn location(&self, at: usize) -> Option<Range<usize>> {
-        self.within(self.number(at + 4, 4)?, self.number(at, 4)?)
-    }
-
-    /// The offsets of a counted list's entries. Some writers pad the count to eight bytes.
-    fn list(
-        &self,
-        stream: Range<usize>,
-        entry_size: usize,
-    ) -> Option<impl Iterator<Item = usize> + use<>> {
-        let size = if stream.is_empty() {
-            0
-        } else {
-            self.number(stream.start, 4)?.checked_mul(entry_size)?
+    /// Returns the folders of each module's code file and debug file.
+    ///
+    /// The crate's `MinidumpModuleList` is not used, because it copies each module's name and
+    /// CodeView record. A small dump whose modules all name one large range would take gigabytes.
+    fn module_folders(&self) -> Option<Vec<Region>> {
+        let stream = self
+            .parsed
+            .get_raw_stream(StreamType::ModuleListStream.into());
+        let Some(stream) = optional(stream).ok()? else {
+            return Some(Vec::new());
         };
-        let header = if stream.len() == size + 8 { 8 } else { 4 };
-        Some(
-            self.within(stream.start + header, size)?
-                .step_by(entry_size),
-        )
+        let list_size = self.number(stream, 0)?.checked_mul(MODULE_SIZE)?;
+        // Some writers pad the count to eight bytes.
+        let header_size = if stream.len() == list_size + 8 { 8 } else { 4 };
+        let list = stream.get(header_size..header_size + list_size)?;
+
+        let mut regions = Vec::new();
+        for module in list.chunks_exact(MODULE_SIZE) {
+            let name_at = self.number(module, MODULE_NAME_AT)?;
+            let name_size = self.number(self.data, name_at)?;
+            let name = self.data.get(name_at + 4..name_at + 4 + name_size)?;
+            regions.push(self.folder(name, 2, "code_file"));
+
+            let record_size = self.number(module, MODULE_CODE_VIEW_AT)?;
+            let record_at = self.number(module, MODULE_CODE_VIEW_AT + 4)?;
+            let record = self.data.get(record_at..record_at + record_size)?;
+            for (magic, header_size) in CODE_VIEW_HEADERS {
+                if record.starts_with(magic)
+                    && let Some(path) = record.get(header_size..)
+                {
+                    regions.push(self.folder(path, 1, "debug_file"));
+                }
+            }
+        }
+        Some(regions)
     }
 
-    /// A path up to its last separator, in characters of `width` bytes.
-    fn folder(&self, path: Range<usize>, width: usize, key: &'static str) -> Region {
-        // No real path is longer, and the search stays short if many modules name one large range.
-        let text = &self.data[path.start..path.end.min(path.start + 4096)];
-        let last = text
-            .chunks_exact(width)
-            .rposition(|unit| matches!(unit, [b'/' | b'\\'] | [b'/' | b'\\', 0]));
-        let range = path.start..path.start + last.unwrap_or(0) * width;
+    /// Reads a number of 32 bits in the dump's byte order.
+    fn number(&self, bytes: &[u8], at: usize) -> Option<usize> {
+        let bytes = *bytes.get(at..)?.first_chunk()?;
+        let number = match self.parsed.endian {
+            Endian::Little => u32::from_le_bytes(bytes),
+            Endian::Big => u32::from_be_bytes(bytes),
+        };
+        Some(number as usize)
+    }
+
+    /// Returns `path` up to its last separator. Each of its characters takes `width` bytes.
+    fn folder(&self, path: &[u8], width: usize, key: &'static str) -> Region {
+        let searched = &path[..path.len().min(MAX_PATH_BYTES)];
+        let is_separator = |unit: &[u8]| matches!(unit, [b'/' | b'\\'] | [b'/' | b'\\', 0]);
+        let last = searched.chunks_exact(width).rposition(is_separator);
         Region {
-            range,
+            range: self.range_of(&path[..last.unwrap_or(0) * width]),
             key,
             types: ValueType::String.bit(),
             class: Pii::Always,

@@ -9,6 +9,7 @@ mod binary;
 mod config;
 mod cookies;
 mod detect;
+mod error;
 mod graphql;
 mod loose;
 mod minidump;
@@ -20,10 +21,16 @@ mod tests;
 mod text;
 mod walk;
 
+use bytes::Bytes;
+
+pub(crate) use binary::FileKind;
 pub(crate) use config::ScrubConfig;
+pub(crate) use error::{ConfigPart, ScrubConfigError};
+pub(crate) use loose::RecordingError;
 
 use self::automaton::Pass;
-use crate::json::Id;
+use self::rule::RuleSource;
+use crate::json::{Document, Id};
 use crate::protocol::Annotated;
 use crate::protocol::schema::{Schema, tables};
 
@@ -38,27 +45,26 @@ pub(crate) struct Scrubber {
     filters_cookies: bool,
     /// The client's address must not be written into payloads.
     pub scrubs_addresses: bool,
-    /// The rules that were skipped, in words.
-    pub faults: Vec<String>,
+    /// The errors of the rules that were skipped.
+    pub skipped: Vec<ScrubConfigError>,
 }
 
 impl Scrubber {
     /// Fails if a selector cannot be read: to skip it would let data through unnoticed.
-    pub fn compile(config: &ScrubConfig) -> Result<Self, String> {
+    pub fn compile(config: &ScrubConfig) -> Result<Self, ScrubConfigError> {
         let settings = &config.datascrubbing_settings;
-        let mut faults = Vec::new();
-        let custom = config
-            .pii_config
-            .as_ref()
-            .map(|config| Pass::compile(config, false, &mut faults))
-            .transpose()?;
+        let mut skipped = Vec::new();
+        let custom = match &config.pii_config {
+            Some(config) => Pass::compile(config, RuleSource::PiiConfig, &mut skipped)?,
+            None => None,
+        };
         Ok(Self {
-            custom: custom.flatten(),
-            standard: Pass::compile(&settings.expand(), true, &mut faults)?,
+            custom,
+            standard: Pass::compile(&settings.expand(), RuleSource::Settings, &mut skipped)?,
             filters_graphql: settings.scrub_data,
             filters_cookies: settings.scrub_data && settings.scrub_defaults,
             scrubs_addresses: settings.scrub_ip_addresses,
-            faults,
+            skipped,
         })
     }
 
@@ -74,6 +80,36 @@ impl Scrubber {
 
     fn passes(&self) -> impl Iterator<Item = &Pass> {
         self.custom.iter().chain(&self.standard)
+    }
+
+    /// Returns whether plain attachments are scrubbed, which takes a rule that names one.
+    pub fn names_attachments(&self) -> bool {
+        self.custom
+            .as_ref()
+            .is_some_and(|pass| pass.names_attachments)
+    }
+
+    /// Scrubs a file in place. Only the rules of `piiConfig` apply to files.
+    pub fn scrub_file(&self, name: &str, data: &mut [u8], kind: FileKind) {
+        if let Some(pass) = &self.custom {
+            binary::scrub(pass, name, data, kind);
+        }
+    }
+
+    pub fn scrub_view_hierarchy(&self, document: &mut Document<'_>) {
+        for pass in self.passes() {
+            loose::scrub(pass, document, loose::EVERYWHERE);
+        }
+    }
+
+    /// Scrubs a replay's recording, whose entries may inflate to `limit` bytes.
+    pub fn scrub_recording(
+        &self,
+        payload: &Bytes,
+        limit: usize,
+    ) -> Result<Vec<u8>, RecordingError> {
+        let passes: Vec<&Pass> = self.passes().collect();
+        loose::scrub_recording(&passes, payload, limit)
     }
 
     /// Scrubs the object `root`, which must conform to `schema`.

@@ -9,7 +9,8 @@ use hmac::{Hmac, KeyInit, Mac};
 use sha1::Sha1;
 
 use super::config::{PiiConfig, Redaction, RuleSpec};
-use super::detect::{Detector, Finder};
+use super::detect::{Detector, Expression, Finder};
+use super::error::{Problem, ScrubConfigError};
 
 pub(super) const FILTERED: &str = "[Filtered]";
 const MAX_NESTING: usize = 32;
@@ -129,36 +130,55 @@ fn built_in(id: &str) -> Option<Definition> {
     Some(Definition::Leaf(Finder::named(detector)?, method))
 }
 
-/// The custom rules of one config, by id; `None` for one whose pattern does not compile.
+/// Who wrote a pass's rules.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum RuleSource {
+    /// They are written out in `piiConfig`.
+    PiiConfig,
+    /// They are what `datascrubbingSettings` stand for.
+    Settings,
+}
+
+/// The custom rules of one config, by id. A rule whose pattern does not compile has `None`.
 pub(super) struct Catalogue(HashMap<String, Option<Definition>>);
 
+/// A group that lends its name to its members, and its method if it has one.
+#[derive(Clone)]
+struct Cover {
+    label: String,
+    method: Option<Method>,
+}
+
 impl Catalogue {
+    /// Compiles the rules. One that is only skipped is added to `skipped`.
     pub fn new(
         config: &PiiConfig,
-        is_from_settings: bool,
-        faults: &mut Vec<String>,
-    ) -> Result<Self, String> {
-        // Sensitive fields are plain words, and a long list of them must not be skipped for its size.
-        let size_limit = if is_from_settings {
-            16 << 20
-        } else {
-            256 << 10
+        source: RuleSource,
+        skipped: &mut Vec<ScrubConfigError>,
+    ) -> Result<Self, ScrubConfigError> {
+        let size_limit = match source {
+            RuleSource::PiiConfig => 256 << 10,
+            // Sensitive fields are plain words. A long list must not be skipped for its size.
+            RuleSource::Settings => 16 << 20,
         };
         let mut rules = HashMap::default();
         for (id, spec) in &config.rules {
-            let mut fault = |text: String| faults.push(format!("rule {id:?}: {text}"));
             if Method::of(&spec.redaction) == Some(Method::Unknown) {
-                fault(format!(
-                    "unknown method {:?}",
-                    spec.redaction.method.as_deref().unwrap_or_default()
+                let method = spec.redaction.method.clone().unwrap_or_default();
+                skipped.push(ScrubConfigError::of_rule(
+                    id,
+                    Problem::UnknownMethod(method),
                 ));
             }
-            let definition =
-                define(spec, size_limit).map_err(|error| format!("rule {id:?}: {error}"))?;
-            rules.insert(
-                id.clone(),
-                definition.map_err(|error| fault(error.to_string())).ok(),
-            );
+            let definition = match define(spec, size_limit) {
+                Ok(definition) => Some(definition),
+                Err(problem @ Problem::Pattern(_)) => {
+                    skipped.push(ScrubConfigError::of_rule(id, problem));
+                    None
+                }
+                Err(problem) => return Err(ScrubConfigError::of_rule(id, problem)),
+            };
+            rules.insert(id.clone(), definition);
         }
         Ok(Self(rules))
     }
@@ -178,51 +198,61 @@ impl Catalogue {
     }
 
     /// Flattens an application's list into rules, in the order of their final ids.
-    pub fn resolve(&self, ids: &[String], faults: &mut Vec<String>) -> Vec<Rule> {
+    pub fn resolve(&self, ids: &[String], skipped: &mut Vec<ScrubConfigError>) -> Vec<Rule> {
         let mut rules = BTreeMap::new();
         let mut seen = HashSet::new();
-        // Each entry: an id, how deep it lies, and the group that hides it.
-        let mut pending: Vec<_> = ids
-            .iter()
-            .rev()
-            .map(|id| (id.clone(), 0usize, None::<(String, Option<Method>)>))
-            .collect();
+        // Each entry is an id, how deep it lies, and the group that hides it.
+        let mut pending: Vec<(String, usize, Option<Cover>)> =
+            ids.iter().rev().map(|id| (id.clone(), 0, None)).collect();
+
         while let Some((id, depth, cover)) = pending.pop() {
             if !seen.insert(id.clone()) {
                 continue;
             }
-            match self.0.get(&id).cloned().or_else(|| built_in(&id).map(Some)) {
-                None => faults.push(format!("there is no rule {id:?}{}", self.suggest(&id))),
-                Some(None) => {}
-                Some(Some(Definition::Leaf(finder, own))) => {
-                    let (label, method) = cover.unwrap_or((id.clone(), None));
-                    rules.insert(
-                        id,
-                        Rule {
-                            label,
-                            finder,
-                            method: method.unwrap_or(own),
-                        },
-                    );
+            let definition = match self.0.get(&id) {
+                Some(None) => continue,
+                Some(Some(custom)) => Some(custom.clone()),
+                None => built_in(&id),
+            };
+            match definition {
+                None => {
+                    let hint = self.suggest(&id);
+                    skipped.push(ScrubConfigError::of_rule(&id, Problem::NoSuchRule { hint }));
                 }
-                Some(Some(Definition::Group { .. })) if depth == MAX_NESTING => {
-                    faults.push(format!("rule {id:?} is nested too deeply"))
+                Some(Definition::Leaf(finder, own_method)) => {
+                    let cover = cover.unwrap_or(Cover {
+                        label: id.clone(),
+                        method: None,
+                    });
+                    let rule = Rule {
+                        label: cover.label,
+                        finder,
+                        method: cover.method.unwrap_or(own_method),
+                    };
+                    rules.insert(id, rule);
                 }
-                Some(Some(Definition::Group {
+                Some(Definition::Group { .. }) if depth == MAX_NESTING => {
+                    skipped.push(ScrubConfigError::of_rule(
+                        &id,
+                        Problem::TooDeep(MAX_NESTING),
+                    ));
+                }
+                Some(Definition::Group {
                     members,
                     hides,
                     method,
-                })) => {
+                }) => {
                     let cover = match cover {
-                        Some((label, outer)) => Some((label, outer.or(method.filter(|_| hides)))),
-                        None => hides.then_some((id, method)),
+                        Some(outer) if hides => Some(Cover {
+                            label: outer.label,
+                            method: outer.method.or(method),
+                        }),
+                        None if hides => Some(Cover { label: id, method }),
+                        unchanged => unchanged,
                     };
-                    pending.extend(
-                        members
-                            .into_iter()
-                            .rev()
-                            .map(|member| (member, depth + 1, cover.clone())),
-                    );
+                    for member in members.into_iter().rev() {
+                        pending.push((member, depth + 1, cover.clone()));
+                    }
                 }
             }
         }
@@ -230,39 +260,42 @@ impl Catalogue {
     }
 }
 
-/// The outer error spoils the whole config; the inner one only this rule.
-fn define(spec: &RuleSpec, size_limit: usize) -> Result<Result<Definition, regex::Error>, String> {
-    let needs = |key| format!("the type {:?} needs `{key}`", spec.rule_type);
+fn define(spec: &RuleSpec, size_limit: usize) -> Result<Definition, Problem> {
+    let missing = |key| Problem::MissingKey {
+        rule_type: spec.rule_type.clone(),
+        key,
+    };
     let method = Method::of(&spec.redaction);
-    let group = |members| {
-        Ok(Ok(Definition::Group {
-            members,
-            hides: spec.hide_inner,
-            method: method.clone(),
-        }))
+    let group = |members| Definition::Group {
+        members,
+        hides: spec.hide_inner,
+        method: method.clone(),
     };
-    let compile = |pattern: &String, groups| {
-        super::detect::Expression::custom(pattern, groups, size_limit).map(Arc::new)
-    };
+    let compile =
+        |pattern: &str, groups| Expression::custom(pattern, groups, size_limit).map(Arc::new);
+
     let finder = match spec.rule_type.as_str() {
-        "multiple" => return group(spec.rules.clone().ok_or_else(|| needs("rules"))?),
-        "alias" => return group(vec![spec.rule.clone().ok_or_else(|| needs("rule"))?]),
-        "pattern" => {
-            let groups = spec.replace_groups.clone().unwrap_or(vec![0]);
-            compile(
-                spec.pattern.as_ref().ok_or_else(|| needs("pattern"))?,
-                groups,
-            )
-            .map(Finder::Pattern)
+        "multiple" => {
+            let members = spec.rules.clone().ok_or_else(|| missing("rules"))?;
+            return Ok(group(members));
         }
-        "redact_pair" | "redactPair" => compile(
-            spec.key_pattern
+        "alias" => {
+            let member = spec.rule.clone().ok_or_else(|| missing("rule"))?;
+            return Ok(group(vec![member]));
+        }
+        "pattern" => {
+            let pattern = spec.pattern.as_ref().ok_or_else(|| missing("pattern"))?;
+            let groups = spec.replace_groups.clone().unwrap_or(vec![0]);
+            Finder::Pattern(compile(pattern, groups)?)
+        }
+        "redact_pair" | "redactPair" => {
+            let pattern = spec
+                .key_pattern
                 .as_ref()
-                .ok_or_else(|| needs("keyPattern"))?,
-            vec![0],
-        )
-        .map(Finder::Pair),
-        name => Ok(Finder::named(name).ok_or_else(|| format!("unknown type {name:?}"))?),
+                .ok_or_else(|| missing("keyPattern"))?;
+            Finder::Pair(compile(pattern, vec![0])?)
+        }
+        name => Finder::named(name).ok_or_else(|| Problem::UnknownRuleType(name.to_owned()))?,
     };
-    Ok(finder.map(|finder| Definition::Leaf(finder, method.unwrap_or(Method::Remove))))
+    Ok(Definition::Leaf(finder, method.unwrap_or(Method::Remove)))
 }

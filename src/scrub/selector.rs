@@ -1,5 +1,6 @@
 //! Selectors: the language that says where in a payload a rule applies.
 
+use super::error::{ConfigPart, Problem, ScrubConfigError};
 use crate::protocol::schema::ValueType;
 
 const MAX_NESTING: usize = 32;
@@ -69,7 +70,7 @@ fn value_type(name: &str) -> Option<ValueType> {
 
 impl Selector {
     /// Reads a selector, or one of the words that older configs have in its place.
-    pub fn parse(text: &str) -> Result<Self, String> {
+    pub fn parse(text: &str) -> Result<Self, ScrubConfigError> {
         match text {
             "text" | "freeform" | "email" | "sensitive" => {
                 Ok(Self::Path(vec![Segment::Type(ValueType::String)]))
@@ -81,11 +82,25 @@ impl Selector {
             }
             .whole(),
         }
-        .map_err(|fault| format!("selector {text:?}: {fault}"))
+        .map_err(|problem| ScrubConfigError {
+            part: ConfigPart::Selector(text.to_owned()),
+            problem,
+        })
+    }
+
+    /// Returns whether this is a plain path that starts with `$attachments.<file name>`.
+    pub fn names_attachment(&self) -> bool {
+        let Self::Path(segments) = self else {
+            return false;
+        };
+        matches!(
+            segments[..],
+            [Segment::Type(ValueType::Attachments), Segment::Key(_), ..]
+        )
     }
 
     /// Reads a selector that leaves room to be nested into another.
-    pub fn parse_plain(text: &str) -> Result<Self, String> {
+    pub fn parse_plain(text: &str) -> Result<Self, Problem> {
         Parser {
             rest: text,
             depth: 2,
@@ -100,7 +115,7 @@ struct Parser<'a> {
 }
 
 impl<'a> Parser<'a> {
-    fn whole(mut self) -> Result<Selector, String> {
+    fn whole(mut self) -> Result<Selector, Problem> {
         let selector = self.alternatives()?;
         if self.rest.trim().is_empty() {
             Ok(selector)
@@ -109,35 +124,34 @@ impl<'a> Parser<'a> {
         }
     }
 
-    fn unexpected(&self) -> String {
+    fn unexpected(&self) -> Problem {
         match self.rest.trim_start() {
-            "" => "it ends too early".to_owned(),
-            rest => format!("unexpected {rest:?}"),
+            "" => Problem::UnexpectedEnd,
+            rest => Problem::Unexpected(rest.to_owned()),
         }
     }
 
     fn eat(&mut self, token: &str) -> bool {
-        self.rest
-            .trim_start()
-            .strip_prefix(token)
-            .map(|rest| self.rest = rest)
-            .is_some()
+        let Some(rest) = self.rest.trim_start().strip_prefix(token) else {
+            return false;
+        };
+        self.rest = rest;
+        true
     }
 
     fn take_while(&mut self, accepts: impl Fn(char) -> bool) -> &'a str {
-        let taken;
-        (taken, self.rest) = self
-            .rest
-            .split_at(self.rest.find(|c| !accepts(c)).unwrap_or(self.rest.len()));
+        let end = self.rest.find(|c| !accepts(c)).unwrap_or(self.rest.len());
+        let (taken, rest) = self.rest.split_at(end);
+        self.rest = rest;
         taken
     }
 
     fn joined(
         &mut self,
         [double, single]: [&str; 2],
-        operand: fn(&mut Self) -> Result<Selector, String>,
+        operand: fn(&mut Self) -> Result<Selector, Problem>,
         join: fn(Vec<Selector>) -> Selector,
-    ) -> Result<Selector, String> {
+    ) -> Result<Selector, Problem> {
         let mut operands = vec![operand(self)?];
         while self.eat(double) || self.eat(single) {
             operands.push(operand(self)?);
@@ -149,7 +163,7 @@ impl<'a> Parser<'a> {
         })
     }
 
-    fn alternatives(&mut self) -> Result<Selector, String> {
+    fn alternatives(&mut self) -> Result<Selector, Problem> {
         self.joined(
             ["||", "|"],
             |parser| parser.joined(["&&", "&"], Self::term, Selector::And),
@@ -157,7 +171,7 @@ impl<'a> Parser<'a> {
         )
     }
 
-    fn term(&mut self) -> Result<Selector, String> {
+    fn term(&mut self) -> Result<Selector, Problem> {
         let is_negated = self.eat("!") || self.eat("~");
         let inner = if self.eat("(") {
             self.group()?
@@ -171,10 +185,10 @@ impl<'a> Parser<'a> {
         })
     }
 
-    fn group(&mut self) -> Result<Selector, String> {
+    fn group(&mut self) -> Result<Selector, Problem> {
         self.depth += 1;
         if self.depth > MAX_NESTING {
-            return Err(format!("it nests more than {MAX_NESTING} parentheses"));
+            return Err(Problem::TooDeep(MAX_NESTING));
         }
         let inner = self.alternatives()?;
         self.depth -= 1;
@@ -185,21 +199,19 @@ impl<'a> Parser<'a> {
         }
     }
 
-    fn path(&mut self) -> Result<Selector, String> {
+    fn path(&mut self) -> Result<Selector, Problem> {
         let mut parts = vec![self.part()?];
         while self.eat(".") {
             parts.push(self.part()?);
         }
         match parts.iter().filter(|part| **part == Segment::Deep).count() {
-            2.. => Err("a path can have only one `**`".to_owned()),
-            _ if parts == [Segment::Any] => {
-                Err("`*` alone is no path; `**` selects everything".to_owned())
-            }
+            2.. => Err(Problem::SeveralDeepWildcards),
+            _ if parts == [Segment::Any] => Err(Problem::LoneWildcard),
             _ => Ok(Selector::Path(parts)),
         }
     }
 
-    fn part(&mut self) -> Result<Segment, String> {
+    fn part(&mut self) -> Result<Segment, Problem> {
         let is_name = |c: char| c.is_ascii_alphanumeric() || c == '_' || c == '-';
         self.rest = self.rest.trim_start();
         match self.rest.chars().next() {
@@ -210,13 +222,13 @@ impl<'a> Parser<'a> {
                 let name = self.take_while(is_name);
                 value_type(name)
                     .map(Segment::Type)
-                    .ok_or_else(|| format!("there is no type `${name}`"))
+                    .ok_or_else(|| Problem::UnknownValueType(name.to_owned()))
             }
             Some('0'..='9') => self
                 .take_while(|c| c.is_ascii_digit())
                 .parse()
                 .map(Segment::Index)
-                .map_err(|e| e.to_string()),
+                .map_err(Problem::Index),
             Some('a'..='z' | 'A'..='Z' | '_') => {
                 Ok(Segment::Key(self.take_while(is_name).to_owned()))
             }
@@ -224,13 +236,10 @@ impl<'a> Parser<'a> {
         }
     }
 
-    fn quoted(&mut self) -> Result<Segment, String> {
+    fn quoted(&mut self) -> Result<Segment, Problem> {
         let mut key = String::new();
         loop {
-            let (text, rest) = self
-                .rest
-                .split_once('\'')
-                .ok_or("a quote is never closed")?;
+            let (text, rest) = self.rest.split_once('\'').ok_or(Problem::OpenQuote)?;
             key.push_str(text);
             self.rest = rest.strip_prefix('\'').unwrap_or(rest);
             if self.rest.len() == rest.len() {

@@ -1,23 +1,12 @@
-//! `datascrubbingSettings`: the switches in a project's privacy settings, and the rules they stand for.
+//! Turns `datascrubbingSettings` into the rules that they stand for.
 
 use std::borrow::Cow;
 use std::collections::BTreeSet;
 
 use icu_normalizer::{ComposingNormalizer, DecomposingNormalizer};
-use serde::Deserialize;
 
-use super::config::{PiiConfig, Redaction, RuleSpec};
+use super::config::{PiiConfig, Redaction, RuleSpec, Settings};
 use super::selector::Selector;
-
-#[derive(Debug, Default, Deserialize)]
-#[serde(default, rename_all = "camelCase")]
-pub(super) struct Settings {
-    pub scrub_data: bool,
-    pub scrub_defaults: bool,
-    pub scrub_ip_addresses: bool,
-    pub sensitive_fields: Vec<String>,
-    pub exclude_fields: Vec<String>,
-}
 
 const SPARED: &str = "debug_meta.** $frame.filename $frame.abs_path $logentry.formatted $error.value $request.headers.user-agent";
 

@@ -167,7 +167,7 @@ fn a_config_that_cannot_be_read_is_refused_and_a_skipped_rule_is_named() {
     let scrubber = scrubber(
         json!({"piiConfig": {"rules": rules, "applications": {"**": ["bad", "huge", "loop", "@emial"]}}}),
     );
-    assert_eq!(scrubber.faults.len(), 3, "{:?}", scrubber.faults);
+    assert_eq!(scrubber.skipped.len(), 3, "{:?}", scrubber.skipped);
 }
 
 fn wide(text: &str) -> Vec<u8> {
@@ -177,7 +177,7 @@ fn wide(text: &str) -> Vec<u8> {
 #[test]
 fn files_keep_their_length_in_both_encodings() {
     let mut file = [b"to jo@example.com ".to_vec(), wide("cc al@example.org!")].concat();
-    applying("$attachments.'a.log'", &["@email"]).scrub_file("A.log", &mut file, false);
+    applying("$attachments.'a.log'", &["@email"]).scrub_file("A.log", &mut file, FileKind::Plain);
     assert_eq!(
         file,
         [b"to [email]******* ".to_vec(), wide("cc [email]*******!")].concat()
@@ -194,19 +194,24 @@ fn a_minidump_loses_heap_but_not_stack_unless_named() {
     };
     let dump = [
         b"MDMP".to_vec(),
-        words(&[0, 2, 16, /* directory */ 3, 52, 40, 5, 36, 92]),
-        words(&[/* threads */ 1, 0, 0, 0, 0, 0, 0, 0, 0, 4, 128, 0, 0]),
-        words(&[/* memory */ 2, 0, 0, 4, 128, 0, 0, 4, 132]),
+        words(&[/* header */ 0xa793, 2, 32, 0, 0, 0, 0]),
+        words(&[/* directory */ 3, 52, 56, 5, 36, 108]),
+        words(&[/* threads */ 1, 0, 0, 0, 0, 0, 0, 0, 0, 4, 144, 0, 0]),
+        words(&[/* memory */ 2, 0, 0, 4, 144, 0, 0, 4, 148]),
         b"stakheap".to_vec(),
     ]
     .concat();
     for (selector, want) in [("$binary", b"stak****"), ("$stack_memory", b"****heap")] {
         let mut file = dump.clone();
-        applying(selector, &["@anything:mask"]).scrub_file("crash.dmp", &mut file, true);
-        assert_eq!((&file[..128], &file[128..]), (&dump[..128], &want[..]));
+        applying(selector, &["@anything:mask"]).scrub_file(
+            "crash.dmp",
+            &mut file,
+            FileKind::Minidump,
+        );
+        assert_eq!((&file[..144], &file[144..]), (&dump[..144], &want[..]));
     }
     let mut cut = dump[..100].to_vec();
-    applying("$binary", &["@anything:mask"]).scrub_file("crash.dmp", &mut cut, true);
+    applying("$binary", &["@anything:mask"]).scrub_file("crash.dmp", &mut cut, FileKind::Minidump);
     assert_eq!(cut, [b'*'; 100]);
 }
 

@@ -23,18 +23,18 @@ pub(super) enum Change<'r> {
 }
 
 /// A value's key, if some rule of the pass takes values for that key.
-pub(super) type TellingKey<'k> = Option<&'k str>;
+pub(super) type SensitiveKey<'k> = Option<&'k str>;
 
-fn takes_whole(rule: &Rule, key: TellingKey<'_>) -> bool {
+fn takes_whole(rule: &Rule, key: SensitiveKey<'_>) -> bool {
     matches!(rule.finder, Finder::Anything)
         || key.is_some_and(|key| rule.finder.takes_key(key, Prefilter::ALL))
 }
 
 /// For a number, array or object, which can only go whole.
-pub(super) fn judge_other<'r>(
+pub(super) fn change_of_other<'r>(
     pass: &'r Pass,
     actions: &Actions,
-    key: TellingKey<'_>,
+    key: SensitiveKey<'_>,
 ) -> Change<'r> {
     let mut rules = actions.rules.iter().map(|&index| &pass.rules[index]);
     rules
@@ -44,10 +44,10 @@ pub(super) fn judge_other<'r>(
 
 /// For a string. `earlier` gives the remarks that it came with.
 #[inline]
-pub(super) fn judge_text<'r, 'n>(
+pub(super) fn change_of_text<'r, 'n>(
     pass: &'r Pass,
     actions: &Actions,
-    key: TellingKey<'_>,
+    key: SensitiveKey<'_>,
     value: &str,
     may_hold_nul: bool,
     earlier: impl FnOnce() -> &'n [Remark],
@@ -67,7 +67,7 @@ pub(super) fn judge_text<'r, 'n>(
 fn apply<'r: 'v, 'v>(
     pass: &'r Pass,
     actions: &Actions,
-    key: TellingKey<'_>,
+    key: SensitiveKey<'_>,
     mut text: Text<'v>,
     clues: Prefilter,
 ) -> Change<'r> {

@@ -26,7 +26,7 @@ pub(super) fn scrub(pass: &Pass, payload: &mut Annotated<'_>, root: Id, schema: 
         walker.changes
     });
     for (id, change) in changes {
-        carry_out(payload, id, change);
+        apply_change(payload, id, change);
     }
     if let Some(user) = payload
         .document
@@ -38,7 +38,7 @@ pub(super) fn scrub(pass: &Pass, payload: &mut Annotated<'_>, root: Id, schema: 
     }
 }
 
-pub(super) fn carry_out(payload: &mut Annotated<'_>, id: Id, change: Change<'_>) {
+pub(super) fn apply_change(payload: &mut Annotated<'_>, id: Id, change: Change<'_>) {
     match change {
         Change::Keep => {}
         Change::Null(rule) => {
@@ -99,7 +99,7 @@ struct Walker<'w, 'p> {
 struct Place<'k> {
     parent: State,
     step: Step,
-    /// It is only read if it is telling.
+    /// This is left empty unless the key is sensitive.
     key: &'k str,
 }
 
@@ -163,7 +163,7 @@ impl<'p> Walker<'_, 'p> {
             (Kind::Array, _) => ValueType::Array.bit(),
         };
         let state = self.cursor.enter(place.parent, place.step, types);
-        if self.judge(value, place, state, class, shape) || value.is_leaf() {
+        if self.apply_rules(value, place, state, class, shape) || value.is_leaf() {
             return;
         }
         match (schema, shape) {
@@ -259,7 +259,7 @@ impl<'p> Walker<'_, 'p> {
         } else {
             self.cursor.enter(state, named.step, 0)
         };
-        if !is_from_settings && self.judge(wrapper, named, state, class, Shape::Free) {
+        if !is_from_settings && self.apply_rules(wrapper, named, state, class, Shape::Free) {
             return;
         }
         for member in wrapper.children() {
@@ -293,7 +293,7 @@ impl<'p> Walker<'_, 'p> {
             let below = self
                 .cursor
                 .enter(field, place.step, ValueType::String.bit());
-            if self.judge(original, place, below, class, Shape::Free) {
+            if self.apply_rules(original, place, below, class, Shape::Free) {
                 return;
             }
         }
@@ -304,7 +304,7 @@ impl<'p> Walker<'_, 'p> {
 
     /// Notes what the rules make of `value` itself. Returns whether they change it.
     #[inline]
-    fn judge(
+    fn apply_rules(
         &mut self,
         value: NodeRef<'_>,
         place: Place<'_>,
@@ -325,11 +325,11 @@ impl<'p> Walker<'_, 'p> {
         };
         let change = match (value.as_str(), shape) {
             (None, _) if key.is_none() && !actions.is_unconditional => return false,
-            (None, _) => text::judge_other(pass, actions, key),
-            (Some(path), Shape::Path) => judge_path(&path, |folder| {
-                text::judge_text(pass, actions, key, folder, true, earlier)
+            (None, _) => text::change_of_other(pass, actions, key),
+            (Some(path), Shape::Path) => change_of_path(&path, |folder| {
+                text::change_of_text(pass, actions, key, folder, true, earlier)
             }),
-            (Some(text), _) => text::judge_text(
+            (Some(text), _) => text::change_of_text(
                 pass,
                 actions,
                 key,
@@ -363,7 +363,7 @@ fn as_pair(element: NodeRef<'_>) -> Option<(Cow<'_, str>, NodeRef<'_>)> {
 }
 
 /// Rules see only the folder, so that the file's name is left for finding its symbols.
-fn judge_path<'r>(path: &str, judge: impl FnOnce(&str) -> Change<'r>) -> Change<'r> {
+fn change_of_path<'r>(path: &str, judge: impl FnOnce(&str) -> Change<'r>) -> Change<'r> {
     let Some((folder, name)) = path.rfind(['/', '\\']).map(|at| path.split_at(at)) else {
         return Change::Keep;
     };

@@ -1,18 +1,18 @@
-//! One rule file, compiled. Whatever an upstream's config would only skip is an error here.
+//! Compiles one rule file. Whatever would only be skipped in an upstream's config is an error here.
 
 use std::sync::Arc;
 
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
-use super::lint::{self, Fault};
+use super::lint::{self, RuleFileError};
 use super::{Filter, Named};
 use crate::protocol::ProjectKey;
 use crate::rules::builtin::FilterSettings;
 use crate::rules::extraction::Extraction;
 use crate::rules::throttle::Throttle;
 use crate::rules::{GenericFilter, SamplingRule};
-use crate::scrub::{ScrubConfig, Scrubber};
+use crate::scrub::{ConfigPart, ScrubConfig, ScrubConfigError, Scrubber};
 
 #[derive(Debug, Default)]
 pub(crate) struct RuleFile {
@@ -28,34 +28,31 @@ pub(crate) struct RuleFile {
     pub(super) extraction: Option<Arc<Extraction>>,
 }
 
-/// Reads the value at `key`, and reports a fault at the key where it lies.
-fn read<T: DeserializeOwned>(value: &Value, key: &str) -> Result<T, Fault> {
+/// Deserialises `value`, which lies at `key`. An error carries the key of the part that is wrong.
+fn read<T: DeserializeOwned>(value: &Value, key: &str) -> Result<T, RuleFileError> {
     serde_path_to_error::deserialize(value).map_err(|error| {
         let inner = error.path().to_string().replace('[', ".").replace(']', "");
-        Fault::at(&format!("{key}.{inner}"), error.inner())
+        RuleFileError::at(&format!("{key}.{inner}"), error.inner())
     })
 }
 
-fn refuse(faults: Vec<String>, key: &str) -> Result<(), Fault> {
-    faults
-        .first()
-        .map_or(Ok(()), |fault| Err(Fault::at(key, fault)))
+/// Fails with the first of `problems`, if there is one.
+fn require_none(problems: Vec<String>, key: &str) -> Result<(), RuleFileError> {
+    match problems.first() {
+        Some(problem) => Err(RuleFileError::at(key, problem)),
+        None => Ok(()),
+    }
 }
 
-/// The entries of the list at `key`, each with its own key.
+/// Returns the entries of the list at `key`, each with its own key.
 fn entries<'a>(source: &'a Value, key: &'a str) -> impl Iterator<Item = (String, &'a Value)> {
-    let list = key
-        .split('.')
-        .fold(source, |value, name| &value[name])
-        .as_array();
-    list.into_iter()
-        .flatten()
-        .enumerate()
-        .map(move |(index, entry)| (format!("{key}.{index}"), entry))
+    let list = key.split('.').fold(source, |value, name| &value[name]);
+    let entries = list.as_array().into_iter().flatten().enumerate();
+    entries.map(move |(index, entry)| (format!("{key}.{index}"), entry))
 }
 
 impl RuleFile {
-    /// What a new Sentry project scrubs, for a Baton that has been given no config.
+    /// Returns what a new Sentry project scrubs, for a Baton that has been given no config.
     pub fn default_scrubbing() -> Self {
         Self {
             name: "built-in".into(),
@@ -66,43 +63,19 @@ impl RuleFile {
         }
     }
 
-    pub fn compile(name: &str, source: &Value) -> Result<Self, Fault> {
+    pub fn compile(name: &str, source: &Value) -> Result<Self, RuleFileError> {
         lint::check(source)?;
         let mut file = Self {
             name: name.to_owned(),
             ..Self::default()
         };
-        for (key, entry) in entries(source, "projects").chain(entries(source, "keys")) {
-            let text = entry
-                .as_str()
-                .map_or_else(|| entry.to_string(), String::from);
-            match (text.parse(), text.parse()) {
-                (Ok(dsn_key), _) => file.keys.push(dsn_key),
-                (_, Ok(id)) => file.project_ids.push(id),
-                _ => {
-                    return Err(Fault::at(
-                        &key,
-                        "expected a project id or a DSN key of 32 characters",
-                    ));
-                }
-            }
-        }
-        if file.is_for_all() && (source["projects"].is_array() || source["keys"].is_array()) {
-            return Err(Fault::at(
-                "projects",
-                "the list is empty; leave it out to mean all projects",
-            ));
-        }
+        file.read_projects(source)?;
         file.read_filters(source)?;
-        file.read_limits(source)?;
+        file.read_builtin_filters(source)?;
+        file.read_sampling(source)?;
+        file.read_throttles(source)?;
         file.read_scrubbing(source)?;
-        if let Value::Object(section) = &source["metricExtraction"] {
-            let mut section = section.clone();
-            section.entry("version").or_insert(4.into());
-            let extraction: Extraction = read(&section.into(), "metricExtraction")?;
-            refuse(extraction.faults(), "metricExtraction")?;
-            file.extraction = Some(Arc::new(extraction));
-        }
+        file.read_extraction(source)?;
         Ok(file)
     }
 
@@ -119,150 +92,188 @@ impl RuleFile {
         }
     }
 
-    fn read_filters(&mut self, source: &Value) -> Result<(), Fault> {
-        for (key, entry) in entries(source, "filterSettings.generic.filters") {
-            let GenericFilter {
-                id,
-                is_enabled,
-                condition,
-            } = read(&with_default(entry, "isEnabled"), &key)?;
-            let condition =
-                condition.ok_or_else(|| Fault::at(&key, "a local filter needs a `condition`"))?;
-            refuse(condition.faults(), &format!("{key}.condition"))?;
-            if self.filters.iter().any(|earlier| earlier.rule.id == id) {
-                return Err(Fault::at(
-                    &format!("{key}.id"),
-                    "an earlier filter in this file has the same id",
-                ));
+    fn read_projects(&mut self, source: &Value) -> Result<(), RuleFileError> {
+        for (key, entry) in entries(source, "projects").chain(entries(source, "keys")) {
+            let text = match entry {
+                Value::String(text) => text.clone(),
+                other => other.to_string(),
+            };
+            if let Ok(dsn_key) = text.parse() {
+                self.keys.push(dsn_key);
+            } else if let Ok(id) = text.parse() {
+                self.project_ids.push(id);
+            } else {
+                let problem = "expected a project id or a DSN key of 32 characters";
+                return Err(RuleFileError::at(&key, problem));
             }
-            let filter = self.named(source, entry, &id.clone(), Filter { id, condition });
-            self.filters.extend(is_enabled.then(|| Arc::new(filter)));
         }
-        for (name, entry) in source["filterSettings"]
-            .as_object()
-            .into_iter()
-            .flatten()
-            .filter(|(name, _)| *name != "generic")
-        {
-            let settings: FilterSettings = read(
-                &json!({name: with_default(entry, "isEnabled")}),
-                "filterSettings",
-            )?;
-            refuse(settings.faults(), &format!("filterSettings.{name}"))?;
-            self.builtin_filters
-                .push(Arc::new(self.named(source, entry, name, settings)));
+        if self.is_for_all() && (source["projects"].is_array() || source["keys"].is_array()) {
+            let problem = "the list is empty; leave it out to mean all projects";
+            return Err(RuleFileError::at("projects", problem));
         }
         Ok(())
     }
 
-    fn read_limits(&mut self, source: &Value) -> Result<(), Fault> {
-        for (key, entry) in
-            entries(source, "sampling.rules").chain(entries(source, "sampling.rulesV2"))
-        {
-            let mut complete = entry.clone();
-            if let Some(rule) = complete.as_object_mut() {
-                rule.entry("condition")
-                    .or_insert(json!({"op": "and", "inner": []}));
+    fn read_filters(&mut self, source: &Value) -> Result<(), RuleFileError> {
+        for (key, entry) in entries(source, "filterSettings.generic.filters") {
+            let generic: GenericFilter = read(&enabled_by_default(entry), &key)?;
+            let Some(condition) = generic.condition else {
+                return Err(RuleFileError::at(
+                    &key,
+                    "a local filter needs a `condition`",
+                ));
+            };
+            require_none(condition.faults(), &format!("{key}.condition"))?;
+            let id = generic.id;
+            if self.filters.iter().any(|earlier| earlier.rule.id == id) {
+                let problem = "an earlier filter in this file has the same id";
+                return Err(RuleFileError::at(&format!("{key}.id"), problem));
             }
-            let rule: SamplingRule = read(&complete, &key)?;
-            refuse(rule.condition.faults(), &format!("{key}.condition"))?;
-            if rule.start.map_or(rule.decays_to.is_some(), |start| {
-                rule.value_at(start).is_none()
-            }) {
-                let problem = "it can never be active: `start` must be before `end`, and a decay needs both and must not rise";
-                return Err(Fault::at(&key, problem));
+            if generic.is_enabled {
+                let named = self.named(source, entry, &id.clone(), Filter { id, condition });
+                self.filters.push(Arc::new(named));
             }
-            self.sampling
-                .push(self.named(source, entry, &rule.id.to_string(), rule));
         }
+        Ok(())
+    }
+
+    fn read_builtin_filters(&mut self, source: &Value) -> Result<(), RuleFileError> {
+        for (name, entry) in source["filterSettings"].as_object().into_iter().flatten() {
+            if name == "generic" {
+                continue;
+            }
+            let section = json!({name: enabled_by_default(entry)});
+            let settings: FilterSettings = read(&section, "filterSettings")?;
+            require_none(settings.faults(), &format!("filterSettings.{name}"))?;
+            let named = self.named(source, entry, name, settings);
+            self.builtin_filters.push(Arc::new(named));
+        }
+        Ok(())
+    }
+
+    fn read_sampling(&mut self, source: &Value) -> Result<(), RuleFileError> {
+        let rules = entries(source, "sampling.rules").chain(entries(source, "sampling.rulesV2"));
+        for (key, entry) in rules {
+            let always = json!({"op": "and", "inner": []});
+            let rule: SamplingRule = read(&with_default(entry, "condition", always), &key)?;
+            require_none(rule.condition.faults(), &format!("{key}.condition"))?;
+            let is_never_active = match rule.start {
+                Some(start) => rule.value_at(start).is_none(),
+                None => rule.decays_to.is_some(),
+            };
+            if is_never_active {
+                let problem = "it can never be active: `start` must be before `end`, \
+                               and a decay needs both and must not rise";
+                return Err(RuleFileError::at(&key, problem));
+            }
+            let named = self.named(source, entry, &rule.id.to_string(), rule);
+            self.sampling.push(named);
+        }
+        Ok(())
+    }
+
+    fn read_throttles(&mut self, source: &Value) -> Result<(), RuleFileError> {
         for (key, entry) in entries(source, "throttle") {
             let throttle: Throttle = read(entry, &key)?;
-            refuse(
-                throttle
-                    .condition
-                    .iter()
-                    .flat_map(|condition| condition.faults())
-                    .collect(),
-                &format!("{key}.condition"),
-            )?;
-            if throttle.window == 0 {
-                return Err(Fault::at(
-                    &format!("{key}.window"),
-                    "it must be at least one second",
-                ));
+            if let Some(condition) = &throttle.condition {
+                require_none(condition.faults(), &format!("{key}.condition"))?;
             }
-            self.throttles.push(Arc::new(self.named(
-                source,
-                entry,
-                &throttle.id.clone(),
-                throttle,
-            )));
+            if throttle.window == 0 {
+                let problem = "it must be at least one second";
+                return Err(RuleFileError::at(&format!("{key}.window"), problem));
+            }
+            let named = self.named(source, entry, &throttle.id.clone(), throttle);
+            self.throttles.push(Arc::new(named));
         }
         Ok(())
     }
 
-    fn read_scrubbing(&mut self, source: &Value) -> Result<(), Fault> {
-        let sections = ["piiConfig", "datascrubbingSettings"]
-            .into_iter()
-            .filter(|name| !source[name].is_null());
-        let config: ScrubConfig = read(
-            &sections.map(|name| (name, source[name].clone())).collect(),
-            "",
-        )?;
-        let settings = &source["datascrubbingSettings"];
-        let asks = settings["scrubDefaults"] == true
-            || settings["sensitiveFields"]
-                .as_array()
-                .is_some_and(|list| !list.is_empty());
-        if asks && settings["scrubData"].is_null() {
-            return Err(Fault::at(
-                "datascrubbingSettings",
-                "`scrubDefaults` and `sensitiveFields` do nothing without `scrubData: true`",
-            ));
-        }
-        if !asks && settings["scrubData"] == true && settings["scrubDefaults"].is_null() {
-            return Err(Fault::at(
-                "datascrubbingSettings",
-                "`scrubData` does nothing without `scrubDefaults: true` or `sensitiveFields`",
-            ));
-        }
-        // The compiler's messages quote the selector or rule at fault, which finds its key.
-        let locate = |problem: &String| {
-            let sections = ["applications", "rules"].into_iter();
-            let members = sections.flat_map(|section| {
-                source["piiConfig"][section]
-                    .as_object()
-                    .into_iter()
-                    .flatten()
-                    .map(move |m| (section, m))
-            });
-            let quoted = |value: &Value| problem.contains(&value.to_string());
-            let mut culprits = members.filter(|(_, (name, value))| {
-                quoted(&json!(name)) || value.as_array().is_some_and(|ids| ids.iter().any(quoted))
-            });
-            let inner = culprits.next().map_or(Vec::new(), |(section, (name, _))| {
-                vec![section.to_owned(), name.clone()]
-            });
-            Fault {
-                key: [vec!["piiConfig".to_owned()], inner].concat(),
-                problem: problem.clone(),
+    fn read_scrubbing(&mut self, source: &Value) -> Result<(), RuleFileError> {
+        let mut sections = json!({});
+        for name in ["piiConfig", "datascrubbingSettings"] {
+            if !source[name].is_null() {
+                sections[name] = source[name].clone();
             }
-        };
-        let scrubber = Scrubber::compile(&config).map_err(|problem| locate(&problem))?;
-        scrubber
-            .faults
-            .first()
-            .map_or(Ok(()), |problem| Err(locate(problem)))?;
-        self.scrubber = (!scrubber.is_idle()).then(|| Arc::new(scrubber));
+        }
+        let config: ScrubConfig = read(&sections, "")?;
+        check_scrub_settings(&source["datascrubbingSettings"])?;
+        let pii_config = &source["piiConfig"];
+        let scrubber = Scrubber::compile(&config).map_err(|error| locate(&error, pii_config))?;
+        if let Some(error) = scrubber.skipped.first() {
+            return Err(locate(error, pii_config));
+        }
+        if !scrubber.is_idle() {
+            self.scrubber = Some(Arc::new(scrubber));
+        }
+        Ok(())
+    }
+
+    fn read_extraction(&mut self, source: &Value) -> Result<(), RuleFileError> {
+        let key = "metricExtraction";
+        if source[key].is_object() {
+            let section = with_default(&source[key], "version", 4.into());
+            let extraction: Extraction = read(&section, key)?;
+            require_none(extraction.faults(), key)?;
+            self.extraction = Some(Arc::new(extraction));
+        }
         Ok(())
     }
 }
 
-/// What is written into a file is meant to be on, unless it says otherwise.
-fn with_default(entry: &Value, switch: &str) -> Value {
+/// Rejects settings that do nothing because the setting that they depend on is left out.
+fn check_scrub_settings(settings: &Value) -> Result<(), RuleFileError> {
+    let fields = settings["sensitiveFields"].as_array();
+    let has_rules =
+        settings["scrubDefaults"] == true || fields.is_some_and(|list| !list.is_empty());
+    let problem = if has_rules && settings["scrubData"].is_null() {
+        "`scrubDefaults` and `sensitiveFields` do nothing without `scrubData: true`"
+    } else if !has_rules && settings["scrubData"] == true && settings["scrubDefaults"].is_null() {
+        "`scrubData` does nothing without `scrubDefaults: true` or `sensitiveFields`"
+    } else {
+        return Ok(());
+    };
+    Err(RuleFileError::at("datascrubbingSettings", problem))
+}
+
+/// Places an error of the scrubber at its key. An error in a rule goes to the first application that lists the rule, or else to the rule's definition.
+fn locate(error: &ScrubConfigError, pii_config: &Value) -> RuleFileError {
+    let applications = &pii_config["applications"];
+    let inner = match &error.part {
+        ConfigPart::Selector(text) if applications.get(text).is_some() => {
+            vec!["applications", text]
+        }
+        ConfigPart::Rule(id) if let Some(selector) = selector_using(id, applications) => {
+            vec!["applications", selector]
+        }
+        ConfigPart::Rule(id) if pii_config["rules"].get(id).is_some() => vec!["rules", id],
+        _ => Vec::new(),
+    };
+    let key = ["piiConfig"].into_iter().chain(inner);
+    RuleFileError {
+        key: key.map(String::from).collect(),
+        problem: error.to_string(),
+    }
+}
+
+fn selector_using<'a>(rule_id: &str, applications: &'a Value) -> Option<&'a str> {
+    for (selector, ids) in applications.as_object()? {
+        if ids.as_array().into_iter().flatten().any(|id| id == rule_id) {
+            return Some(selector);
+        }
+    }
+    None
+}
+
+/// A filter that is written into a file is on, unless it says otherwise.
+fn enabled_by_default(entry: &Value) -> Value {
+    with_default(entry, "isEnabled", true.into())
+}
+
+/// Returns a copy of the object `entry`, with `default` under `key` if that is missing.
+fn with_default(entry: &Value, key: &str, default: Value) -> Value {
     let mut entry = entry.clone();
     if let Some(members) = entry.as_object_mut() {
-        members.entry(switch).or_insert(true.into());
+        members.entry(key).or_insert(default);
     }
     entry
 }

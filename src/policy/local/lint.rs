@@ -1,4 +1,4 @@
-//! Finds slips in a rule file that would otherwise make a rule silently do nothing.
+//! Finds mistakes in a rule file that would otherwise make a rule silently do nothing.
 //!
 //! Keys and fixed words are checked against the JSON Schema that editors get too. A field path may
 //! name anything in a payload, so it is refused only where it is a near miss of a known one.
@@ -16,45 +16,69 @@ const FIELDS: [(&str, &str); 16] = [
     ("", "event trace span log trace_metric"),
     (
         "event",
-        "breadcrumbs breakdowns contexts csp culprit debug_meta dist duration environment event_id exception exceptions
-         extra fingerprint level logentry logger measurements message modules platform release request sdk sentry_user
-         server_name spans stacktrace start_timestamp tags threads timestamp transaction transaction_info type urls user",
+        "breadcrumbs breakdowns contexts csp culprit debug_meta dist duration environment event_id
+         exception exceptions extra fingerprint level logentry logger measurements message modules
+         platform release request sdk sentry_user server_name spans stacktrace start_timestamp tags
+         threads timestamp transaction transaction_info type urls user",
     ),
-    ("event.user", "data email geo id ip_address name segment username"),
-    ("event.request", "cookies data env fragment headers method query_string url"),
+    (
+        "event.user",
+        "data email geo id ip_address name segment username",
+    ),
+    (
+        "event.request",
+        "cookies data env fragment headers method query_string url",
+    ),
     ("event.sdk", "integrations name packages version"),
     ("event.logentry", "formatted message params"),
     ("event.release", "build package version"),
     ("event.exception", "values"),
-    ("event.exception.values", "mechanism module stacktrace thread_id ty type value"),
+    (
+        "event.exception.values",
+        "mechanism module stacktrace thread_id ty type value",
+    ),
     ("event.debug_meta", "images sdk_info"),
-    ("event.debug_meta.images", "arch code_file code_id debug_checksum debug_file debug_id image_addr image_size image_vmaddr type"),
+    (
+        "event.debug_meta.images",
+        "arch code_file code_id debug_checksum debug_file debug_id image_addr image_size
+         image_vmaddr type",
+    ),
     ("trace", "environment release replay_id transaction user"),
     ("trace.user", "id segment"),
     (
         "span",
-        "attributes data description duration exclusive_time is_segment measurements name op origin parent_span_id
-         sentry_tags span_id status tags trace_id was_transaction",
+        "attributes data description duration exclusive_time is_segment measurements name op origin
+         parent_span_id sentry_tags span_id status tags trace_id was_transaction",
     ),
     ("log", "attributes body level span_id timestamp trace_id"),
     ("trace_metric", "attributes name type unit value"),
 ];
 
-#[derive(Debug, Clone, PartialEq, Eq)]
-pub(crate) struct Fault {
-    /// Names and indexes from the top of the file.
+const THROTTLE_KEYS: [&str; 4] = ["fingerprint", "release", "key", "ip"];
+
+static PARSED_SCHEMA: LazyLock<Value> =
+    LazyLock::new(|| serde_json::from_str(SCHEMA).unwrap_or_default());
+
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+#[error("{problem}")]
+pub(crate) struct RuleFileError {
+    /// The names and indexes that lead from the top of the file to the error.
     pub key: Vec<String>,
     pub problem: String,
 }
 
-impl Fault {
-    pub(super) fn at(dotted_key: &str, problem: impl ToString) -> Self {
+impl RuleFileError {
+    fn new(problem: String) -> Self {
         Self {
-            key: dotted_key
-                .split('.')
-                .filter(|name| !name.is_empty())
-                .map(String::from)
-                .collect(),
+            key: Vec::new(),
+            problem,
+        }
+    }
+
+    pub(super) fn at(dotted_key: &str, problem: impl ToString) -> Self {
+        let names = dotted_key.split('.').filter(|name| !name.is_empty());
+        Self {
+            key: names.map(String::from).collect(),
             problem: problem.to_string(),
         }
     }
@@ -65,133 +89,124 @@ impl Fault {
     }
 }
 
-pub(super) fn check(source: &Value) -> Result<(), Fault> {
-    static PARSED: LazyLock<Value> =
-        LazyLock::new(|| serde_json::from_str(SCHEMA).unwrap_or_default());
-    conforms(source, &PARSED, &PARSED, "")?;
-    for selector in source["piiConfig"]["applications"]
-        .as_object()
-        .into_iter()
-        .flat_map(|applications| applications.keys())
-    {
-        let paths = selector
-            .split(|c: char| " ()!~&|".contains(c))
-            .filter(|path| path.contains('.'));
-        let as_field = |path: &str| {
-            format!(
-                "event.{}",
-                path.replace("$http.", "request.")
-                    .trim_start_matches('$')
-                    .to_lowercase()
-            )
-        };
-        let slip = paths.filter(|path| {
-            !path.starts_with('$')
-                || ["$user.", "$request.", "$http."]
-                    .iter()
-                    .any(|known| path.starts_with(known))
-        });
-        if let Some(problem) = slip
-            .filter_map(|path| check_path(&as_field(path)).err())
-            .next()
-        {
-            let problem = format!(
-                "{} If the key is meant as written, put it in single quotes.",
-                problem.problem
-            );
-            return Err(Fault::at("", problem)
-                .within(selector)
-                .within("applications")
-                .within("piiConfig"));
+pub(super) fn check(source: &Value) -> Result<(), RuleFileError> {
+    check_value(source, &PARSED_SCHEMA, "")?;
+    let applications = source["piiConfig"]["applications"].as_object();
+    for (selector, _) in applications.into_iter().flatten() {
+        if let Err(error) = check_selector(selector) {
+            return Err(RuleFileError {
+                key: vec!["piiConfig".into(), "applications".into(), selector.clone()],
+                problem: format!(
+                    "{error} If the key is meant as written, put it in single quotes."
+                ),
+            });
         }
     }
     Ok(())
 }
 
-/// `list` is the path of the list whose elements a condition reads, if it is inside `any` or `all`.
-fn conforms(value: &Value, schema: &Value, root: &Value, list: &str) -> Result<(), Fault> {
-    let reference = schema["$ref"].as_str().unwrap_or_default();
-    let schema = root
-        .pointer(reference.trim_start_matches('#'))
-        .filter(|_| !reference.is_empty())
-        .unwrap_or(schema);
-    let allowed = |name: &str| {
-        schema["type"].is_null()
-            || schema["type"] == name
-            || schema["type"]
-                .as_array()
-                .is_some_and(|all| all.contains(&name.into()))
-    };
-    let type_name = type_name(value);
-    let mut inner_list = list.to_owned();
-    if !value.is_null() && !allowed(type_name) {
-        return Err(Fault::at(
-            "",
-            format!(
-                "expected {}, not {type_name}",
-                schema["type"].to_string().replace('"', "")
-            ),
-        ));
-    }
-    if let (Some(words), Some(word)) = (schema["enum"].as_array(), value.as_str())
-        && !words.contains(value)
-    {
-        let words: Vec<_> = words.iter().filter_map(Value::as_str).collect();
-        let hint = Some(suggestion(word, words.iter().copied())).filter(|hint| !hint.is_empty());
-        return Err(Fault::at(
-            "",
-            format!(
-                "unknown value `{word}`{}",
-                hint.unwrap_or_else(|| format!("; expected one of {}", words.join(", ")))
-            ),
-        ));
-    }
-    match (schema["format"].as_str(), value.as_str()) {
-        (Some("field-path"), Some(path)) => {
-            check_path(format!("{list}.{path}").trim_start_matches('.'))?
+/// Checks those paths of a selector that can be read as fields of an event.
+fn check_selector(selector: &str) -> Result<(), RuleFileError> {
+    for path in selector.split(|c: char| " ()!~&|".contains(c)) {
+        let types = ["$user.", "$request.", "$http."];
+        let is_field = !path.starts_with('$') || types.iter().any(|name| path.starts_with(name));
+        if is_field && path.contains('.') {
+            let path = path.replace("$http.", "request.").to_lowercase();
+            check_path(&format!("event.{}", path.trim_start_matches('$')))?;
         }
-        (Some("throttle-key"), Some(path)) if path.contains('.') => check_path(path)?,
-        (Some("throttle-key"), Some(word))
-            if !["fingerprint", "release", "key", "ip"].contains(&word) =>
-        {
-            let hint = suggestion(word, ["fingerprint", "release", "key", "ip"]);
-            return Err(Fault::at(
-                "",
-                format!(
-                    "`{word}` is none of fingerprint, release, key and ip, and no field path{hint}"
-                ),
-            ));
-        }
-        _ => {}
-    }
-    if let (Some("any" | "all"), Some(name)) = (value["op"].as_str(), value["name"].as_str()) {
-        inner_list = format!("{list}.{name}");
-    }
-    for (index, element) in value.as_array().into_iter().flatten().enumerate() {
-        conforms(element, &schema["items"], root, list).map_err(|fault| fault.within(index))?;
-    }
-    for (name, member) in value.as_object().into_iter().flatten() {
-        let member_schema = schema["properties"]
-            .get(name)
-            .unwrap_or(&schema["additionalProperties"]);
-        if *member_schema == false {
-            let known = schema["properties"]
-                .as_object()
-                .into_iter()
-                .flat_map(|known| known.keys().map(String::as_str));
-            return Err(
-                Fault::at("", format!("unknown key{}", suggestion(name, known))).within(name),
-            );
-        }
-        conforms(
-            member,
-            member_schema,
-            root,
-            if name == "inner" { &inner_list } else { list },
-        )
-        .map_err(|fault| fault.within(name))?;
     }
     Ok(())
+}
+
+/// Checks a value and all that it holds against `schema`.
+///
+/// Inside `any` or `all`, `list` is the path of the list whose elements a condition reads.
+fn check_value(value: &Value, schema: &Value, list: &str) -> Result<(), RuleFileError> {
+    let schema = follow_reference(schema);
+    check_type(value, &schema["type"])?;
+    if let Some(text) = value.as_str() {
+        check_enum(text, schema)?;
+        check_format(text, schema, list)?;
+    }
+    for (index, element) in value.as_array().into_iter().flatten().enumerate() {
+        check_value(element, &schema["items"], list).map_err(|error| error.within(index))?;
+    }
+    let inner_list = match (value["op"].as_str(), value["name"].as_str()) {
+        (Some("any" | "all"), Some(name)) => format!("{list}.{name}"),
+        _ => list.to_owned(),
+    };
+    for (name, member) in value.as_object().into_iter().flatten() {
+        let list = if name == "inner" { &inner_list } else { list };
+        let schema = member_schema(schema, name)?;
+        check_value(member, schema, list).map_err(|error| error.within(name))?;
+    }
+    Ok(())
+}
+
+fn follow_reference(schema: &Value) -> &Value {
+    let Some(reference) = schema["$ref"].as_str() else {
+        return schema;
+    };
+    let pointer = reference.trim_start_matches('#');
+    PARSED_SCHEMA.pointer(pointer).unwrap_or(schema)
+}
+
+fn member_schema<'a>(schema: &'a Value, name: &str) -> Result<&'a Value, RuleFileError> {
+    let properties = &schema["properties"];
+    let member = properties
+        .get(name)
+        .unwrap_or(&schema["additionalProperties"]);
+    if *member != false {
+        return Ok(member);
+    }
+    let known = properties.as_object().into_iter().flatten();
+    let hint = suggestion(name, known.map(|(name, _)| name.as_str()));
+    Err(RuleFileError::new(format!("unknown key{hint}")).within(name))
+}
+
+fn check_type(value: &Value, expected: &Value) -> Result<(), RuleFileError> {
+    let found = type_name(value);
+    let is_allowed = match expected {
+        Value::Null => true,
+        Value::Array(names) => names.contains(&found.into()),
+        name => name == found,
+    };
+    if is_allowed || value.is_null() {
+        return Ok(());
+    }
+    let expected = expected.to_string().replace('"', "");
+    Err(RuleFileError::new(format!(
+        "expected {expected}, not {found}"
+    )))
+}
+
+fn check_enum(word: &str, schema: &Value) -> Result<(), RuleFileError> {
+    let Some(words) = schema["enum"].as_array() else {
+        return Ok(());
+    };
+    let words: Vec<_> = words.iter().filter_map(Value::as_str).collect();
+    if words.contains(&word) {
+        return Ok(());
+    }
+    let mut hint = suggestion(word, words.iter().copied());
+    if hint.is_empty() {
+        hint = format!("; expected one of {}", words.join(", "));
+    }
+    Err(RuleFileError::new(format!("unknown value `{word}`{hint}")))
+}
+
+fn check_format(text: &str, schema: &Value, list: &str) -> Result<(), RuleFileError> {
+    match schema["format"].as_str() {
+        Some("field-path") => check_path(format!("{list}.{text}").trim_start_matches('.')),
+        Some("throttle-key") if text.contains('.') => check_path(text),
+        Some("throttle-key") if !THROTTLE_KEYS.contains(&text) => {
+            let hint = suggestion(text, THROTTLE_KEYS);
+            Err(RuleFileError::new(format!(
+                "`{text}` is none of fingerprint, release, key and ip, and no field path{hint}"
+            )))
+        }
+        _ => Ok(()),
+    }
 }
 
 fn type_name(value: &Value) -> &'static str {
@@ -205,7 +220,7 @@ fn type_name(value: &Value) -> &'static str {
     }
 }
 
-fn check_path(path: &str) -> Result<(), Fault> {
+fn check_path(path: &str) -> Result<(), RuleFileError> {
     let mut parent = String::new();
     for name in path.split('.') {
         let Some((_, known)) = FIELDS.iter().find(|(known, _)| *known == parent) else {
@@ -213,16 +228,15 @@ fn check_path(path: &str) -> Result<(), Fault> {
         };
         // Only payloads can hold more than is listed.
         let is_closed = parent.is_empty() || parent.starts_with("trace.") || parent == "trace";
-        let is_slip =
+        let is_misspelt =
             || !name.contains('\'') && near_miss(name, known.split_whitespace()).is_some();
-        if !known.split_whitespace().any(|known| known == name) && (is_closed || is_slip()) {
-            let hint = match suggestion(name, known.split_whitespace()) {
-                hint if hint.is_empty() && parent.is_empty() => {
-                    format!("; a path starts with its root, as in `event.{path}`")
-                }
-                hint => hint,
-            };
-            return Err(Fault::at("", format!("unknown field `{name}`{hint}")));
+        let is_known = known.split_whitespace().any(|known| known == name);
+        if !is_known && (is_closed || is_misspelt()) {
+            let mut hint = suggestion(name, known.split_whitespace());
+            if hint.is_empty() && parent.is_empty() {
+                hint = format!("; a path starts with its root, as in `event.{path}`");
+            }
+            return Err(RuleFileError::new(format!("unknown field `{name}`{hint}")));
         }
         parent = format!("{parent}.{name}")
             .trim_start_matches('.')

@@ -26,7 +26,7 @@ const MAX_CACHED_SETS: usize = 4096;
 #[derive(Debug)]
 pub(crate) struct Named<T> {
     pub name: Arc<str>,
-    /// It counts what it would drop, and drops nothing.
+    /// A dry run counts what the rule would drop, and drops nothing.
     pub is_dry_run: bool,
     pub rule: T,
 }
@@ -37,7 +37,7 @@ pub(crate) struct Filter {
     pub condition: Condition,
 }
 
-/// Rules of which only a few can apply to any one item.
+/// A list of rules with an index that finds the few that can apply to an item.
 #[derive(Debug)]
 pub(crate) struct Indexed<T> {
     rules: Vec<Arc<Named<T>>>,
@@ -52,7 +52,7 @@ impl<T> Indexed<T> {
         }
     }
 
-    /// In order, the rules whose condition may hold.
+    /// Returns, in order, the rules whose condition may hold.
     pub fn candidates(
         &self,
         item: &dyn crate::rules::Fields,
@@ -92,47 +92,29 @@ impl RuleSet {
     fn new<'a>(files: impl Iterator<Item = &'a RuleFile> + Clone) -> Self {
         let sampling: Vec<&Named<SamplingRule>> =
             files.clone().flat_map(|file| &file.sampling).collect();
-        let config = |with_trials: bool| {
-            sampling
-                .iter()
-                .filter(|named| with_trials || !named.is_dry_run)
-                .map(|named| named.rule.clone())
-                .collect()
-        };
+        let all_rules = || sampling.iter().map(|named| named.rule.clone()).collect();
+        let has_dry_runs = sampling.iter().any(|named| named.is_dry_run);
+        let enforced = sampling.iter().filter(|named| !named.is_dry_run);
+        let mut sampling_names = HashMap::default();
+        for named in &sampling {
+            sampling_names
+                .entry(named.rule.id)
+                .or_insert_with(|| named.name.clone());
+        }
+        let filters = files.clone().flat_map(|file| file.filters.clone());
+        let builtin_filters = files.clone().flat_map(|file| file.builtin_filters.clone());
+        let throttles = files.clone().flat_map(|file| file.throttles.clone());
+        let scrubbers = files.clone().flat_map(|file| file.scrubber.clone());
+        let extractions = files.flat_map(|file| file.extraction.clone());
         Self {
-            filters: Indexed::new(
-                files
-                    .clone()
-                    .flat_map(|file| file.filters.clone())
-                    .collect(),
-                |filter| Some(&filter.condition),
-            ),
-            builtin_filters: files
-                .clone()
-                .flat_map(|file| file.builtin_filters.clone())
-                .collect(),
-            sampling: config(false),
-            trial_sampling: sampling
-                .iter()
-                .any(|named| named.is_dry_run)
-                .then(|| config(true)),
-            sampling_names: sampling
-                .iter()
-                .rev()
-                .map(|named| (named.rule.id, named.name.clone()))
-                .collect(),
-            throttles: Indexed::new(
-                files
-                    .clone()
-                    .flat_map(|file| file.throttles.clone())
-                    .collect(),
-                |rule| rule.condition.as_ref(),
-            ),
-            scrubbers: files
-                .clone()
-                .flat_map(|file| file.scrubber.clone())
-                .collect(),
-            extractions: files.flat_map(|file| file.extraction.clone()).collect(),
+            filters: Indexed::new(filters.collect(), |filter| Some(&filter.condition)),
+            builtin_filters: builtin_filters.collect(),
+            sampling: enforced.map(|named| named.rule.clone()).collect(),
+            trial_sampling: has_dry_runs.then(all_rules),
+            sampling_names,
+            throttles: Indexed::new(throttles.collect(), |rule| rule.condition.as_ref()),
+            scrubbers: scrubbers.collect(),
+            extractions: extractions.collect(),
         }
     }
 
@@ -158,11 +140,11 @@ impl RuleSet {
 #[derive(Debug, Default)]
 pub(crate) struct LocalRules {
     pub files: Vec<RuleFile>,
-    /// For projects that no file names.
+    /// The rules for projects that no file names.
     common: Arc<RuleSet>,
     by_id: HashMap<u64, Vec<usize>>,
     by_key: HashMap<ProjectKey, Vec<usize>>,
-    /// Merged on first use, by the files that name the project.
+    /// The sets merged so far, by the indexes of the files that name the project.
     sets: Mutex<HashMap<Vec<usize>, Arc<RuleSet>>>,
 }
 

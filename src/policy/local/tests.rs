@@ -3,8 +3,11 @@ use serde_json::json;
 use super::*;
 
 #[test]
-fn a_slip_is_an_error_at_its_key_with_a_suggestion() {
-    let filter = |condition| json!({"filterSettings": {"generic": {"filters": [{"id": "a", "condition": condition}]}}});
+fn a_mistake_is_an_error_at_its_key_with_a_suggestion() {
+    let filter = |condition| {
+        let filters = json!([{"id": "a", "condition": condition}]);
+        json!({"filterSettings": {"generic": {"filters": filters}}})
+    };
     let eq = |name| json!({"op": "eq", "name": name, "value": 1});
     let scrubbing =
         |selector: &str, rule| json!({"piiConfig": {"applications": {selector: [rule]}}});
@@ -86,11 +89,9 @@ fn a_slip_is_an_error_at_its_key_with_a_suggestion() {
             "expected u64",
         ),
     ] {
-        let fault = RuleFile::compile("a.yml", &source).unwrap_err();
-        assert!(
-            fault.key.join(".") == key && fault.problem.contains(problem),
-            "{source}: {fault:?}"
-        );
+        let error = RuleFile::compile("a.yml", &source).unwrap_err();
+        assert_eq!(error.key.join("."), key, "{source}");
+        assert!(error.problem.contains(problem), "{source}: {error}");
     }
     for fine in [
         json!(null),
