@@ -13,7 +13,6 @@ static PARSER: LazyLock<fn(&[u8])> = LazyLock::new(|| match std::env::var("PARSE
     Ok("selector") => fuzz::selector,
     Ok("statsd") => fuzz::statsd,
     Ok("headers") => fuzz::headers,
-    Ok("answer") => fuzz::answer,
     Ok("batch") => fuzz::batch,
     Ok("segment") => fuzz::segment,
     _ => panic!("PARSER must name one of the files in seeds/"),

@@ -7,7 +7,7 @@ use crate::config::SyncPolicy;
 use crate::json::{Document, Id, NewValue};
 use crate::protocol::auth::{Auth, AuthSources, Dsn};
 use crate::protocol::schema::{conform, tables};
-use crate::protocol::{Annotated, Envelope};
+use crate::protocol::{Annotated, Envelope, ProjectKey, Quantities, RequestMeta};
 use crate::queue::{Reader, Record, Store, StoreOptions, Stream, UPSTREAM};
 use crate::rules::limits::RateLimits;
 use crate::scrub::ScrubConfig;
@@ -65,13 +65,14 @@ pub fn queue_round_trip(payloads: &[Vec<u8>]) -> usize {
     let Ok(store) = Store::in_memory(options()) else {
         return 0;
     };
-    store.write(
-        &payloads
-            .iter()
-            .map(|payload| (Stream::Urgent, payload.clone()))
-            .collect::<Vec<_>>(),
-        false,
-    );
+    let record = |payload: &Vec<u8>| {
+        let sender = RequestMeta::anonymous(ProjectKey::NONE, None, UNIX_EPOCH);
+        (
+            Stream::Urgent,
+            Record::new(sender, Quantities::default(), payload.clone()),
+        )
+    };
+    let _ = store.write_now(&payloads.iter().map(record).collect::<Vec<_>>());
     read_all(store)
 }
 
@@ -160,35 +161,33 @@ pub mod fuzz {
             path_key: None,
         };
         let _ = (Auth::from_request(sources), first.parse::<Dsn>());
-        let written = RateLimits::parse(&first, Some(&second), UNIX_EPOCH).header(UNIX_EPOCH);
+        let written = RateLimits::parse(&first, UNIX_EPOCH).header(UNIX_EPOCH);
         assert!(http::HeaderValue::from_str(&written).is_ok());
     }
 
-    pub fn answer(data: &[u8]) {
-        thread_local! {
-            static RUNTIME: tokio::runtime::Runtime =
-                tokio::runtime::Builder::new_current_thread().enable_time().build().expect("a runtime starts");
-        }
-        if let Ok(answer) =
-            RUNTIME.with(|runtime| runtime.block_on(crate::upstream::read_answer(data.to_vec())))
-        {
-            assert!(answer.body.len() < data.len() && !answer.status.is_informational());
-        }
-    }
-
     pub fn batch(data: &[u8]) {
-        use crate::protocol::convert::{footprint, otlp, vercel};
-        let is_json = data.starts_with(b"{");
+        use crate::protocol::convert::otlp::{self, OtlpEncoding, Signal};
+        use crate::protocol::convert::vercel;
+
+        let is_json = |text: &[u8]| serde_json::from_slice::<serde::de::IgnoredAny>(text).is_ok();
+        let encoding = if data.starts_with(b"{") {
+            OtlpEncoding::Json
+        } else {
+            OtlpEncoding::Protobuf
+        };
         let limit = 1 << 20;
-        std::hint::black_box(footprint::estimate(data, is_json));
-        let batches = [
-            otlp::spans(data, is_json, limit),
-            otlp::logs(data, is_json, limit),
-            vercel::logs(data, limit),
-        ];
-        for entry in batches.into_iter().flatten().flatten() {
-            serde_json::from_str::<serde::de::IgnoredAny>(&entry).expect("the output is JSON");
+        for signal in [Signal::Traces, Signal::Logs] {
+            let export =
+                otlp::convert(data, encoding, signal, limit, UNIX_EPOCH).unwrap_or_default();
+            assert!(
+                export
+                    .containers
+                    .iter()
+                    .all(|container| is_json(container.payload()))
+            );
         }
+        let logs = vercel::logs(data, limit).unwrap_or_default();
+        assert!(logs.iter().all(|log| is_json(log.as_bytes())));
     }
 
     pub fn segment(data: &[u8]) {

@@ -10,28 +10,32 @@
 
 mod admin;
 mod app;
+mod blocking;
 pub mod buckets;
 mod cli;
 mod config;
 mod config_fetch;
 mod delivery;
+mod health;
 mod ingest;
-mod intake;
 #[cfg(feature = "internals")]
 #[doc(hidden)]
 pub mod internals;
 mod json;
 mod ledger;
+mod log_limit;
 mod memo;
 pub mod pattern;
 mod pipeline;
 mod policy;
+mod processor;
 pub mod protocol;
 mod queue;
 pub mod rules;
 mod scrub;
 mod spelling;
 pub mod stream;
+mod system;
 mod upstream;
 
 pub use cli::main;

@@ -1,9 +1,8 @@
 //! The `baton` command.
 
-mod allocator;
-
+/// The system's allocator spends more time on the many short-lived blocks of a request.
 #[global_allocator]
-static ALLOCATOR: allocator::Recycler = allocator::Recycler;
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 fn main() -> std::process::ExitCode {
     baton::main()

@@ -4,11 +4,27 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::path::Path;
 
 const LAYERS: [&[&str]; 6] = [
-    &["allocator", "json", "memo", "pattern", "spelling", "stream"],
+    &[
+        "blocking",
+        "json",
+        "log_limit",
+        "memo",
+        "pattern",
+        "spelling",
+        "stream",
+        "system",
+    ],
     &["protocol"],
     &["buckets", "policy", "rules", "scrub"],
     &["config", "ledger", "pipeline", "queue", "upstream"],
-    &["admin", "delivery", "ingest", "intake", "config_fetch"],
+    &[
+        "admin",
+        "config_fetch",
+        "delivery",
+        "health",
+        "ingest",
+        "processor",
+    ],
     &["app", "cli", "internals", "lib", "main"],
 ];
 

@@ -58,7 +58,8 @@ pub(super) async fn check(State(admin): Shared, request: Request, next: Next) ->
         .unwrap_or_default();
     let is_foreign_origin = text(header::ORIGIN)
         .is_some_and(|origin| origin.split_once("://").is_none_or(|(_, own)| own != host));
-    let mut response = match &admin.intake.config.admin.token {
+    let config = admin.config.get();
+    let mut response = match &config.admin.token {
         _ if is_foreign_origin => refuse(
             StatusCode::FORBIDDEN,
             "requests from other sites are refused",

@@ -2,6 +2,8 @@
 
 mod guard;
 mod metrics;
+mod rules;
+mod series;
 mod status;
 
 use std::convert::Infallible;
@@ -15,23 +17,33 @@ use axum::routing::{get, post};
 use axum::{Json, Router};
 use bytes::Bytes;
 use http::{StatusCode, header};
-pub(crate) use metrics::SeriesKind;
 use serde::Deserialize;
 use serde_json::{Value, json};
+pub(crate) use series::{Family, FamilyKind, Labels};
 use tokio::sync::broadcast::error::RecvError;
 
-use crate::delivery::Destination;
-use crate::ingest::Health;
-use crate::intake::Intake;
-use crate::ledger::Entry;
+use crate::config::LiveConfig;
+use crate::delivery::Destinations;
+use crate::health::Health;
+use crate::ingest::AdmissionControl;
+use crate::ledger::{Entry, Ledger};
 use crate::pipeline::explain::{Sample, explain};
+use crate::policy::Policies;
+use crate::processor::Counters;
 use crate::protocol::parse_uuid;
-use crate::queue::UPSTREAM;
+use crate::queue::{Queue, UPSTREAM};
 
+/// The handles on all that operators can look at.
 pub(crate) struct Admin {
-    pub intake: Arc<Intake>,
+    pub config: LiveConfig,
+    pub policies: Arc<Policies>,
+    pub ledger: Arc<Ledger>,
+    pub queue: Queue,
+    pub counters: Arc<Counters>,
+    pub admission: Arc<AdmissionControl>,
     pub health: Arc<Health>,
-    pub destinations: Vec<Arc<Destination>>,
+    pub destinations: Destinations,
+    pub started_at: SystemTime,
 }
 
 type Shared = State<Arc<Admin>>;
@@ -90,10 +102,10 @@ impl Admin {
 
 async fn health(State(admin): Shared) -> Response {
     let checks = admin.health.checks();
-    let is_ready = checks.iter().all(|(_, fault)| fault.is_none());
+    let is_ready = checks.iter().all(|check| check.problem.is_none());
     let checks: Value = checks
         .into_iter()
-        .map(|(name, fault)| (name, fault.unwrap_or("ok".into())))
+        .map(|check| (check.name, check.problem.unwrap_or("ok".into())))
         .collect();
     (
         if is_ready {
@@ -109,7 +121,7 @@ async fn health(State(admin): Shared) -> Response {
 /// The event's latest state at the upstream, with all that is known of it under `history`.
 async fn event(State(admin): Shared, Path(id): Path<String>) -> Response {
     let history = parse_uuid(id.trim())
-        .zip(admin.intake.ledger.recent.as_ref())
+        .zip(admin.ledger.recent.as_ref())
         .map(|(id, recent)| recent.history(id))
         .unwrap_or_default();
     let at_upstream = || {
@@ -158,13 +170,7 @@ struct Wanted {
 
 /// One line of JSON for each fate, as it happens.
 async fn tail(State(admin): Shared, Query(wanted): Query<Wanted>) -> Response {
-    let Some(watcher) = admin
-        .intake
-        .ledger
-        .recent
-        .as_ref()
-        .map(|recent| recent.watch())
-    else {
+    let Some(watcher) = admin.ledger.recent.as_ref().map(|recent| recent.watch()) else {
         return StatusCode::NOT_FOUND.into_response();
     };
     let lines = futures_util::stream::unfold((watcher, wanted), async |(mut watcher, wanted)| {
@@ -212,12 +218,7 @@ async fn explain_sample(
         project_id: wanted.project,
         at: SystemTime::now(),
     };
-    match explain(
-        sample,
-        &admin.intake.config,
-        &admin.intake.policies,
-        Instant::now(),
-    ) {
+    match explain(sample, &admin.config.get(), &admin.policies, Instant::now()) {
         Ok(explanation) => Json(explanation).into_response(),
         Err(problem) => refuse(StatusCode::BAD_REQUEST, problem),
     }

@@ -27,7 +27,8 @@ pub(crate) fn start(setup: &Setup) {
         .and_then(|text| text.parse::<Targets>().ok());
     let targets = Targets::new()
         .with_default(level.min(LevelFilter::WARN))
-        .with_target("baton", level);
+        .with_target("baton", level)
+        .with_target("minidump", LevelFilter::OFF);
     let is_terminal = std::io::stderr().is_terminal();
     let layer = fmt::layer().with_writer(std::io::stderr).with_target(false);
     let layer = match setup.config.logging.format {

@@ -1,36 +1,35 @@
 //! Wires the parts together, runs them, and stops them in order.
 
+mod listeners;
 pub(crate) mod logging;
+mod parts;
 mod server;
 mod stages;
 mod statsd;
 mod storage;
 mod tls;
 
-use std::sync::Arc;
-use std::time::{Duration, SystemTime};
+use std::path::Path;
+use std::time::Duration;
 
-use anyhow::{Context, anyhow, bail};
-use tokio::signal::unix::{SignalKind, signal};
+use anyhow::bail;
+use tokio::runtime::Builder;
+use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::task::JoinSet;
-use tower_service::Service;
 
-use self::server::Server;
-use self::stages::{Stage, Stages};
+#[cfg(test)]
+pub(crate) use self::parts::Parts as TestParts;
+use self::parts::Parts;
+use self::stages::Stages;
+use self::statsd::StatsdReporter;
 use self::storage::open_queue;
 pub(crate) use self::storage::{open_store, store_options};
 pub(crate) use self::tls::Certificate;
-use crate::admin::Admin;
-use crate::config::{ConfigSource, EmitOutcomes, Mode, Role, Setup, reachable};
-use crate::config_fetch::{self, Cache, files::Files};
-use crate::delivery::{self, Destination};
-use crate::ingest::{Audience, Ingest};
-use crate::intake::{Counters, Intake, Turnstile};
-use crate::ledger::{Ledger, Recent, Reports};
-use crate::policy::{Expiry, Policies};
-use crate::protocol::time;
-use crate::queue::{Queue, Stream};
-use crate::upstream::Upstream;
+use crate::config::{ConfigSource, Mode, Role, Setup};
+use crate::config_fetch::files::Files;
+use crate::config_fetch::{Cache, ConfigFetcher};
+use crate::delivery::{self, Reporter, Scheduler};
+use crate::queue::{Fsync, Reclaim};
 
 pub(crate) const MISSING_CREDENTIALS: &str = "managed mode needs credentials: run `baton credentials generate` and add the \
     public key to Sentry's trusted relays, or set `relay.mode: proxy`";
@@ -45,9 +44,9 @@ pub(crate) fn run(setup: Setup) -> anyhow::Result<()> {
         .unwrap_or(cores)
         .clamp(1, cores);
     let mut builder = if threads == 1 {
-        tokio::runtime::Builder::new_current_thread()
+        Builder::new_current_thread()
     } else {
-        tokio::runtime::Builder::new_multi_thread()
+        Builder::new_multi_thread()
     };
     let runtime = builder
         .worker_threads(threads)
@@ -59,211 +58,125 @@ pub(crate) fn run(setup: Setup) -> anyhow::Result<()> {
     outcome
 }
 
-fn assemble(setup: &Setup, queue: Queue) -> anyhow::Result<Arc<Intake>> {
-    let config = &setup.config;
-    let started_at = time::from_millis(time::millis(SystemTime::now()));
-    let expiry = Expiry {
-        fresh_for: config.cache.project_expiry.get(),
-        grace: config.cache.project_grace_period.get(),
-    };
-    let is_reporting = config.outcomes.emit_outcomes != EmitOutcomes::False
-        && setup.source != ConfigSource::Standalone;
-    let reports =
-        Reports::new(is_reporting.then_some(config.outcomes.aggregator.bucket_interval.0.into()));
-    let recent = config.admin.listen.map(|_| Recent::default());
-    Ok(Arc::new(Intake {
-        policies: Policies::new(
-            config.relay.mode != Mode::Proxy,
-            (config.relay.mode == Mode::Managed).then_some(expiry),
-        ),
-        ledger: Ledger::new(
-            &store_options(setup).destinations,
-            queue.local().map(|_| started_at),
-            reports,
-            recent,
-        ),
-        upstream: Upstream::new(setup).map_err(|error| anyhow!(error))?,
-        counters: Counters::new(&config.redis).map_err(|error| anyhow!(error))?,
-        config: config.clone(),
-        limits: Arc::default(),
-        waiting: Default::default(),
-        turnstile: Turnstile::new(
-            tokio::runtime::Handle::current().metrics().num_workers(),
-            config.limits.max_lag_ms.get(),
-        ),
-        needs_gzip: Arc::default(),
-        queue,
-        started_at,
-    }))
+struct StopSignals {
+    terminate: Signal,
+    interrupt: Signal,
+}
+
+impl StopSignals {
+    fn new() -> std::io::Result<Self> {
+        Ok(Self {
+            terminate: signal(SignalKind::terminate())?,
+            interrupt: signal(SignalKind::interrupt())?,
+        })
+    }
+
+    async fn next(&mut self) {
+        tokio::select! {
+            _ = self.terminate.recv() => {}
+            _ = self.interrupt.recv() => {}
+        }
+    }
 }
 
 async fn serve(setup: Setup) -> anyhow::Result<()> {
-    let config = &setup.config;
-    if config.relay.mode == Mode::Managed && setup.credentials.is_none() {
+    if setup.config.relay.mode == Mode::Managed && setup.credentials.is_none() {
         bail!(MISSING_CREDENTIALS);
     }
-    let mut terminate = signal(SignalKind::terminate())?;
-    let mut interrupt = signal(SignalKind::interrupt())?;
+    let mut stop_signals = StopSignals::new()?;
     let hangup = signal(SignalKind::hangup())?;
-    // Sentry Relay pauses its spool on this; by default it would end the process.
+    // Sentry Relay pauses its spool on this. By default it would end the process.
     let _ignored = signal(SignalKind::user_defined1())?;
+
     let (queue, queue_folder) = open_queue(&setup)?;
-    let intake = assemble(&setup, queue)?;
-    let destinations = Destination::all(&setup, &intake).map_err(|error| anyhow!(error))?;
-    let ingest = Ingest::new(intake.clone());
-
-    // These never end by themselves, so one that does has crashed.
-    let mut background = JoinSet::new();
-    background.spawn(Files::of(&setup).follow(intake.clone(), hangup)?);
-    if config.relay.mode == Mode::Managed {
-        let cache = Cache::new(queue_folder.as_deref(), &intake.upstream.url);
-        cache.restore(&intake);
-        tokio::spawn(config_fetch::stay_registered(intake.clone(), cache.clone()));
-        background.spawn(config_fetch::fetch_global_config(
-            intake.clone(),
-            cache.clone(),
-        ));
-        background.spawn(config_fetch::fetch_project_configs(intake.clone(), cache));
-    }
-    if let Some(store) = intake.queue.local() {
-        background.spawn(store.clone().run());
-        background.spawn(intake.clone().release_waiting());
-    }
-    background.spawn(ingest.health.clone().watch_memory());
-    background.spawn(delivery::report_periodically(intake.clone()));
-    let admin = Arc::new(Admin {
-        intake: intake.clone(),
-        health: ingest.health.clone(),
-        destinations: destinations.clone(),
-    });
-    if let Some(reporter) = statsd::reporter(admin.clone())? {
-        background.spawn(reporter);
+    let parts = Parts::new(&setup, queue)?;
+    let mut background = start_background(&setup, &parts, queue_folder.as_deref(), hangup)?;
+    let mut stages = Stages::new();
+    if setup.config.queue.role != Role::Ingest {
+        start_delivery(&parts, &mut stages);
     }
 
-    let mut stages = Stages::default();
-    let Stages {
-        listening,
-        aggregating,
-        delivering,
-    } = &mut stages;
-    if config.queue.role != Role::Ingest {
-        aggregating.tasks.spawn(delivery::aggregate(
-            intake.clone(),
-            aggregating.stop.clone(),
-        ));
-        for (destination, stream) in destinations
-            .iter()
-            .flat_map(|destination| Stream::DELIVERED.map(|stream| (destination, stream)))
-        {
-            delivering.tasks.spawn(delivery::deliver(
-                destination.clone(),
-                stream,
-                delivering.stop.clone(),
-            ));
-        }
+    let addresses = listeners::listen(&setup, &parts, &mut stages.listening)?;
+    let upstream = parts.admin.destinations.load()[0].address();
+    tracing::info!(mode = ?setup.config.relay.mode, "listening on {}, delivering to {upstream}", addresses.ingest);
+    if setup.source == ConfigSource::Standalone {
+        listeners::greet(&addresses, &upstream);
     }
-    listen(&setup, &ingest, admin, listening)?;
 
+    // None of these tasks ends by itself, so one that does has crashed.
     let crash = tokio::select! {
-        _ = terminate.recv() => None,
-        _ = interrupt.recv() => None,
+        () = stop_signals.next() => None,
         Some(ended) = background.join_next() => Some(ended),
-        Some(ended) = delivering.tasks.join_next() => Some(ended),
-        Some(ended) = aggregating.tasks.join_next() => Some(ended),
+        Some(ended) = stages.delivering.join_next() => Some(ended),
+        Some(ended) = stages.transforming.tasks.join_next() => Some(ended),
     };
     if let Some(ended) = crash {
         bail!(
             "a task ended unexpectedly ({ended:?}); the queue is intact, so a restart loses nothing"
         );
     }
+
     tracing::info!("stopping: finishing requests, then delivering what is queued");
-    let wind_down = stages.wind_down(&intake, &destinations);
     // A second signal stops the waiting. What is queued stays so.
-    tokio::select! { () = wind_down => {}, _ = terminate.recv() => {}, _ = interrupt.recv() => {} }
+    tokio::select! {
+        () = stages.shut_down(&parts.delivery) => {}
+        () = stop_signals.next() => {}
+    }
     background.shutdown().await;
-    if let Some(store) = intake.queue.local() {
-        store.tidy(true, true);
+    if let Some(store) = parts.delivery.queue.local() {
+        store.checkpoint(Fsync::Yes, Reclaim::All);
     }
     Ok(())
 }
 
-fn listen(
+/// Starts the tasks that run until the very end.
+fn start_background(
     setup: &Setup,
-    ingest: &Arc<Ingest>,
-    admin: Arc<Admin>,
-    stage: &mut Stage,
-) -> anyhow::Result<()> {
-    let config = &setup.config;
-    let internal = setup.internal_address();
-    let audience = match (config.queue.role, internal) {
-        (Role::Deliver, _) => Audience::Operators,
-        (_, Some(_)) => Audience::Clients,
-        (_, None) => Audience::Everyone,
-    };
-    let main = Server::bind(
-        setup.address(),
-        &config.limits,
-        Certificate::acceptor(setup)?,
-    )
-    .context("`relay.host` and `relay.port`")?;
-    let internal = internal
-        .map(|address| Server::bind(address, &config.limits, None))
-        .transpose()
-        .context("`relay.internal_port`")?;
-    let address = reachable(main.address()?);
-    tracing::info!(mode = ?config.relay.mode, "listening on {}, delivering to {}", main.address()?, admin.destinations[0].address());
-    for (server, audience) in [(main, audience)]
-        .into_iter()
-        .chain(internal.map(|server| (server, Audience::Operators)))
-    {
-        let ingest = ingest.clone();
-        stage.tasks.spawn(server.serve(
-            move |request, peer| ingest.clone().serve(request, peer, audience),
-            stage.stop.clone(),
-        ));
-    }
+    parts: &Parts,
+    queue_folder: Option<&Path>,
+    hangup: Signal,
+) -> anyhow::Result<JoinSet<()>> {
+    let context = &parts.delivery;
+    let mut tasks = JoinSet::new();
+    tasks.spawn(Files::of(setup).follow(
+        context.config.clone(),
+        context.policies.clone(),
+        hangup,
+    )?);
 
-    let page = match config
-        .admin
-        .listen
-        .map(|address| Server::bind(address, &config.limits, None))
-        .transpose()
-    {
-        Err(error) if setup.source == ConfigSource::Standalone => {
-            tracing::warn!("going on without the admin page: {error}");
-            None
-        }
-        bound => bound.context("`admin.listen`")?,
-    };
-    let page_address = page.as_ref().map(Server::address).transpose()?;
-    if setup.source == ConfigSource::Standalone {
-        greet(address, page_address, &admin.destinations[0].address());
-    }
-    if let Some(server) = page {
-        let router = admin.router();
-        let stop = stage.stop.clone();
-        let serve = move |request: http::Request<axum::body::Body>, _| {
-            let answer = router.clone().call(request);
-            async { answer.await.unwrap_or_else(|never| match never {}) }
+    if setup.config.relay.mode == Mode::Managed {
+        let fetcher = ConfigFetcher {
+            config: context.config.clone(),
+            policies: context.policies.clone(),
+            upstream: context.upstream.clone(),
+            cache: Cache::new(queue_folder, &setup.config.relay.upstream.0),
         };
-        // A watcher's stream never ends, so this one is not waited for.
-        tokio::spawn(server.serve(serve, stop));
+        fetcher.restore();
+        tokio::spawn(fetcher.clone().stay_registered());
+        tasks.spawn(fetcher.clone().fetch_global_config());
+        tasks.spawn(fetcher.fetch_project_configs());
     }
-    Ok(())
+    if let Some(store) = context.queue.local() {
+        tasks.spawn(store.clone().run());
+        tasks.spawn(parts.processor.clone().release_waiting(store.clone()));
+    }
+    tasks.spawn(parts.admin.health.clone().watch_memory());
+    tasks.spawn(Reporter(context.clone()).run());
+    if let Some(reporter) = StatsdReporter::new(parts.admin.clone())? {
+        tasks.spawn(reporter.run());
+    }
+    Ok(tasks)
 }
 
-fn greet(address: std::net::SocketAddr, page: Option<std::net::SocketAddr>, file: &str) {
-    let key = crate::protocol::random_uuid().simple();
-    println!(
-        "Baton is running without a config. It scrubs personal data and writes what it keeps to {file}\n"
-    );
-    println!("  DSN    http://{key}@{address}/1");
-    if let Some(page) = page {
-        println!("  Admin  http://{page}/");
+fn start_delivery(parts: &Parts, stages: &mut Stages) {
+    let stop = stages.transforming.stop.clone();
+    stages
+        .transforming
+        .tasks
+        .spawn(delivery::aggregate(parts.delivery.clone(), stop));
+    for destination in parts.admin.destinations.load().iter() {
+        stages
+            .delivering
+            .spawn(Scheduler::new(destination.clone()).run(stages.phase.subscribe()));
     }
-    println!("\nTry it:\n");
-    println!(
-        r#"  curl 'http://{address}/api/1/store/?sentry_key={key}' -d '{{"message":"hello","extra":{{"password":"hunter2"}}}}'"#
-    );
-    println!("\nTo forward to a backend instead: baton run --upstream https://sentry.example.com/");
 }

@@ -19,19 +19,49 @@ use tokio::net::{TcpListener, TcpSocket};
 use tokio::sync::Semaphore;
 use tokio_rustls::TlsAcceptor;
 use tokio_util::sync::CancellationToken;
+use tower_service::Service;
 
 use crate::config::Limits;
-use crate::ledger::log_rate_limited;
+use crate::ingest::Peer;
+use crate::log_limit::log_rate_limited;
 
 /// Bounds a request's head, and what a connection reads at once.
 const MAX_BUFFER: usize = 64 << 10;
+
+/// The routes of one listener. They are always ready for a request.
+pub(super) trait Routes:
+    Service<http::Request<Body>, Response = Response, Error = Infallible, Future: Send + 'static>
+    + Clone
+    + Send
+    + Sync
+    + 'static
+{
+}
+
+impl<S> Routes for S where
+    S: Service<
+            http::Request<Body>,
+            Response = Response,
+            Error = Infallible,
+            Future: Send + 'static,
+        > + Clone
+        + Send
+        + Sync
+        + 'static
+{
+}
+
+#[derive(Clone, Copy)]
+struct Timeouts {
+    read: Duration,
+    idle: Duration,
+}
 
 pub(super) struct Server {
     listener: TcpListener,
     tls: Option<TlsAcceptor>,
     max_connections: u32,
-    read_timeout: Duration,
-    idle_timeout: Duration,
+    timeouts: Timeouts,
 }
 
 impl Server {
@@ -55,8 +85,10 @@ impl Server {
             })?,
             tls,
             max_connections: limits.max_connections.clamp(1, 1 << 24) as u32,
-            read_timeout: limits.read_timeout.get().max(Duration::from_secs(1)),
-            idle_timeout: limits.idle_timeout.get().max(Duration::from_secs(1)),
+            timeouts: Timeouts {
+                read: limits.read_timeout.get().max(Duration::from_secs(1)),
+                idle: limits.idle_timeout.get().max(Duration::from_secs(1)),
+            },
         })
     }
 
@@ -65,42 +97,33 @@ impl Server {
     }
 
     /// Serves until `stop`, and then until the open requests are answered.
-    pub async fn serve<H, F>(self, handler: H, stop: CancellationToken)
-    where
-        H: Fn(http::Request<Body>, SocketAddr) -> F + Clone + Send + Sync + 'static,
-        F: Future<Output = Response> + Send + 'static,
-    {
+    pub async fn serve(self, routes: impl Routes, stop: CancellationToken) {
         let slots = Arc::new(Semaphore::new(self.max_connections as usize));
-        let timeouts = [self.read_timeout, self.idle_timeout];
-        let next = async || {
-            (
-                slots.clone().acquire_owned().await,
-                self.listener.accept().await,
-            )
-        };
-        while let Some((slot, accepted)) = stop.run_until_cancelled(next()).await {
-            let Ok((stream, peer)) = accepted.inspect_err(|error| {
-                log_rate_limited!(warn, "cannot accept a connection: {error}")
-            }) else {
-                tokio::time::sleep(Duration::from_millis(50)).await;
-                continue;
+        while let Some(slot) = stop
+            .run_until_cancelled(slots.clone().acquire_owned())
+            .await
+            && let Some(accepted) = stop.run_until_cancelled(self.listener.accept()).await
+        {
+            let (stream, peer) = match accepted {
+                Ok(accepted) => accepted,
+                Err(error) => {
+                    log_rate_limited!(warn, "cannot accept a connection: {error}");
+                    tokio::time::sleep(Duration::from_millis(50)).await;
+                    continue;
+                }
             };
             let _ = stream.set_nodelay(true);
-            let handler = handler.clone();
-            let stop = stop.child_token();
+            let connection = Connection {
+                peer: Peer(peer),
+                routes: routes.clone(),
+                timeouts: self.timeouts,
+                stop: stop.child_token(),
+            };
             let tls = self.tls.clone();
             tokio::spawn(async move {
                 match tls {
-                    None => converse(stream, peer, handler, timeouts, stop).await,
-                    Some(tls) => {
-                        match tokio::time::timeout(timeouts[0], Box::pin(tls.accept(stream))).await
-                        {
-                            Ok(Ok(stream)) => {
-                                Box::pin(converse(stream, peer, handler, timeouts, stop)).await
-                            }
-                            _ => tracing::debug!("a TLS handshake failed"),
-                        }
-                    }
+                    None => connection.serve(stream).await,
+                    Some(tls) => Box::pin(connection.serve_tls(tls, stream)).await,
                 }
                 drop(slot);
             });
@@ -127,76 +150,94 @@ impl Drop for OpenRequest {
     }
 }
 
-async fn converse<S, H, F>(
-    stream: S,
-    peer: SocketAddr,
-    handler: H,
-    [read_timeout, idle_timeout]: [Duration; 2],
+struct Connection<R> {
+    peer: Peer,
+    routes: R,
+    timeouts: Timeouts,
     stop: CancellationToken,
-) where
-    S: AsyncRead + AsyncWrite + Unpin + Send + 'static,
-    H: Fn(http::Request<Body>, SocketAddr) -> F + Send + Sync + 'static,
-    F: Future<Output = Response> + Send + 'static,
-{
-    let activity = Arc::new(Activity {
-        has_begun: true.into(),
-        ..Activity::default()
-    });
-    let service = hyper::service::service_fn(|request: http::Request<hyper::body::Incoming>| {
-        activity.open_requests.fetch_add(1, Relaxed);
-        let open = OpenRequest(activity.clone());
-        let answer = Box::pin(handler(request.map(Body::new), peer));
-        async move {
-            let response = answer.await;
-            let _open = open;
-            Ok::<_, Infallible>(response)
+}
+
+impl<R: Routes> Connection<R> {
+    async fn serve_tls(self, tls: TlsAcceptor, stream: tokio::net::TcpStream) {
+        match tokio::time::timeout(self.timeouts.read, tls.accept(stream)).await {
+            Ok(Ok(stream)) => self.serve(stream).await,
+            _ => tracing::debug!("a TLS handshake failed"),
         }
-    });
-    let mut builder = Builder::new(TokioExecutor::new());
-    builder
-        .http1()
-        .half_close(true)
-        .max_buf_size(MAX_BUFFER)
-        .http2()
-        .max_concurrent_streams(256);
-    let mut connection =
-        pin!(builder.serve_connection(TokioIo::new(Watched(stream, activity.clone())), service));
-    let watchdog = async {
-        let tick = read_timeout.min(idle_timeout) / 4;
+    }
+
+    async fn serve(self, stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static) {
+        /// A connection without an open request gets this long to send its last bytes.
+        const CLOSING_TIME: Duration = Duration::from_millis(200);
+
+        let activity = Arc::new(Activity {
+            has_begun: true.into(),
+            ..Activity::default()
+        });
+        let service =
+            hyper::service::service_fn(|mut request: http::Request<hyper::body::Incoming>| {
+                activity.open_requests.fetch_add(1, Relaxed);
+                let open = OpenRequest(activity.clone());
+                request.extensions_mut().insert(self.peer);
+                let answer = self.routes.clone().call(request.map(Body::new));
+                async move {
+                    let _open = open;
+                    answer.await
+                }
+            });
+        let mut builder = Builder::new(TokioExecutor::new());
+        builder.http1().half_close(true).max_buf_size(MAX_BUFFER);
+        builder.http2().max_concurrent_streams(256);
+        let mut connection = pin!(
+            builder.serve_connection(TokioIo::new(Watched(stream, activity.clone())), service)
+        );
+
+        // In a set of its own the watchdog has its own waker, so traffic does not poll it.
+        let mut watchdog = FuturesUnordered::from_iter([self
+            .stop
+            .run_until_cancelled(activity.timed_out(self.timeouts))]);
+        tokio::select! {
+            biased;
+            _ = connection.as_mut() => return,
+            _ = watchdog.next() => {}
+        }
+        connection.as_mut().graceful_shutdown();
+        let has_request = activity.open_requests.load(Relaxed) > 0;
+        let grace = if has_request {
+            self.timeouts.read
+        } else {
+            CLOSING_TIME
+        };
+        let _ = tokio::time::timeout(grace, connection).await;
+    }
+}
+
+impl Activity {
+    /// Completes when a request's head has taken too long, or the connection has been idle too long.
+    async fn timed_out(&self, timeouts: Timeouts) {
+        let tick = timeouts.read.min(timeouts.idle) / 4;
         let mut quiet = Duration::ZERO;
         let mut had_begun = true;
-        while quiet
-            < if had_begun {
-                read_timeout
-            } else {
-                idle_timeout
-            }
-            && stop
-                .run_until_cancelled(tokio::time::sleep(tick))
-                .await
-                .is_some()
-        {
-            let is_busy = activity.has_written.swap(false, Relaxed)
-                || activity.open_requests.load(Relaxed) > 0;
-            let has_changed =
-                std::mem::replace(&mut had_begun, activity.has_begun.load(Relaxed)) != had_begun;
-            quiet = if is_busy || has_changed {
+        loop {
+            tokio::time::sleep(tick).await;
+            let is_busy =
+                self.has_written.swap(false, Relaxed) || self.open_requests.load(Relaxed) > 0;
+            let has_begun = self.has_begun.load(Relaxed);
+            quiet = if is_busy || has_begun != had_begun {
                 Duration::ZERO
             } else {
                 quiet + tick
             };
+            had_begun = has_begun;
+            let limit = if has_begun {
+                timeouts.read
+            } else {
+                timeouts.idle
+            };
+            if quiet >= limit {
+                return;
+            }
         }
-    };
-    // In a set of its own it has its own waker, so the connection's traffic does not poll it.
-    let mut watchdog = FuturesUnordered::from_iter([watchdog]);
-    tokio::select! { biased; _ = connection.as_mut() => return, _ = watchdog.next() => {} }
-    connection.as_mut().graceful_shutdown();
-    let grace = if activity.open_requests.load(Relaxed) > 0 {
-        read_timeout
-    } else {
-        Duration::from_millis(200)
-    };
-    let _ = tokio::time::timeout(grace, connection).await;
+    }
 }
 
 struct Watched<S>(S, Arc<Activity>);

@@ -14,7 +14,7 @@ use tokio_rustls::rustls::sign::CertifiedKey;
 use tokio_rustls::rustls::{ServerConfig, crypto};
 
 use crate::config::Setup;
-use crate::ledger::log_rate_limited;
+use crate::log_limit::log_rate_limited;
 
 /// A handshake reads the files again if this long has passed since the last reading.
 const RELOAD_AFTER: Duration = Duration::from_secs(2);

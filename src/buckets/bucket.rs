@@ -113,43 +113,49 @@ impl Bucket {
         self.name.as_str().len() + tag_sizes.sum::<usize>()
     }
 
-    /// Moves the values beyond the first `keep` into a new bucket, if there are any.
-    fn split_off(&mut self, keep: usize) -> Option<Self> {
-        let value = self.value.split_off(keep)?;
-        // Only the first part counts the merges, so that they are not counted twice.
-        let metadata = BucketMetadata {
-            merges: 0,
-            ..self.metadata
-        };
-        Some(Self {
-            value,
-            metadata,
-            ..self.clone()
-        })
+    fn json_size(&self) -> usize {
+        BUCKET_JSON_BYTES + self.text_size() + VALUE_JSON_BYTES * self.value.len()
+    }
+
+    /// Cuts a long list of values into buckets of about `max_bytes` of JSON.
+    fn into_chunks(mut self, max_bytes: usize) -> Vec<Self> {
+        if self.json_size() <= max_bytes {
+            return vec![self];
+        }
+        // Each chunk repeats the tags. Its values take at least as much room as those, so that the
+        // chunks together are at most twice the size of the bucket.
+        let overhead = BUCKET_JSON_BYTES + self.text_size();
+        let values_per_chunk = max_bytes.saturating_sub(overhead).max(overhead) / VALUE_JSON_BYTES;
+        let value = std::mem::replace(&mut self.value, BucketValue::Counter(0.0));
+        let mut chunks = Vec::new();
+        for value in value.into_chunks(values_per_chunk) {
+            chunks.push(Self {
+                value,
+                ..self.clone()
+            });
+            // Only the first chunk counts the merges, so that they are not counted twice.
+            self.metadata.merges = 0;
+        }
+        chunks
     }
 
     /// Packs buckets into batches of about `max_bytes` of JSON, splitting long lists of values.
     pub(crate) fn into_batches(buckets: Vec<Self>, max_bytes: usize) -> Vec<Vec<Self>> {
         let mut batches = Vec::<Vec<Self>>::new();
-        let mut room = 0;
-        for bucket in buckets {
-            let mut next = Some(bucket);
-            while let Some(mut bucket) = next.take() {
-                let overhead = BUCKET_JSON_BYTES + bucket.text_size();
-                let is_splittable = matches!(
-                    bucket.value,
-                    BucketValue::Distribution(_) | BucketValue::Set(_)
-                );
-                let least_values = if is_splittable { 1 } else { bucket.value.len() };
-                if room < overhead + VALUE_JSON_BYTES * least_values {
-                    batches.push(Vec::new());
-                    room = max_bytes;
+        let mut used = 0;
+        for chunk in buckets
+            .into_iter()
+            .flat_map(|bucket| bucket.into_chunks(max_bytes))
+        {
+            let size = chunk.json_size();
+            match batches.last_mut() {
+                Some(batch) if used + size <= max_bytes => {
+                    used += size;
+                    batch.push(chunk);
                 }
-                let fitting = (room.saturating_sub(overhead) / VALUE_JSON_BYTES).max(1);
-                next = bucket.split_off(fitting);
-                room = room.saturating_sub(overhead + VALUE_JSON_BYTES * bucket.value.len());
-                if let Some(batch) = batches.last_mut() {
-                    batch.push(bucket);
+                _ => {
+                    used = size;
+                    batches.push(vec![chunk]);
                 }
             }
         }

@@ -99,17 +99,22 @@ impl BucketValue {
         }
     }
 
-    /// Takes the values beyond the first `keep` out of a distribution or set.
-    pub(super) fn split_off(&mut self, keep: usize) -> Option<Self> {
+    /// Cuts a distribution or set into pieces of at most `size` values.
+    pub(super) fn into_chunks(self, size: usize) -> Vec<Self> {
         match self {
-            Self::Distribution(values) if keep < values.len() => {
-                Some(Self::Distribution(values.split_off(keep)))
-            }
+            _ if self.len() <= size => vec![self],
+            Self::Distribution(values) => values
+                .chunks(size)
+                .map(|chunk| Self::Distribution(chunk.to_vec()))
+                .collect(),
             Self::Set(values) => {
-                let first = *values.iter().nth(keep)?;
-                Some(Self::Set(values.split_off(&first)))
+                let values = Vec::from_iter(values);
+                values
+                    .chunks(size)
+                    .map(|chunk| Self::Set(chunk.iter().copied().collect()))
+                    .collect()
             }
-            _ => None,
+            Self::Counter(_) | Self::Gauge(_) => vec![self],
         }
     }
 }

@@ -60,9 +60,8 @@ pub(super) fn check(setup: &Setup) -> anyhow::Result<String> {
         MISSING_CREDENTIALS
     );
     Certificate::acceptor(setup)?;
-    crate::upstream::Upstream::new(setup)
-        .and(crate::intake::Counters::new(&setup.config.redis))
-        .map_err(|error| anyhow!(error))?;
+    crate::upstream::Upstream::new(setup)?;
+    crate::processor::SharedCounts::of(&setup.config.redis)?;
     let projects = loaded
         .projects
         .map(|projects| format!(", {} static projects", projects.len()))

@@ -11,7 +11,7 @@ use crate::config::{ConfigSource, Mode, Setup, Storage};
 use crate::protocol::auth::Dsn;
 use crate::protocol::{Envelope, Item, random_uuid, time};
 use crate::queue::OpenQueueError;
-use crate::upstream::{Failure, Upstream, read_body};
+use crate::upstream::{SendError, Upstream};
 
 /// Sentry refuses a registration that is signed longer ago than this.
 const MAX_SKEW_SECONDS: f64 = 30.0;
@@ -78,23 +78,23 @@ fn check_queue(setup: &Setup) -> anyhow::Result<String> {
 }
 
 async fn check_upstream(setup: &Setup, upstream: &Upstream) -> anyhow::Result<bool> {
-    let mut request = upstream.request(Method::GET, "api/0/relays/live/");
-    *request.timeout_mut() = Some(setup.config.http.timeout.get());
-    let response = match upstream.http.execute(request).await.map_err(Failure::from) {
+    let client = upstream.client();
+    let request = client.request(Method::GET, "api/0/relays/live/");
+    let response = match client.send(request, bytes::Bytes::new()).await {
         Ok(response) => response,
         Err(failure) => {
             let fix = match failure {
-                Failure::Dns(_) => {
+                SendError::Dns(_) => {
                     "check the name in `relay.upstream`, and this machine's resolver"
                 }
-                Failure::Tls(_) => {
+                SendError::Tls(_) => {
                     "for a private CA set `http.ca_cert`; if the server wants a client certificate, `http.client_cert`"
                 }
                 _ => "check the port, the firewall, and HTTPS_PROXY",
             };
             return report(
                 failure.step(),
-                Err(anyhow!("{}: {failure}; {fix}", upstream.url)),
+                Err(anyhow!("{}: {failure}; {fix}", client.url())),
             );
         }
     };
@@ -104,11 +104,11 @@ async fn check_upstream(setup: &Setup, upstream: &Upstream) -> anyhow::Result<bo
         .unwrap_or_default();
     report(
         "dns",
-        Ok(format!("{} is reached through {peer}", upstream.url)),
+        Ok(format!("{} is reached through {peer}", client.url())),
     )?;
     report(
         "tls",
-        Ok(if upstream.url.scheme() == "https" {
+        Ok(if client.url().scheme() == "https" {
             "the certificate is trusted"
         } else {
             "not used: data travels in the clear"
@@ -133,7 +133,7 @@ async fn check_upstream(setup: &Setup, upstream: &Upstream) -> anyhow::Result<bo
     if setup.config.relay.mode == Mode::Managed && upstream.credentials.is_some() {
         let registered = crate::config_fetch::register(upstream)
             .await
-            .map_err(|(failure, fix)| anyhow!("{failure}; {fix}"));
+            .map_err(anyhow::Error::from);
         is_well &= report(
             "registration",
             registered.map(|()| "the upstream accepts these credentials".into()),
@@ -160,9 +160,9 @@ async fn follow_event(setup: &Setup, dsn: &Dsn) -> anyhow::Result<String> {
         .body(envelope.to_vec())
         .send()
         .await
-        .map_err(|error| anyhow!("{url}: {}; start `baton run` first", Failure::from(error)))?;
+        .map_err(|error| anyhow!("{url}: {}; start `baton run` first", SendError::from(error)))?;
     if let status @ (..200 | 300..) = response.status().as_u16() {
-        let body = read_body(response, 4096).await?;
+        let body = response.bytes().await?;
         bail!(
             "Baton answered {status} {}; check the DSN's key and project, and that the project trusts this relay",
             String::from_utf8_lossy(&body)

@@ -9,7 +9,7 @@ use serde_json::Value;
 use super::say;
 use crate::config::{Setup, reachable};
 use crate::protocol::time;
-use crate::upstream::{Failure, read_body};
+use crate::upstream::SendError;
 
 #[derive(clap::Args)]
 pub(super) struct AdminAddress {
@@ -39,13 +39,12 @@ impl AdminAddress {
             .token
             .iter()
             .fold(request, |request, token| request.bearer_auth(&token.0));
-        let response = request
-            .send()
-            .await
-            .map_err(|error| anyhow!("no Baton answers at {address}: {}", Failure::from(error)))?;
+        let response = request.send().await.map_err(|error| {
+            anyhow!("no Baton answers at {address}: {}", SendError::from(error))
+        })?;
         match response.status() {
             status if status.is_success() => Ok(response),
-            status => Err(Failure::status(status, &read_body(response, 4096).await?).into()),
+            status => Err(SendError::status(status, &response.bytes().await?).into()),
         }
     }
 
@@ -251,7 +250,7 @@ impl Healthcheck {
         let request = client
             .get(format!("{url}/api/relay/healthcheck/{}/", self.mode))
             .timeout(Duration::from_secs(self.timeout.into()));
-        let status = request.send().await.map_err(Failure::from)?.status();
+        let status = request.send().await.map_err(SendError::from)?.status();
         ensure!(
             status.is_success(),
             "{url} is not {}: status {status}",

@@ -103,7 +103,7 @@ fn check_name<'a>(name: &'a str, key: &str, taken: &mut HashSet<&'a str>) -> Res
 }
 
 fn check_destination(destination: &Mirror, key: &str) -> Result<(), KeyError> {
-    if destination.dsn.is_some() == destination.file.is_some() {
+    if destination.targets().count() != 1 {
         return Err(KeyError::at(key, "set either `dsn` or `file`"));
     }
     if let Some(condition) = &destination.condition {

@@ -3,6 +3,7 @@
 mod check;
 mod credentials;
 mod layers;
+mod live;
 mod load;
 mod sections;
 #[cfg(test)]
@@ -17,6 +18,7 @@ pub(crate) use credentials::{CredentialParts, Credentials};
 pub(crate) use layers::Overrides;
 #[cfg(test)]
 pub(crate) use layers::leaf_keys;
+pub(crate) use live::LiveConfig;
 pub(crate) use load::load;
 pub(crate) use sections::*;
 pub(crate) use units::Size;

@@ -63,6 +63,7 @@ sections! {
         internal_host: Option<IpAddr>,
         internal_port: Option<u16>,
         override_project_ids: bool,
+        upstream_sampling: bool = true,
         advertised_upstream: Option<UpstreamUrl>,
         trusted_proxies: Option<Vec<Network>>,
     }
@@ -79,6 +80,7 @@ sections! {
         host_header: Option<String>,
         encoding: Encoding = Encoding::Zstd,
         forward: bool = true,
+        forward_unread: Vec<String>,
         global_metrics: bool,
         on_rate_limit: OnRateLimit = OnRateLimit::Drop,
         ca_cert: Option<PathBuf>,
@@ -124,7 +126,7 @@ sections! {
         max_attachment_size: Size = Size::mib(200),
         max_attachments_size: Size = Size::mib(200),
         max_event_size: Size = Size::mib(1),
-        max_log_size: Size = Size::mib(1),
+        max_log_size: Size = Size::mib(2),
         max_trace_metric_size: Size = Size::mib(1),
         max_statsd_size: Size = Size::mib(1),
         max_metric_buckets_size: Size = Size::mib(1),
@@ -246,6 +248,57 @@ choices! {
     EmitOutcomes { True, False, AsClientReports }
     LogLevel { Off, Error, #[serde(alias = "warning")] Warn, Info, Debug, Trace }
     LogFormat { Auto, Pretty, Simplified, Json }
+}
+
+impl Limits {
+    /// Returns the memory that one request may need. One that needs more than `max_inflight_size`
+    /// runs alone.
+    pub fn max_request_memory(&self) -> usize {
+        2 * self.max_inflight_size.0
+    }
+
+    /// Returns how large a replay's recording may be once inflated. Rewriting it takes a few times
+    /// that, which must fit into the memory of one request.
+    pub fn max_recording_size(&self) -> usize {
+        self.max_replay_uncompressed_size
+            .0
+            .min(self.max_inflight_size.0 / 2)
+    }
+}
+
+/// Where a mirror's data goes.
+#[derive(Debug, Clone, Copy)]
+pub(crate) enum MirrorTarget<'a> {
+    Dsn(&'a Dsn),
+    File(&'a Path),
+}
+
+impl Mirror {
+    /// Returns each target that is set. A valid config has exactly one.
+    pub fn targets(&self) -> impl Iterator<Item = MirrorTarget<'_>> {
+        // Naming every key makes the compiler ask whether a new one is a target.
+        let Self {
+            dsn,
+            file,
+            name: _,
+            max_file_size: _,
+            condition: _,
+            projects: _,
+            categories: _,
+        } = self;
+        [
+            dsn.as_ref().map(MirrorTarget::Dsn),
+            file.as_deref().map(MirrorTarget::File),
+        ]
+        .into_iter()
+        .flatten()
+    }
+
+    pub fn target(&self) -> MirrorTarget<'_> {
+        self.targets()
+            .next()
+            .unwrap_or(MirrorTarget::File(Path::new("")))
+    }
 }
 
 /// Returns loopback, except in a container, whose ports are only of use from outside.

@@ -9,9 +9,9 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 
-use crate::intake::Intake;
-use crate::ledger::log_rate_limited;
-use crate::policy::{Global, Project};
+use crate::blocking;
+use crate::log_limit::log_rate_limited;
+use crate::policy::{Global, Policies, Project};
 
 const FORMAT: u32 = 1;
 pub(super) const GLOBAL: &str = "global";
@@ -42,97 +42,86 @@ impl Cache {
         }
     }
 
-    /// Each name with its JSON.
-    pub fn entries(&self) -> Vec<(String, Box<RawValue>)> {
-        let files = self
-            .folder
-            .iter()
-            .filter_map(|folder| std::fs::read_dir(folder).ok())
-            .flatten()
-            .flatten();
-        let read = |file: std::fs::DirEntry| {
-            let name = file.file_name().to_str()?.strip_suffix(".json")?.to_owned();
-            let stored: Stored = serde_json::from_slice(&std::fs::read(file.path()).ok()?).ok()?;
-            (stored.format == FORMAT && stored.upstream == self.upstream)
-                .then_some((name, stored.value))
+    /// Returns the JSON that is stored under `name`.
+    pub(super) fn get(&self, name: &str) -> Option<Box<RawValue>> {
+        let path = self.folder.as_ref()?.join(name).with_extension("json");
+        let stored: Stored = serde_json::from_slice(&std::fs::read(path).ok()?).ok()?;
+        (stored.format == FORMAT && stored.upstream == self.upstream).then_some(stored.value)
+    }
+
+    fn names(&self) -> Vec<String> {
+        let Some(Ok(files)) = self.folder.as_ref().map(std::fs::read_dir) else {
+            return Vec::new();
         };
-        files.filter_map(read).collect()
+        let name_of = |file: std::fs::DirEntry| {
+            Some(file.file_name().to_str()?.strip_suffix(".json")?.to_owned())
+        };
+        files.flatten().filter_map(name_of).collect()
     }
 
-    pub fn restore_configs(&self, policies: &crate::policy::Policies) {
-        for (name, value) in self.entries() {
-            match name.parse() {
-                Ok(key) if let Ok(project) = Project::compile(value.get()) => {
-                    policies.set_project(key, Some(Arc::new(project)), None)
-                }
-                Err(_)
-                    if name == GLOBAL
-                        && let Ok(source) = serde_json::from_str(value.get()) =>
-                {
-                    policies.set_global(Global::compile(source))
-                }
-                _ => {}
-            }
+    pub fn restore_configs(&self, policies: &Policies) {
+        if let Some(text) = self.get(GLOBAL)
+            && let Ok(source) = serde_json::from_str(text.get())
+        {
+            policies.set_global(Global::compile(source));
         }
-    }
-
-    /// Restores the configs, and counts as registered if these credentials last were.
-    pub fn restore(&self, intake: &Intake) {
-        self.restore_configs(&intake.policies);
-        let stored = self.folder.as_ref().and_then(|folder| {
-            std::fs::read(folder.join(REGISTRATION).with_extension("json")).ok()
-        });
-        let stored = stored.and_then(|bytes| serde_json::from_slice::<Stored>(&bytes).ok());
-        if stored.is_some_and(|stored| {
-            stored.upstream == self.upstream
-                && stored.value.get() == super::registration::identity(&intake.upstream)
-        }) {
-            intake.upstream.is_registered.send_replace(true);
+        for name in self.names() {
+            if let Ok(key) = name.parse()
+                && let Some(text) = self.get(&name)
+                && let Ok(project) = Project::compile(text.get())
+            {
+                policies.set_project(key, Some(Arc::new(project)), None);
+            }
         }
     }
 
     pub(super) async fn update(&self, changes: Vec<Change>) {
-        let (Some(folder), upstream) = (
-            self.folder.clone().filter(|_| !changes.is_empty()),
-            self.upstream.clone(),
-        ) else {
+        if changes.is_empty() {
             return;
-        };
-        let apply = move |(name, text): Change| -> std::io::Result<()> {
-            let path = folder.join(name).with_extension("json");
-            let Some(text) = text else {
-                return if path.exists() {
-                    std::fs::remove_file(path)
-                } else {
-                    Ok(())
-                };
-            };
-            let content = serde_json::to_vec(&Stored {
-                format: FORMAT,
-                upstream: upstream.clone(),
-                value: RawValue::from_string(text)?,
-            })?;
-            if std::fs::read(&path).is_ok_and(|old| old == content) {
-                return Ok(());
-            }
-            std::fs::create_dir_all(&folder)
-                .and_then(|()| crate::config::write_private(&path, &content))
-        };
-        if let Err(error) =
-            crate::intake::blocking(move || changes.into_iter().try_for_each(apply)).await
-        {
+        }
+        let cache = self.clone();
+        let applied = blocking::spawn(move || {
+            changes
+                .into_iter()
+                .try_for_each(|change| cache.apply(change))
+        });
+        if let Err(error) = applied.await {
             log_rate_limited!(
                 warn,
                 "cannot keep configs on disk for the next start: {error}"
             );
         }
     }
+
+    fn apply(&self, (name, text): Change) -> std::io::Result<()> {
+        let Some(folder) = &self.folder else {
+            return Ok(());
+        };
+        let path = folder.join(name).with_extension("json");
+        let Some(text) = text else {
+            return if path.exists() {
+                std::fs::remove_file(path)
+            } else {
+                Ok(())
+            };
+        };
+        let stored = Stored {
+            format: FORMAT,
+            upstream: self.upstream.clone(),
+            value: RawValue::from_string(text)?,
+        };
+        let content = serde_json::to_vec(&stored)?;
+        if std::fs::read(&path).is_ok_and(|old| old == content) {
+            return Ok(());
+        }
+        std::fs::create_dir_all(folder)?;
+        crate::config::write_private(&path, &content)
+    }
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::policy::Policies;
 
     #[test]
     fn format_1_stays_readable_and_is_tied_to_its_upstream() {

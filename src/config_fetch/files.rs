@@ -7,9 +7,9 @@ use std::time::{Duration, Instant};
 
 use tokio::signal::unix::Signal;
 
+use crate::blocking;
 use crate::config::text::{FileError, TextFile};
-use crate::config::{Mode, Setup};
-use crate::intake::{Intake, blocking};
+use crate::config::{LiveConfig, Mode, Setup};
 use crate::pattern::PathPattern;
 use crate::policy::local::{LocalRules, RuleFile};
 use crate::policy::{Global, Policies, Project};
@@ -169,14 +169,15 @@ impl Files {
     /// Loads the files now, and returns the task that reloads them on a change or on `hangup`.
     pub fn follow(
         self,
-        intake: Arc<Intake>,
+        config: LiveConfig,
+        policies: Arc<Policies>,
         mut hangup: Signal,
     ) -> Result<impl Future<Output = ()>, FileError> {
         let mut seen = self.fingerprint();
-        self.load()?.install(&intake.policies);
+        self.load()?.install(&policies);
         Ok(async move {
-            let interval = intake
-                .config
+            let interval = config
+                .get()
                 .cache
                 .file_interval
                 .get()
@@ -192,14 +193,14 @@ impl Files {
                     std::thread::sleep(Duration::from_millis(200));
                     Some((files.load(), files.fingerprint())).filter(|(_, after)| *after == now)
                 };
-                let Some((loaded, fingerprint)) = blocking(reload).await else {
+                let Some((loaded, fingerprint)) = blocking::spawn(reload).await else {
                     continue;
                 };
                 seen = fingerprint;
                 match loaded {
                     Ok(loaded) => {
                         tracing::info!(files = loaded.rules.files.len(), "reloaded the rules");
-                        loaded.install(&intake.policies);
+                        loaded.install(&policies);
                     }
                     Err(error) => tracing::error!(
                         "the rules stay as they were: {}",

@@ -2,9 +2,23 @@
 
 mod cache;
 pub(crate) mod files;
+mod global;
 mod projects;
 mod registration;
 
-pub(crate) use cache::Cache;
-pub(crate) use projects::{fetch_global_config, fetch_project_configs};
-pub(crate) use registration::{register, stay_registered};
+use std::sync::Arc;
+
+pub(crate) use self::cache::Cache;
+pub(crate) use self::registration::register;
+use crate::config::LiveConfig;
+use crate::policy::Policies;
+use crate::upstream::Upstream;
+
+/// Registers with the upstream and fetches its configs, in managed mode.
+#[derive(Clone)]
+pub(crate) struct ConfigFetcher {
+    pub config: LiveConfig,
+    pub policies: Arc<Policies>,
+    pub upstream: Arc<Upstream>,
+    pub cache: Cache,
+}

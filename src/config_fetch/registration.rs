@@ -1,112 +1,142 @@
 //! Registers this relay with its upstream.
 
-use std::sync::Arc;
-
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use super::Cache;
+use super::ConfigFetcher;
 use super::cache::REGISTRATION;
-use crate::intake::Intake;
-use crate::ledger::log_rate_limited;
+use crate::log_limit::log_rate_limited;
 use crate::protocol::PROTOCOL_VERSION;
-use crate::upstream::{Failure, Upstream, backoff};
+use crate::upstream::{Backoff, SendError, Upstream, jitter};
 
-pub(super) fn identity(upstream: &Upstream) -> String {
-    json!(
-        upstream
-            .credentials
-            .as_ref()
-            .map(|own| json!({"id": own.id, "public_key": own.public_key}))
-    )
-    .to_string()
+#[derive(Debug, thiserror::Error)]
+#[error("{0}; {advice}", advice = self.advice())]
+pub(crate) struct RegisterError(#[from] SendError);
+
+impl RegisterError {
+    fn advice(&self) -> &'static str {
+        const NO_RELAY_ROUTES: &str = "this backend does not serve `/api/0/relays/`, as GlitchTip and Bugsink \
+            do not; set `relay.mode: proxy` and use local rules";
+        match (&self.0, self.0.status_code()) {
+            (SendError::Unreadable(_), _) | (_, Some(404 | 405)) => NO_RELAY_ROUTES,
+            (SendError::Status(_, body), _) if body.contains("CSRF") => NO_RELAY_ROUTES,
+            (_, Some(401 | 403)) => {
+                "add this relay's public key to the organisation's trusted relays, and check this \
+                 machine's clock"
+            }
+            _ => "check `relay.upstream` and the network",
+        }
+    }
+
+    /// Returns whether Sentry itself has refused the credentials. Any other answer may come from a
+    /// gateway whose backend is away.
+    fn is_refusal(&self) -> bool {
+        matches!(self.0.status_code(), Some(400 | 401 | 403))
+    }
+
+    fn is_order_to_stop(&self) -> bool {
+        let SendError::Status(status, body) = &self.0 else {
+            return false;
+        };
+        *status == http::StatusCode::FORBIDDEN
+            && body.replace(' ', "").contains(r#""relay":"stop""#)
+    }
 }
 
-/// Answers one challenge. A failure comes with advice.
-pub(crate) async fn register(upstream: &Upstream) -> Result<(), (Failure, &'static str)> {
+/// Answers one challenge.
+pub(crate) async fn register(upstream: &Upstream) -> Result<(), RegisterError> {
     #[derive(Deserialize)]
     struct Challenge {
         token: String,
     }
-    let (id, public_key) = upstream
-        .credentials
-        .as_ref()
-        .map(|own| (own.id, own.public_key))
-        .unzip();
-    let exchange = async {
-        let request =
-            json!({"relay_id": id, "public_key": public_key, "version": PROTOCOL_VERSION});
-        let Challenge { token } = upstream
-            .query("api/0/relays/register/challenge/", &request)
-            .await?;
-        let response = json!({"relay_id": id, "token": token, "version": PROTOCOL_VERSION});
-        upstream
-            .query::<Value>("api/0/relays/register/response/", &response)
-            .await
-            .map(drop)
-    };
-    exchange.await.map_err(|failure| {
-        let advice = match &failure {
-            Failure::Status(status, body) if matches!(status.as_u16(), 404 | 405) || body.contains("CSRF") => {
-                NO_RELAY_ROUTES
-            }
-            Failure::Unreadable(_) => NO_RELAY_ROUTES,
-            Failure::Status(status, _) if matches!(status.as_u16(), 401 | 403) => {
-                "add this relay's public key to the organisation's trusted relays, and check this machine's clock"
-            }
-            _ => "check `relay.upstream` and the network",
-        };
-        (failure, advice)
-    })
+    let id = upstream.credentials.as_ref().map(|own| own.id);
+    let public_key = upstream.credentials.as_ref().map(|own| own.public_key);
+
+    let request = json!({"relay_id": id, "public_key": public_key, "version": PROTOCOL_VERSION});
+    let Challenge { token } = upstream
+        .query("api/0/relays/register/challenge/", &request)
+        .await?;
+    let response = json!({"relay_id": id, "token": token, "version": PROTOCOL_VERSION});
+    upstream
+        .query::<Value>("api/0/relays/register/response/", &response)
+        .await?;
+    Ok(())
 }
 
-const NO_RELAY_ROUTES: &str = "this backend does not serve `/api/0/relays/`, as GlitchTip and Bugsink do not; set `relay.mode: proxy` and use local rules";
+impl ConfigFetcher {
+    /// Returns what the cache keeps of a registration.
+    fn identity(&self) -> String {
+        let credentials = self.upstream.credentials.as_ref();
+        json!(credentials.map(|own| json!({"id": own.id, "public_key": own.public_key})))
+            .to_string()
+    }
 
-pub(crate) async fn stay_registered(intake: Arc<Intake>, cache: Cache) {
-    let upstream = &intake.upstream;
-    let http = &intake.config.http;
-    let mut failures = 0;
-    loop {
-        match register(upstream).await {
-            Ok(()) => {
-                if !upstream.is_registered.send_replace(true) {
-                    tracing::info!("registered with {}", upstream.url);
+    /// Restores the last run's configs, and its registration if the credentials are the same.
+    pub fn restore(&self) {
+        self.cache.restore_configs(&self.policies);
+        if self
+            .cache
+            .get(REGISTRATION)
+            .is_some_and(|stored| stored.get() == self.identity())
+        {
+            self.upstream.set_registered(true);
+        }
+    }
+
+    /// Registers, and again at intervals, for as long as the task lives.
+    pub async fn stay_registered(self) {
+        let mut failures = 0;
+        loop {
+            let result = register(&self.upstream).await;
+            let http = &self.config.get().http;
+            let pause = match result {
+                Ok(()) => {
+                    self.note_success().await;
+                    failures = 0;
+                    http.auth_interval
+                        .map(|interval| interval.get())
+                        .filter(|pause| !pause.is_zero())
                 }
-                cache
-                    .update(vec![(REGISTRATION.into(), Some(identity(upstream)))])
-                    .await;
-                let Some(interval) = http.auth_interval.filter(|interval| interval.0 > 0) else {
-                    return;
-                };
-                failures = 0;
-                tokio::time::sleep(interval.get()).await;
+                Err(error) => {
+                    self.note_failure(&error).await;
+                    failures += 1;
+                    (!error.is_order_to_stop()).then(|| jitter(Backoff::of(http).pause(failures)))
+                }
+            };
+            match pause {
+                Some(pause) => tokio::time::sleep(pause).await,
+                None => std::future::pending().await,
             }
-            Err((failure, advice)) => {
-                log_rate_limited!(
-                    error,
-                    "cannot register with {}: {failure}; {advice}",
-                    upstream.url
-                );
-                // Only a refusal ends a registration. While it lasts, data waits in the queue.
-                if matches!(&failure, Failure::Status(status, _) if status.is_client_error() && status.as_u16() != 429)
-                {
-                    upstream.is_registered.send_replace(false);
-                    cache.update(vec![(REGISTRATION.into(), None)]).await;
-                }
-                if matches!(&failure, Failure::Status(status, body) if status.as_u16() == 403 && body.replace(' ', "").contains(r#""relay":"stop""#))
-                {
-                    return tracing::error!(
-                        "the upstream has told this relay to stop registering; restart it once that is resolved"
-                    );
-                }
-                failures += 1;
-                tokio::time::sleep(backoff(
-                    failures,
-                    http.retry_delay.get(),
-                    http.max_retry_interval.get(),
-                ))
-                .await;
-            }
+        }
+    }
+
+    async fn note_success(&self) {
+        let was_registered = self.upstream.set_registered(true);
+        if !was_registered {
+            tracing::info!("registered with {}", self.upstream.client().url());
+        }
+        self.cache
+            .update(vec![(REGISTRATION.into(), Some(self.identity()))])
+            .await;
+    }
+
+    async fn note_failure(&self, error: &RegisterError) {
+        log_rate_limited!(
+            error,
+            status = error.0.status_code(),
+            step = error.0.step(),
+            "cannot register with {}: {error}",
+            self.upstream.client().url()
+        );
+        // Without a registration, data waits in the queue.
+        if error.is_refusal() {
+            self.upstream.set_registered(false);
+            self.cache.update(vec![(REGISTRATION.into(), None)]).await;
+        }
+        if error.is_order_to_stop() {
+            tracing::error!(
+                "the upstream has told this relay to stop registering; restart it once that is resolved"
+            );
         }
     }
 }

@@ -1,48 +1,97 @@
-//! The bucket stream: merged in memory, and committed only once the merged buckets are queued.
+//! Merges the bucket stream in memory, and commits it only once the merged buckets are queued.
 
-use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
+use bytes::Bytes;
+use tokio_util::sync::CancellationToken;
+
+use super::DeliveryContext;
+use crate::blocking;
 use crate::buckets::{Aggregator, Bucket, InsertError};
-use crate::intake::Intake;
-use crate::ledger::log_rate_limited;
+use crate::config::Config;
+use crate::log_limit::log_rate_limited;
+use crate::protocol::encoding::Encoding;
 use crate::protocol::{
     Category, Envelope, Item, ProjectKey, Quantities, RequestMeta, content_type, time,
 };
-use crate::queue::{Record, Stream};
-use crate::stream::{CommitOffsets, Error, Produce, Reduce, Reducer, RunTask, Strategy};
+use crate::queue::{INTERNAL, Record, Stream};
+use crate::stream::{
+    Commit, CommitOffsets, DeadLetters, Error, Partition, Processor, Produce, Reduce, Reducer,
+    RunTask, Strategy, StrategyFactory,
+};
 
 const BATCH_ROUTE: &str = "api/0/relays/metrics/";
 
-type Owner = (ProjectKey, Option<u64>);
-type Owned = (Owner, Vec<Bucket>);
+/// On stopping, the last flush gets this long.
+const JOIN_TIMEOUT: Duration = Duration::from_secs(1);
+const RESTART_PAUSE: Duration = Duration::from_secs(1);
 
-pub(super) fn chain(intake: Arc<Intake>, commit: CommitOffsets) -> impl Strategy<Record> + 'static {
-    let config = &intake.config.aggregator;
-    let window = Window {
-        aggregator: Aggregator::new(
-            config.bucket_interval.0.into(),
-            config.max_total_bucket_bytes.0,
-        ),
-        interval: config.bucket_interval.get().max(Duration::from_secs(1)),
-        delay: config.initial_delay.get(),
-    };
-    let read = |record: Record| {
-        let buckets = serde_json::from_slice(&record.body).inspect_err(|error| {
-            log_rate_limited!(error, "queued buckets cannot be read: {error}")
-        });
-        Ok((
-            (record.sender.key, record.sender.project_id),
-            buckets.unwrap_or_default(),
-        ))
-    };
-    RunTask::new(
-        read,
-        Reduce::new(
-            window,
-            Produce::new(move |flushed| queue(intake.clone(), flushed), commit),
-        ),
-    )
+/// A DSN key, and its project's id.
+type Owner = (ProjectKey, Option<u64>);
+type OwnedBuckets = (Owner, Vec<Bucket>);
+
+/// Merges buckets until `stop`, and queues them for the upstream when their time is up. After a
+/// failure it starts again from the last commit.
+pub(crate) async fn aggregate(context: DeliveryContext, stop: CancellationToken) {
+    while !stop.is_cancelled() {
+        if let Err(error) = run_processor(&context, &stop).await {
+            log_rate_limited!(
+                error,
+                stream = Stream::Buckets.name(),
+                "reading the queue has failed, and starts again: {error}"
+            );
+            stop.run_until_cancelled(tokio::time::sleep(RESTART_PAUSE))
+                .await;
+        }
+    }
+}
+
+async fn run_processor(context: &DeliveryContext, stop: &CancellationToken) -> Result<(), Error> {
+    let consumer = context.queue.consumer(Stream::Buckets, INTERNAL)?;
+    Processor::new(consumer, Chain(context.clone()), JOIN_TIMEOUT)
+        .run(stop.cancelled())
+        .await
+}
+
+struct Chain(DeliveryContext);
+
+impl StrategyFactory<Bytes> for Chain {
+    fn create_with_partitions(
+        &mut self,
+        commit: Commit,
+        _: &[Partition],
+    ) -> Box<dyn Strategy<Bytes>> {
+        let context = self.0.clone();
+        let flush = move |flushed| queue_flushed(context.clone(), flushed);
+        let merge = Reduce::new(
+            Window::new(&self.0.config.get()),
+            Produce::new(flush, CommitOffsets::new(commit)),
+        );
+
+        let context = self.0.clone();
+        let set_aside = move |bytes| keep_unreadable(context.clone(), bytes);
+        let decode = |bytes: Bytes| Ok(read_buckets(&bytes).ok_or(bytes));
+        Box::new(RunTask::new(decode, DeadLetters::new(set_aside, merge)))
+    }
+}
+
+fn read_buckets(bytes: &Bytes) -> Option<OwnedBuckets> {
+    let record = Record::decode(bytes).ok()?;
+    let buckets = serde_json::from_slice(&record.body).ok()?;
+    Some(((record.sender.key, record.sender.project_id), buckets))
+}
+
+async fn keep_unreadable(context: DeliveryContext, bytes: Bytes) -> Result<(), Error> {
+    log_rate_limited!(
+        error,
+        stream = Stream::Buckets.name(),
+        "a queue record cannot be read; it goes to the dead letters"
+    );
+    context
+        .queue
+        .dead_letter(Record::of_unreadable(bytes, context.now()))
+        .await;
+    Ok(())
 }
 
 struct Window {
@@ -51,10 +100,24 @@ struct Window {
     delay: Duration,
 }
 
-impl Reducer<Owned> for Window {
-    type Output = Vec<Owned>;
+impl Window {
+    fn new(config: &Config) -> Self {
+        let config = &config.aggregator;
+        Self {
+            aggregator: Aggregator::new(
+                config.bucket_interval.0.into(),
+                config.max_total_bucket_bytes.0,
+            ),
+            interval: config.bucket_interval.get().max(Duration::from_secs(1)),
+            delay: config.initial_delay.get(),
+        }
+    }
+}
 
-    fn add(&mut self, (owner, buckets): Owned) -> Result<(), Owned> {
+impl Reducer<OwnedBuckets> for Window {
+    type Output = Vec<OwnedBuckets>;
+
+    fn add(&mut self, (owner, buckets): OwnedBuckets) -> Result<(), OwnedBuckets> {
         let mut buckets = buckets.into_iter();
         while let Some(bucket) = buckets.next() {
             match self.aggregator.insert(owner, bucket) {
@@ -62,45 +125,68 @@ impl Reducer<Owned> for Window {
                 Err(InsertError::Full(bucket)) => {
                     return Err((owner, [*bucket].into_iter().chain(buckets).collect()));
                 }
-                Err(error) => log_rate_limited!(warn, "dropped a bucket: {error}"),
+                Err(error) => {
+                    log_rate_limited!(warn, project = owner.1, "dropped a bucket: {error}")
+                }
             }
         }
         Ok(())
     }
 
-    /// Until the current interval has ended, and late data has had its time.
+    /// A batch stays open until the current interval has ended, and late data has had its time.
     fn batch_time(&self) -> Duration {
         let elapsed = time::millis(SystemTime::now()) % self.interval.as_millis() as u64;
         self.interval - Duration::from_millis(elapsed) + self.delay
     }
 
-    fn take(&mut self) -> Vec<Owned> {
+    fn take(&mut self) -> Vec<OwnedBuckets> {
         self.aggregator.flush()
     }
 }
 
-async fn queue(intake: Arc<Intake>, flushed: Vec<Owned>) -> Result<(), Error> {
-    let config = &intake.config;
-    let now = SystemTime::now();
-    let mut records = Vec::new();
+async fn queue_flushed(context: DeliveryContext, flushed: Vec<OwnedBuckets>) -> Result<(), Error> {
+    let config = context.config.get();
+    let encoding = context.upstream.encoding(&config);
+    let now = context.now();
+    let size = flushed
+        .iter()
+        .flat_map(|(_, buckets)| buckets)
+        .map(Bucket::cost)
+        .sum();
+    let records =
+        blocking::offload(size, move || to_records(flushed, &config, encoding, now)).await?;
+
+    context.queue.hand_over(&records).await?;
+    for (_, record) in &records {
+        context.ledger.receive_for_upstream(&record.quantities);
+    }
+    Ok(())
+}
+
+fn to_records(
+    flushed: Vec<OwnedBuckets>,
+    config: &Config,
+    encoding: Encoding,
+    now: SystemTime,
+) -> serde_json::Result<Vec<(Stream, Record)>> {
     // The next hop takes no item above its limit, which by default is far below `max_flush_bytes`.
     let max_bytes = config
         .aggregator
         .max_flush_bytes
         .0
         .min(config.limits.max_metric_buckets_size.0 / 4);
+    let default_partitions = 64 * config.aggregator.bucket_interval.0.min(1000);
     let partitions = config
         .aggregator
         .flush_partitions
-        .unwrap_or(64 * config.aggregator.bucket_interval.0.min(1000))
+        .unwrap_or(default_partitions)
         .max(1);
+
+    let mut records = Vec::new();
     for ((key, project_id), buckets) in flushed {
         for batch in Bucket::into_batches(buckets, max_bytes) {
-            let mut record = Record::new(
-                RequestMeta::own(key, project_id, now),
-                Quantities::of(Category::MetricBucket, batch.len()),
-                "",
-            );
+            let quantities = Quantities::of(Category::MetricBucket, batch.len());
+            let mut record = Record::new(RequestMeta::own(key, project_id, now), quantities, "");
             record.shard = Some(crc32c::crc32c(key.as_str().as_bytes()) % partitions);
             let body = if config.http.global_metrics {
                 record.route = Some(BATCH_ROUTE.into());
@@ -110,12 +196,8 @@ async fn queue(intake: Arc<Intake>, flushed: Vec<Owned>) -> Result<(), Error> {
                     .with_header("content_type", content_type::JSON);
                 Envelope::of(vec![item]).to_vec()
             };
-            records.push((Stream::Bulk, record.with_body(body, intake.encoding())));
+            records.push((Stream::Bulk, record.with_body(body, encoding)));
         }
     }
-    intake.queue.transfer(&records).await?;
-    for (_, record) in records.iter() {
-        intake.book_own(&record.quantities);
-    }
-    Ok(())
+    Ok(records)
 }

@@ -1,468 +1,519 @@
-//! Takes one record to one destination, until its fate there is settled.
+//! One destination: makes an attempt for a record, and enters its fate into the ledger.
 
-use std::pin::pin;
+use std::path::PathBuf;
 use std::sync::Arc;
-use std::time::{Duration, Instant, SystemTime};
+use std::time::Duration;
 
+use arc_swap::ArcSwap;
 use parking_lot::Mutex;
+use tokio::time::Instant;
 
+use super::DeliveryContext;
 use super::file::FileSink;
-use super::gate::{Gate, Permit};
-use super::http::{Backend, Reply};
-use super::standing::Standings;
+use super::http::HttpSender;
+use super::keys::KeyTable;
+use super::lane_health::FAILURES_UNTIL_PROBING;
+use super::next_step::{Blame, State, Step, next_step};
+use super::sink::{SendResult, Sink};
 use super::stats::Stats;
-use crate::config::{ConfigSource, OnRateLimit, STANDALONE_FOLDER, Setup};
-use crate::intake::Intake;
-use crate::ledger::{Attempts, OutcomeScope, log_rate_limited};
+use crate::blocking::offload;
+use crate::config::{
+    ConfigSource, Mirror, MirrorTarget, Mode, OnRateLimit, STANDALONE_FOLDER, Setup,
+};
+use crate::ledger::{Attempts, OutcomeScope};
+use crate::log_limit::log_rate_limited;
 use crate::policy::LearnedLimits;
 use crate::protocol::{Envelope, Fate, Item, Outcome, ProjectKey, Quantities};
 use crate::queue::{Record, Stream, UPSTREAM};
-use crate::rules::limits::RateLimits;
-use crate::upstream::{Failure, backoff};
+use crate::rules::limits::{RateLimit, RateLimits};
+use crate::upstream::{ClientSetupError, SendError};
 
-/// A record that fails this often steps aside even in an outage, in case it is the cause.
-const MAX_ATTEMPTS_IN_PLACE: u32 = 3;
+/// What the protocol tells clients to assume of a 429 that does not say for how long.
+const PROTOCOL_PAUSE: Duration = Duration::from_secs(60);
 
 pub(crate) struct Destination {
     pub name: String,
-    pub(super) intake: Arc<Intake>,
-    sink: Sink,
-    gate: Gate,
-    /// Records that have failed before are paced apart, so that they slow no others.
-    retry_gate: Gate,
+    pub(super) context: DeliveryContext,
+    sink: ArcSwap<Box<dyn Sink>>,
     limits: Arc<LearnedLimits>,
-    standings: Mutex<Standings>,
-    pub stats: Mutex<Stats>,
+    keys: Mutex<KeyTable>,
+    stats: Mutex<Stats>,
 }
 
-enum Sink {
-    Http(Box<Backend>),
-    File(FileSink),
+/// What an attempt has come to.
+#[derive(Debug, Clone, Copy)]
+pub(super) struct Attempt {
+    /// The record needs no further attempt.
+    pub is_settled: bool,
+    pub feedback: Feedback,
 }
 
-/// What one attempt comes to.
-enum Attempt {
-    Delivered,
-    Limited(Option<RateLimits>),
-    Refused(Failure),
-    Failed(Failure),
+/// What an attempt tells about the records that are like this one.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Feedback {
+    /// No request was made.
+    None,
+    Accepted,
+    /// The destination works, but did not take all of the record.
+    Declined,
+    /// A rate limit covers such records for this long.
+    Held(Duration),
+    KeyPaused(Duration),
+    Failed {
+        blame: Blame,
+        pause: Option<Duration>,
+    },
+}
+
+/// The items of an envelope that rate limits cover.
+struct LimitedPart {
+    limit: RateLimit,
+    envelope: Envelope,
+    /// What the other items count as, or `None` if there are no others.
+    others: Option<Quantities>,
+}
+
+impl LimitedPart {
+    async fn of(record: &Record, limits: RateLimits) -> Option<Self> {
+        if !limits.may_affect(&record.quantities) {
+            return None;
+        }
+        let record = record.clone();
+        offload(record.decoded_size_estimate(), move || {
+            let mut envelope = record.envelope().ok()?;
+            let limited = limits.enforce(&mut envelope.items).limited;
+            let limit = limited.first()?.0.clone();
+            let others = (!envelope.items.is_empty()).then(|| Item::total(&envelope.items));
+            envelope.items = limited.into_iter().flat_map(|(_, items)| items).collect();
+            Some(Self {
+                limit,
+                envelope,
+                others,
+            })
+        })
+        .await
+    }
+}
+
+fn sink_of_mirror(setup: &Setup, mirror: &Mirror) -> Result<Box<dyn Sink>, ClientSetupError> {
+    Ok(match mirror.target() {
+        MirrorTarget::Dsn(dsn) => Box::new(HttpSender::for_mirror(setup, dsn.clone())?),
+        MirrorTarget::File(path) => {
+            Box::new(FileSink::new(setup.resolve(path), mirror.max_file_size))
+        }
+    })
 }
 
 impl Destination {
-    /// The upstream, then the mirrors.
-    pub fn all(setup: &Setup, intake: &Arc<Intake>) -> Result<Vec<Arc<Self>>, String> {
-        let config = &setup.config;
-        let default_size = crate::config::Mirror::default().max_file_size.0;
-        let new = |name: &str, sink, limits| {
-            let new_gate = |most| {
-                Gate::new(
-                    most,
-                    config.http.retry_delay.get(),
-                    config.http.max_retry_interval.get(),
-                )
-            };
-            let [gate, retry_gate] =
-                [1, 2].map(|share| new_gate(config.limits.max_concurrent_requests / share));
-            Arc::new(Self {
-                name: name.into(),
-                intake: intake.clone(),
-                sink,
-                gate,
-                retry_gate,
-                limits,
-                standings: Mutex::default(),
-                stats: Mutex::default(),
-            })
-        };
-        let upstream = match setup.source {
-            ConfigSource::Standalone => Sink::File(FileSink::new(
-                [STANDALONE_FOLDER, "envelopes.jsonl"].iter().collect(),
-                default_size,
-            )),
-            _ => Sink::Http(Box::new(Backend::upstream(setup, intake)?)),
-        };
-        let mut all = vec![new(UPSTREAM, upstream, intake.limits.clone())];
-        for mirror in &config.destinations {
-            let sink = match (&mirror.dsn, &mirror.file) {
-                (Some(dsn), _) => Sink::Http(Box::new(Backend::mirror(setup, dsn.clone())?)),
-                (None, file) => Sink::File(FileSink::new(
-                    setup.resolve(file.as_deref().unwrap_or("".as_ref())),
-                    mirror.max_file_size.0,
-                )),
-            };
-            all.push(new(&mirror.name, sink, Arc::default()));
-        }
-        Ok(all)
-    }
-
-    /// Its URL or path.
-    pub fn address(&self) -> String {
-        match &self.sink {
-            Sink::Http(backend) => backend.url().to_string(),
-            Sink::File(file) => file.path.display().to_string(),
-        }
-    }
-
-    /// Whether requests have been failing one after another.
-    pub fn is_down(&self) -> bool {
-        self.gate.is_probing()
-            || self.retry_gate.is_probing() && self.stats.lock().last_error.is_some()
-            || self.name == UPSTREAM && !*self.intake.upstream.is_registered.borrow()
-    }
-
-    /// Returns once the record is settled or safe in the retry stream; with a dead letter, if refused.
-    pub(super) async fn deliver(&self, mut record: Record, stream: Stream) -> Option<Record> {
-        let config = &self.intake.config;
-        let mut attempts_here = 0;
-        let mut last_reply = None;
-        let expires_at =
-            record.sender.received_at + config.spool.envelopes.max_envelope_delay_secs.get();
-        let key = record.sender.key;
-        let is_retry = stream == Stream::Retry;
-        let gate = if is_retry {
-            &self.retry_gate
+    pub fn upstream(setup: &Setup, context: &DeliveryContext) -> Self {
+        let sink: Box<dyn Sink> = if setup.source == ConfigSource::Standalone {
+            let path = PathBuf::from_iter([STANDALONE_FOLDER, "envelopes.jsonl"]);
+            Box::new(FileSink::new(path, Mirror::default().max_file_size))
         } else {
-            &self.gate
+            Box::new(HttpSender::for_upstream(
+                context.upstream.clone(),
+                context.config.clone(),
+            ))
         };
-        if !is_retry
-            && !self.standings.lock().admits(key, Instant::now())
-            && self.step_aside(&record).await
-        {
-            return None;
-        }
-        loop {
-            let turn = self
-                .unless_expired(
-                    expires_at,
-                    stream,
-                    pin!(self.take_turn(&record, gate, stream)),
-                )
-                .await;
-            let (attempt, permit) = match turn {
-                Ok(attempt) => attempt,
-                Err(reason) => {
-                    log_rate_limited!(warn, "gave up on data for {}: {reason}", self.name);
-                    return self.settle_unanswered(
-                        &record,
-                        &record.quantities,
-                        &Fate::Expired.because(reason),
-                        last_reply.as_deref(),
-                    );
-                }
-            };
-            record.attempts = record
-                .attempts
-                .saturating_add((!matches!(attempt, Attempt::Limited(None))).into());
-            let failure = match attempt {
-                Attempt::Failed(failure) => failure,
-                Attempt::Delivered => {
-                    permit.answered();
-                    return self.settle(
-                        &record,
-                        &record.quantities,
-                        &Fate::Delivered.because(""),
-                        None,
-                    );
-                }
-                Attempt::Refused(failure) => {
-                    permit.answered();
-                    return Some(self.refuse(record, &failure));
-                }
-                Attempt::Limited(answer) => {
-                    if answer.is_some() {
-                        permit.answered()
-                    } else {
-                        drop(permit)
-                    }
-                    record = self.apply_limits(record, answer)?;
-                    if self.step_aside(&record).await {
-                        return None;
-                    }
-                    continue;
-                }
-            };
+        Self::new(UPSTREAM, sink, context.upstream.limits.clone(), context)
+    }
 
-            let successes = gate.successes();
-            if is_retry || failure.is_outage() {
-                permit.failed(failure.is_outage());
-            } else {
-                drop(permit);
-                self.standings.lock().failed(key, Instant::now());
-            }
-            log_rate_limited!(
-                warn,
-                "cannot deliver to {}, and will try again: {failure}",
-                self.name
-            );
-            let reply = last_reply.insert(failure.to_string());
-            let first = config.http.retry_delay.get();
-            let most = config.http.max_retry_interval.get();
-            let attempts = Attempts {
-                count: record.attempts,
-                reply: Some(reply),
-            };
-            if let Some(recent) = &self.intake.ledger.recent {
-                recent.retrying(scope(&record, &record.quantities), &self.name, attempts);
-            }
-            attempts_here += 1;
-            if failure.is_outage() && attempts_here < MAX_ATTEMPTS_IN_PLACE {
-                tokio::time::sleep(backoff(1, first, most)).await;
-                if gate.successes() == successes {
-                    continue;
-                }
-            }
-            record.not_before = Some(SystemTime::now() + backoff(record.attempts, first, most));
-            let is_to_blame = !matches!(
-                failure,
-                Failure::Dns(_) | Failure::Connect(_) | Failure::Tls(_) | Failure::File(_)
-            );
-            if is_to_blame && self.step_aside(&record).await {
-                return None;
-            }
-            // Out of reach for all alike, or nowhere to step: the gate's pace is enough.
-            record.not_before = record.not_before.filter(|_| is_to_blame);
+    pub fn mirror(
+        setup: &Setup,
+        mirror: &Mirror,
+        context: &DeliveryContext,
+    ) -> Result<Self, ClientSetupError> {
+        let sink = sink_of_mirror(setup, mirror)?;
+        Ok(Self::new(&mirror.name, sink, Arc::default(), context))
+    }
+
+    pub(super) fn new(
+        name: &str,
+        sink: Box<dyn Sink>,
+        limits: Arc<LearnedLimits>,
+        context: &DeliveryContext,
+    ) -> Self {
+        Self {
+            name: name.to_owned(),
+            context: context.clone(),
+            sink: ArcSwap::from_pointee(sink),
+            limits,
+            keys: Mutex::default(),
+            stats: Mutex::default(),
         }
     }
 
-    /// Waits until the record is due and the gate lets it pass, and makes one attempt.
-    async fn take_turn<'g>(
-        &self,
-        record: &Record,
-        gate: &'g Gate,
-        stream: Stream,
-    ) -> (Attempt, Permit<'g>) {
-        if let Some(pause) = record
-            .not_before
-            .and_then(|due| due.duration_since(SystemTime::now()).ok())
-        {
-            tokio::time::sleep(pause.min(self.intake.config.http.max_retry_interval.get())).await;
-        }
-        if self.name == UPSTREAM {
-            self.intake.upstream.registered().await;
-        }
-        let permit = gate.enter(stream == Stream::Urgent).await;
-        (self.attempt(record).await, permit)
+    /// Returns the destination's URL or path.
+    pub fn address(&self) -> String {
+        self.sink.load().address()
     }
 
-    /// Runs `work`, unless the record is too old first, or a mirror's backlog must give way.
-    async fn unless_expired<T>(
-        &self,
-        expires_at: SystemTime,
-        stream: Stream,
-        work: impl Future<Output = T> + Unpin,
-    ) -> Result<T, &'static str> {
-        let left = expires_at
-            .duration_since(SystemTime::now())
-            .map_err(|_| "too_old")?;
-        if self.name == UPSTREAM && left > Duration::from_secs(3600) {
-            return Ok(work.await);
-        }
-        tokio::select! {
-            biased;
-            () = self.intake.queue.overflow(&self.name, stream) => Err("queue_share"),
-            result = work => Ok(result),
-            () = tokio::time::sleep(left) => Err("too_old"),
-        }
+    pub fn stats(&self) -> Stats {
+        self.stats.lock().clone()
     }
 
-    async fn attempt(&self, record: &Record) -> Attempt {
-        let (key, now, began) = (record.sender.key, SystemTime::now(), Instant::now());
-        let limits = self.limits.get(self.limit_key(record), now);
-        if !limits.is_empty()
-            && record.envelope().is_ok_and(|mut envelope| {
-                !limits.enforce(&mut envelope.items).limited.is_empty() && envelope.items.is_empty()
-            })
-        {
-            return Attempt::Limited(None);
-        }
-        let reply = match &self.sink {
-            Sink::Http(backend) => backend.send(record).await,
-            Sink::File(file) => file.write(record).await.map(|()| Reply::default()),
-        };
-        let Reply { failure, limits } = reply.unwrap_or_else(|failure| Reply {
-            failure: Some(failure),
-            ..Reply::default()
-        });
-        self.stats.lock().record(began.elapsed(), failure.as_ref());
-        self.limits
-            .learn(self.limit_key(record), limits.clone(), now);
-
-        let Some(failure) = failure else {
-            self.standings.lock().delivered(key);
-            return Attempt::Delivered;
-        };
-        let is_established = || {
-            record.sender.received_at < self.intake.started_at
-                || self.intake.policies.held(key).is_some()
-        };
-        match failure {
-            Failure::Status(status, _) => match status.as_u16() {
-                429 => Attempt::Limited(Some(limits)),
-                401 | 403 | 404 if !self.standings.lock().refused(key, is_established()) => {
-                    Attempt::Failed(failure)
-                }
-                407 | 408 => Attempt::Failed(failure),
-                400..500 => Attempt::Refused(failure),
-                _ => Attempt::Failed(failure),
-            },
-            Failure::Unreadable(_) => Attempt::Refused(failure),
-            _ => Attempt::Failed(failure),
-        }
+    /// Returns whether requests have been failing one after another, or cannot be made at all.
+    pub fn is_down(&self) -> bool {
+        !self.is_ready() || self.stats.lock().failures_in_a_row >= FAILURES_UNTIL_PROBING
     }
 
-    /// A mirror gets all projects under one key, so its limits hold for all.
-    fn limit_key(&self, record: &Record) -> ProjectKey {
-        if self.name == UPSTREAM {
+    pub(super) fn is_ready(&self) -> bool {
+        self.sink.load().is_ready()
+    }
+
+    pub(super) fn is_upstream(&self) -> bool {
+        self.name == UPSTREAM
+    }
+
+    /// Returns the key by which this destination knows a record. A mirror gets all projects under
+    /// one DSN, so they share its limits and its faults.
+    pub(super) fn key_of(&self, record: &Record) -> ProjectKey {
+        if self.is_upstream() {
             record.sender.key
         } else {
             ProjectKey::NONE
         }
     }
 
-    /// Settles what a limit does not hold back, and returns the rest if it is to be held.
-    /// `answer` is what a 429 said; without one, the record was not sent.
-    fn apply_limits(&self, record: Record, answer: Option<RateLimits>) -> Option<Record> {
-        let config = &self.intake.config;
-        let now = SystemTime::now();
-        let limits = answer
-            .clone()
-            .unwrap_or_else(|| self.limits.get(self.limit_key(&record), now));
-        let mut envelope = record.envelope().unwrap_or_default();
-        let limited = limits.enforce(&mut envelope.items).limited;
-        let (outcome, until) = limited
-            .iter()
-            .map(|(limit, _)| (limit.outcome(), limit.until()))
-            .next()
-            .unzip();
-        // A relay takes what is not limited. A 429 that names nothing of this envelope refuses all of it.
-        let taken = if limited.is_empty() {
-            Quantities::default()
-        } else {
-            Item::total(&envelope.items)
-        };
-        let held = record.quantities.minus(&taken);
-        if !taken.is_empty() {
+    /// Sends a record once, unless a known rate limit covers all of it.
+    pub(super) async fn attempt(&self, record: &mut Record) -> Attempt {
+        let key = self.key_of(record);
+        let known_limits = self.limits.get(key, self.context.now()).named();
+        if let Some(part) = LimitedPart::of(record, known_limits).await
+            && part.others.is_none()
+        {
+            return self.skip_limited(record, &part.limit);
+        }
+
+        record.attempts = record.attempts.saturating_add(1);
+        let began = Instant::now();
+        let answer = self.sink.load_full().send(record).await;
+        let step = self.decide(record, &answer);
+        self.update_stats(began.elapsed(), &answer, step);
+        self.limits
+            .learn(key, answer.limits.clone(), self.context.now());
+
+        let Some(error) = &answer.error else {
             self.settle(
-                &record,
-                &record.quantities.minus(&held),
+                record,
+                &record.quantities,
                 &Fate::Delivered.because(""),
                 None,
             );
-        }
-        log_rate_limited!(
-            warn,
-            "{} is rate limiting (429) project {}",
-            self.name,
-            record.sender.project_id.unwrap_or(0)
-        );
-        if config.http.on_rate_limit == OnRateLimit::Drop {
-            let outcome = outcome.unwrap_or(Fate::RateLimited.because("generic"));
-            return match answer {
-                Some(_) => self.settle(&record, &held, &outcome, Some("status 429")),
-                None => self.settle_unanswered(&record, &held, &outcome, None),
+            return Attempt {
+                is_settled: true,
+                feedback: Feedback::Accepted,
             };
-        }
-        let most = config.http.max_retry_interval.get();
-        let not_before = Some(
-            until
-                .unwrap_or(now + backoff(record.attempts, config.http.retry_delay.get(), most))
-                .min(now + most),
-        );
-        if envelope.items.is_empty() || limited.is_empty() {
-            return Some(Record {
-                not_before,
-                ..record
-            });
-        }
-        let rest = Envelope {
-            items: limited.into_iter().flat_map(|(_, items)| items).collect(),
-            ..envelope
         };
-        Some(
-            Record {
-                not_before,
-                quantities: held,
-                ..record
+        // Boxing the rare steps keeps the future of the usual one small.
+        Box::pin(self.take_step(record, step, error, answer.limits.clone())).await
+    }
+
+    fn decide(&self, record: &Record, answer: &SendResult) -> Step {
+        let config = self.context.config.get();
+        let now = self.context.now();
+        let key = self.key_of(record);
+        let mut keys = self.keys.lock();
+        let mut health = keys.get(key);
+        if answer.error.is_some() && !health.is_established {
+            let is_backlog = self
+                .context
+                .ledger
+                .is_from_earlier_run(record.sender.received_at);
+            health.is_established =
+                is_backlog || self.context.policies.held(record.sender.key).is_some();
+        }
+        // Sentry names its limits, so a bare 429 on the way there comes from some proxy.
+        let is_sentry = self.is_upstream() && config.relay.mode == Mode::Managed;
+        let state = State {
+            key: health,
+            on_rate_limit: config.http.on_rate_limit,
+            default_pause: if is_sentry {
+                config.http.retry_delay.get()
+            } else {
+                PROTOCOL_PAUSE
+            },
+        };
+        let step = next_step(answer, state, now);
+        keys.set(key, health.after(answer, step, now));
+        step
+    }
+
+    fn update_stats(&self, took: Duration, answer: &SendResult, step: Step) {
+        let mut stats = self.stats.lock();
+        stats.record(took, answer.error.as_ref());
+        stats.failures_in_a_row = match step {
+            Step::Retry { .. } => stats.failures_in_a_row.saturating_add(1),
+            _ => 0,
+        };
+    }
+
+    async fn take_step(
+        &self,
+        record: &Record,
+        step: Step,
+        error: &SendError,
+        limits: RateLimits,
+    ) -> Attempt {
+        let (is_settled, feedback) = match step {
+            Step::Delivered => (true, Feedback::Accepted),
+            Step::Refused => {
+                self.refuse(record, error).await;
+                (true, Feedback::Declined)
             }
-            .with_envelope(&rest, self.intake.encoding()),
-        )
-    }
-
-    /// Moves the record to the retry stream, so that the cursor can pass it. Returns whether it did.
-    async fn step_aside(&self, record: &Record) -> bool {
-        let own = Record {
-            destinations: vec![self.name.clone()],
-            ..record.clone()
+            Step::Limited => return self.apply_limits(record, limits).await,
+            Step::PauseKey {
+                pause,
+                drops_record,
+            } => {
+                self.pause_key(record, pause);
+                if drops_record {
+                    let outcome = Fate::RateLimited.because("generic");
+                    self.settle(record, &record.quantities, &outcome, Some("status 429"));
+                }
+                (drops_record, Feedback::KeyPaused(pause))
+            }
+            Step::Retry { blame, pause } => {
+                self.note_retry(record, error);
+                (false, Feedback::Failed { blame, pause })
+            }
         };
-        self.intake
-            .queue
-            .transfer(&[(Stream::Retry, own)])
-            .await
-            .is_ok()
+        Attempt {
+            is_settled,
+            feedback,
+        }
     }
 
-    fn refuse(&self, record: Record, failure: &Failure) -> Record {
-        let reply = failure.to_string();
+    fn note_retry(&self, record: &Record, error: &SendError) {
         log_rate_limited!(
             warn,
-            "{} refused data for project {}: {reply}",
-            self.name,
-            record.sender.project_id.unwrap_or(0)
+            destination = self.name.as_str(),
+            project = record.sender.project_id,
+            status = error.status_code(),
+            step = error.step(),
+            "cannot deliver to {}, and will try again: {error}",
+            self.name
         );
-        let reason = if let Failure::Status(status, _) = failure {
-            status.as_str().to_owned()
-        } else {
-            "unreadable".to_owned()
-        };
+        if let Some(recent) = &self.context.ledger.recent {
+            let reply = error.to_string();
+            let attempts = Attempts {
+                count: record.attempts,
+                reply: Some(&reply),
+            };
+            recent.retrying(scope(record, &record.quantities), &self.name, attempts);
+        }
+    }
+
+    async fn refuse(&self, record: &Record, error: &SendError) {
+        log_rate_limited!(
+            warn,
+            destination = self.name.as_str(),
+            project = record.sender.project_id,
+            status = error.status_code(),
+            step = error.step(),
+            "{} refused data: {error}",
+            self.name
+        );
+        let reply = error.to_string();
+        let reason = error
+            .status_code()
+            .map_or("unreadable".to_owned(), |status| status.to_string());
         self.settle(
-            &record,
+            record,
             &record.quantities,
             &Fate::Refused.because(reason),
             Some(&reply),
         );
-        Record {
-            destinations: vec![self.name.clone()],
+        let letter = Record {
             note: Some(reply),
-            not_before: None,
-            ..record
+            ..self.own_copy(record)
+        };
+        self.context.queue.dead_letter(letter).await;
+    }
+
+    /// Lets ingest tell the key's SDKs of a 429 that named no limit.
+    fn pause_key(&self, record: &Record, pause: Duration) {
+        let now = self.context.now();
+        self.limits
+            .learn(self.key_of(record), RateLimits::bare(pause, now), now);
+        log_rate_limited!(
+            warn,
+            destination = self.name.as_str(),
+            project = record.sender.project_id,
+            status = 429,
+            "{} answered 429 and named no limit, so this project's data waits",
+            self.name
+        );
+    }
+
+    /// Returns for how long to hold what `limit` covers, or `None` if that is to be dropped.
+    fn hold_time(&self, limit: &RateLimit) -> Option<Duration> {
+        let config = self.context.config.get();
+        let would_expire = limit.length() >= config.spool.envelopes.max_envelope_delay_secs.get();
+        if config.http.on_rate_limit == OnRateLimit::Drop || would_expire {
+            return None;
+        }
+        Some(
+            limit
+                .until()
+                .duration_since(self.context.now())
+                .unwrap_or_default(),
+        )
+    }
+
+    /// Drops or holds a record that is not sent, because a limit that is known covers it.
+    fn skip_limited(&self, record: &Record, limit: &RateLimit) -> Attempt {
+        let hold_time = self.hold_time(limit);
+        log_rate_limited!(
+            warn,
+            destination = self.name.as_str(),
+            project = record.sender.project_id,
+            category = record.lane().category.name(),
+            "{} has announced a rate limit, so data is {}",
+            self.name,
+            if hold_time.is_some() {
+                "held"
+            } else {
+                "dropped"
+            }
+        );
+        if let Some(time) = hold_time {
+            return Attempt {
+                is_settled: false,
+                feedback: Feedback::Held(time),
+            };
+        }
+        self.settle_unanswered(record, &limit.outcome());
+        Attempt {
+            is_settled: true,
+            feedback: Feedback::None,
         }
     }
 
-    /// Always `None`: there is no dead letter.
+    /// Handles a 429 that names limits. A relay has taken the items that they do not cover.
+    async fn apply_limits(&self, record: &Record, limits: RateLimits) -> Attempt {
+        log_rate_limited!(
+            warn,
+            destination = self.name.as_str(),
+            project = record.sender.project_id,
+            status = 429,
+            "{} is rate limiting this project",
+            self.name
+        );
+        let part = LimitedPart::of(record, limits.clone()).await;
+        // If the limits cover nothing of this envelope, the 429 still refuses all of it.
+        let limit = part.as_ref().map(|part| &part.limit).or(limits.first());
+        let outcome = limit.map_or(Fate::RateLimited.because("generic"), RateLimit::outcome);
+        let hold_time = limit.and_then(|limit| self.hold_time(limit));
+
+        let taken = part.as_ref().and_then(|part| part.others.clone());
+        let limited = record.quantities.minus(&taken.clone().unwrap_or_default());
+        match (hold_time, part.filter(|_| taken.is_some())) {
+            (None, _) => self.settle(record, &limited, &outcome, Some("status 429")),
+            (Some(time), None) => {
+                return Attempt {
+                    is_settled: false,
+                    feedback: Feedback::Held(time),
+                };
+            }
+            (Some(time), Some(part)) => {
+                if !self
+                    .queue_held_part(record, part.envelope, limited.clone())
+                    .await
+                {
+                    return Attempt {
+                        is_settled: false,
+                        feedback: Feedback::Held(time),
+                    };
+                }
+            }
+        }
+        if taken.is_some() {
+            self.settle(
+                record,
+                &record.quantities.minus(&limited),
+                &Fate::Delivered.because(""),
+                None,
+            );
+        }
+        Attempt {
+            is_settled: true,
+            feedback: Feedback::Declined,
+        }
+    }
+
+    /// Queues the limited items as a record of their own. Returns whether that worked.
+    async fn queue_held_part(
+        &self,
+        record: &Record,
+        envelope: Envelope,
+        quantities: Quantities,
+    ) -> bool {
+        let held = Record {
+            quantities,
+            ..self.own_copy(record)
+        };
+        let encoding = record.encoding;
+        let held = offload(record.decoded_size_estimate(), move || {
+            held.with_envelope(&envelope, encoding)
+        })
+        .await;
+        self.context
+            .queue
+            .transfer(&[(Stream::Retry, held)])
+            .await
+            .is_ok()
+    }
+
+    /// Returns a copy of a record that is for this destination alone.
+    pub(super) fn own_copy(&self, record: &Record) -> Record {
+        Record {
+            destinations: vec![self.name.clone()],
+            ..record.clone()
+        }
+    }
+
+    /// Gives up a record that has waited too long, or that takes too much of the queue.
+    pub(super) fn expire(&self, record: &Record, reason: &'static str) {
+        log_rate_limited!(
+            warn,
+            destination = self.name.as_str(),
+            project = record.sender.project_id,
+            "gave up on data for {}: {reason}",
+            self.name
+        );
+        self.settle_unanswered(record, &Fate::Expired.because(reason));
+    }
+
     fn settle(
         &self,
         record: &Record,
         quantities: &Quantities,
         outcome: &Outcome,
         reply: Option<&str>,
-    ) -> Option<Record> {
-        self.intake.ledger.settle(
-            &self.name,
-            scope(record, quantities),
-            outcome,
-            Attempts {
-                count: record.attempts,
-                reply,
-            },
-        );
-        None
+    ) {
+        let attempts = Attempts {
+            count: record.attempts,
+            reply,
+        };
+        self.context
+            .ledger
+            .settle(&self.name, scope(record, quantities), outcome, attempts);
     }
 
-    /// For a fate that the upstream does not know of, and so is told.
-    fn settle_unanswered(
-        &self,
-        record: &Record,
-        quantities: &Quantities,
-        outcome: &Outcome,
-        reply: Option<&str>,
-    ) -> Option<Record> {
-        if self.name == UPSTREAM {
-            self.intake
+    /// Settles a record with a fate that the destination does not know of. The upstream is told.
+    fn settle_unanswered(&self, record: &Record, outcome: &Outcome) {
+        if self.is_upstream() {
+            self.context
                 .ledger
                 .reports
-                .add_outcome(scope(record, quantities), outcome);
+                .add_outcome(scope(record, &record.quantities), outcome);
         }
-        self.settle(record, quantities, outcome, reply)
+        let last_error = match outcome.fate {
+            Fate::Expired => self.stats.lock().last_error.clone(),
+            _ => None,
+        };
+        self.settle(record, &record.quantities, outcome, last_error.as_deref());
     }
 }
 

@@ -1,98 +1,163 @@
 //! A destination that is a file, with one line of JSON for each envelope.
 
+use std::collections::BTreeMap;
+use std::fmt;
 use std::fs::{self, OpenOptions};
 use std::io::{self, Write};
 use std::os::unix::fs::OpenOptionsExt;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::sync::Arc;
 
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
 use parking_lot::Mutex;
-use serde_json::{Value, json};
+use serde::Serialize;
+use serde_json::value::RawValue;
 
+use super::sink::{SendResult, Sink};
+use crate::blocking;
+use crate::config::Size;
 use crate::protocol::{Item, time};
 use crate::queue::{Record, UnreadableRecord};
-use crate::upstream::Failure;
+use crate::stream::BoxFuture;
+use crate::upstream::SendError;
 
+#[derive(Clone)]
 pub(super) struct FileSink {
-    pub path: PathBuf,
+    path: PathBuf,
     max_bytes: u64,
-    /// Held while a line is written, so that lines do not mix.
-    turn: Arc<Mutex<()>>,
+    /// This is held while a line is written, so that lines do not mix.
+    write_lock: Arc<Mutex<()>>,
 }
 
-/// A record as people and `jq` read it. A payload is JSON, text or base64, whichever fits first.
-pub(crate) fn describe(record: &Record) -> Result<Value, UnreadableRecord> {
-    let tree = |text: &str| serde_json::from_str::<Value>(text).unwrap_or_default();
-    let item = |item: &Item| {
-        let (name, payload) = match (
-            serde_json::from_slice::<Value>(item.payload()),
-            str::from_utf8(item.payload()),
-        ) {
-            (Ok(json), _) => ("payload", json),
-            (_, Ok(text)) => ("text", text.into()),
-            _ => ("base64", BASE64_STANDARD.encode(item.payload()).into()),
-        };
-        json!({"headers": tree(&item.headers().to_json()), name: payload})
-    };
-    let mut line = json!({"received_at": time::format(record.sender.received_at), "project_id": record.sender.project_id});
-    match &record.route {
-        Some(route) => {
-            line[route] = serde_json::from_slice(&record.plain_body()?).unwrap_or_default()
-        }
-        None => {
-            let envelope = record.envelope()?;
-            line["headers"] = tree(&envelope.headers.to_json());
-            line["items"] = envelope.items.iter().map(item).collect();
-        }
+impl Sink for FileSink {
+    fn send<'a>(&'a self, record: &'a Record) -> BoxFuture<'a, SendResult> {
+        let sink = self.clone();
+        let record = record.clone();
+        Box::pin(blocking::spawn(move || match sink.write(&record) {
+            Ok(()) => SendResult::default(),
+            Err(error) => error.into(),
+        }))
     }
-    Ok(line)
+
+    fn address(&self) -> String {
+        self.path.display().to_string()
+    }
 }
 
 impl FileSink {
-    pub fn new(path: PathBuf, max_bytes: usize) -> Self {
+    pub fn new(path: PathBuf, max_size: Size) -> Self {
         Self {
             path,
-            max_bytes: max_bytes as u64,
-            turn: Arc::default(),
+            max_bytes: max_size.0 as u64,
+            write_lock: Arc::default(),
         }
     }
 
-    pub async fn write(&self, record: &Record) -> Result<(), Failure> {
-        let record = record.clone();
-        let path = self.path.clone();
-        let max_bytes = self.max_bytes;
-        let turn = self.turn.clone();
-        crate::intake::blocking(move || {
-            let line = format!(
-                "{}\n",
-                describe(&record).map_err(|error| Failure::Unreadable(error.to_string()))?
-            );
-            append(&path, &line, max_bytes, &turn)
-                .map_err(|error| Failure::File(format!("{}: {error}", path.display())))
-        })
-        .await
+    fn write(&self, record: &Record) -> Result<(), SendError> {
+        let description =
+            describe(record).map_err(|error| SendError::Unreadable(error.to_string()))?;
+        let appended = self.append(&format!("{description}\n"));
+        appended.map_err(|error| SendError::File(format!("{}: {error}", self.path.display())))
+    }
+
+    /// Opens the file anew each time, so that it may be moved or deleted under a running Baton.
+    fn append(&self, line: &str) -> io::Result<()> {
+        let lock = self.write_lock.lock();
+        let mut size = fs::metadata(&self.path).map_or(0, |file| file.len());
+        if size > 0 && size + line.len() as u64 > self.max_bytes {
+            fs::rename(&self.path, self.path.with_added_extension("1"))?;
+            size = 0;
+        } else if size == 0
+            && let Some(folder) = self.path.parent()
+        {
+            fs::create_dir_all(folder)?;
+        }
+        let mut file = OpenOptions::new()
+            .create(true)
+            .append(true)
+            .mode(0o600)
+            .open(&self.path)?;
+        if let Err(error) = file.write_all(line.as_bytes()) {
+            // Half a line would spoil the next one.
+            let _ = file.set_len(size);
+            return Err(error);
+        }
+        drop(lock);
+        file.sync_data()
     }
 }
 
-/// Opens the file anew each time, so that it may be moved or deleted under a running Baton.
-fn append(path: &Path, line: &str, max_bytes: u64, turn: &Mutex<()>) -> io::Result<()> {
-    let turn = turn.lock();
-    let mut size = fs::metadata(path).map_or(0, |file| file.len());
-    if size > 0 && size + line.len() as u64 > max_bytes {
-        fs::rename(path, path.with_added_extension("1"))?;
-        size = 0;
-    } else if size == 0 {
-        path.parent().map_or(Ok(()), fs::create_dir_all)?;
+/// A record as people and `jq` read it. JSON is kept as text, so that no tree of it is built.
+#[derive(Serialize)]
+pub(crate) struct Description {
+    received_at: String,
+    project_id: Option<u64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    headers: Option<Box<RawValue>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    items: Option<Vec<ItemDescription>>,
+    /// The body under the name of its route, if the record is no envelope.
+    #[serde(flatten)]
+    batch: BTreeMap<String, Option<Box<RawValue>>>,
+}
+
+#[derive(Serialize)]
+struct ItemDescription {
+    headers: Option<Box<RawValue>>,
+    #[serde(flatten)]
+    content: Content,
+}
+
+/// A payload is JSON, text or base64, whichever fits first.
+#[derive(Serialize)]
+#[serde(rename_all = "lowercase")]
+enum Content {
+    Payload(Box<RawValue>),
+    Text(String),
+    Base64(String),
+}
+
+impl fmt::Display for Description {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.write_str(&serde_json::to_string(self).map_err(|_| fmt::Error)?)
     }
-    let mut file = OpenOptions::new()
-        .create(true)
-        .append(true)
-        .mode(0o600)
-        .open(path)?;
-    file.write_all(line.as_bytes())
-        .inspect_err(|_| _ = file.set_len(size))?;
-    drop(turn);
-    file.sync_data()
+}
+
+/// Returns valid JSON on one line. A line break can only be white space there.
+fn one_line_of_json(text: &str) -> Option<Box<RawValue>> {
+    serde_json::from_str::<&RawValue>(text).ok()?;
+    RawValue::from_string(text.replace(['\n', '\r'], " ")).ok()
+}
+
+fn describe_item(item: &Item) -> ItemDescription {
+    let content = match str::from_utf8(item.payload()) {
+        Ok(text) => {
+            one_line_of_json(text).map_or_else(|| Content::Text(text.to_owned()), Content::Payload)
+        }
+        Err(_) => Content::Base64(BASE64_STANDARD.encode(item.payload())),
+    };
+    ItemDescription {
+        headers: one_line_of_json(&item.headers().to_json()),
+        content,
+    }
+}
+
+pub(crate) fn describe(record: &Record) -> Result<Description, UnreadableRecord> {
+    let mut description = Description {
+        received_at: time::format(record.sender.received_at),
+        project_id: record.sender.project_id,
+        headers: None,
+        items: None,
+        batch: BTreeMap::new(),
+    };
+    if let Some(route) = &record.route {
+        let body = one_line_of_json(&String::from_utf8_lossy(&record.plain_body()?));
+        description.batch.insert(route.clone(), body);
+    } else {
+        let envelope = record.envelope()?;
+        description.headers = one_line_of_json(&envelope.headers.to_json());
+        description.items = Some(envelope.items.iter().map(describe_item).collect());
+    }
+    Ok(description)
 }

@@ -1,288 +1,370 @@
-//! One record as one request to a backend.
+//! Sends a record to a backend as one HTTP request.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::time::{Duration, SystemTime};
+use std::time::SystemTime;
 
 use bytes::Bytes;
-use http::StatusCode;
-use url::Url;
+use http::{HeaderMap, HeaderName, HeaderValue, Method, header};
 
-use crate::config::{Mode, Setup};
-use crate::intake::{Intake, offload};
+use super::sink::{SendResult, Sink};
+use crate::blocking::offload;
+use crate::config::{LiveConfig, Mode, Setup};
 use crate::protocol::auth::Dsn;
 use crate::protocol::convert::security;
 use crate::protocol::encoding::Encoding;
-use crate::protocol::{Category, ItemKind, ProjectKey, RequestMeta, TraceContext, content_type};
+use crate::protocol::{
+    Category, Envelope, ItemKind, ProjectKey, RequestMeta, TraceContext, content_type,
+};
 use crate::queue::{Record, UnreadableRecord};
-use crate::rules::limits::RateLimits;
-use crate::upstream::{Answer, Failure, Head, Poster, Upstream};
+use crate::rules::limits::{RateLimits, parse_retry_after};
+use crate::stream::BoxFuture;
+use crate::upstream::{Client, ClientSetupError, SendError, Upstream, header_value};
 
-/// A request gets one second beyond `http.timeout` for each so many bytes.
-const BYTES_PER_EXTRA_SECOND: usize = 128 << 10;
-/// What the protocol tells clients to assume of a 429 that does not say for how long.
-const DEFAULT_RETRY_AFTER: &str = "60";
+const SENTRY_AUTH: HeaderName = HeaderName::from_static("x-sentry-auth");
+const RATE_LIMITS: HeaderName = HeaderName::from_static("x-sentry-rate-limits");
+const FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
+const SHARD: HeaderName = HeaderName::from_static("x-sentry-relay-shard");
 
-pub(super) struct Backend {
-    poster: Poster,
-    target: Target,
-    timeout: Duration,
-    /// It serves configs, so it is Sentry or a relay, and reads all that they do.
-    is_sentry: bool,
-    needs_gzip: Arc<AtomicBool>,
-    reads_encoding: AtomicBool,
+/// An answer is read this far, so that its connection can be used again.
+const MAX_ANSWER_BYTES: usize = 16 << 10;
+
+pub(super) enum HttpSender {
+    Upstream {
+        upstream: Arc<Upstream>,
+        config: LiveConfig,
+        /// The upstream has accepted the configured encoding, so a 400 is not about that.
+        reads_encoding: AtomicBool,
+    },
+    Mirror {
+        client: Arc<Client>,
+        dsn: Dsn,
+    },
 }
 
-enum Target {
-    Upstream(Arc<Upstream>),
-    Mirror(Dsn),
+/// How a stored record must change on its way out.
+#[derive(Debug, Clone)]
+struct Conversion {
+    encoding: Encoding,
+    /// The DSN under which the backend is to get it, if that is not the one that it came with.
+    dsn: Option<Dsn>,
+    /// The backend is not Sentry, and stores a CSP report only in the form that browsers send.
+    wants_raw_reports: bool,
 }
 
-#[derive(Debug, Default)]
-pub(super) struct Reply {
-    /// `None` for a 2xx.
-    pub failure: Option<Failure>,
-    pub limits: RateLimits,
-}
-
-/// A body as it goes out, and the route that takes it.
+/// A body as it goes out.
 struct Outgoing {
-    route: &'static str,
+    /// The route and query below the project's path.
+    route: String,
     content_type: &'static str,
     encoding: Encoding,
     body: Bytes,
 }
 
-impl Backend {
-    pub fn upstream(setup: &Setup, intake: &Intake) -> Result<Self, String> {
-        let is_sentry = setup.config.relay.mode == Mode::Managed;
-        Ok(Self {
-            poster: Poster::new(setup, &intake.upstream.url, true)?,
-            target: Target::Upstream(intake.upstream.clone()),
-            timeout: setup.config.http.timeout.get(),
-            is_sentry,
-            needs_gzip: intake.needs_gzip.clone(),
-            reads_encoding: is_sentry.into(),
+impl Sink for HttpSender {
+    fn send<'a>(&'a self, record: &'a Record) -> BoxFuture<'a, SendResult> {
+        Box::pin(async move {
+            let conversion = self.conversion(record);
+            let result = self.send_as(record, conversion.clone()).await;
+            if self.may_need_gzip(record, &conversion, &result) {
+                return Box::pin(self.try_gzip(record, conversion)).await;
+            }
+            result
         })
     }
 
-    pub fn mirror(setup: &Setup, dsn: Dsn) -> Result<Self, String> {
-        Ok(Self {
-            poster: Poster::new(setup, &dsn.server, false)?,
-            target: Target::Mirror(dsn),
-            timeout: setup.config.http.timeout.get(),
-            is_sentry: false,
-            needs_gzip: Arc::new(true.into()),
-            reads_encoding: false.into(),
-        })
+    fn address(&self) -> String {
+        self.client().url().to_string()
     }
 
-    pub fn url(&self) -> &Url {
-        &self.poster.url
+    fn is_ready(&self) -> bool {
+        match self {
+            Self::Upstream { upstream, .. } => upstream.is_registered(),
+            Self::Mirror { .. } => true,
+        }
+    }
+}
+
+impl HttpSender {
+    pub fn for_upstream(upstream: Arc<Upstream>, config: LiveConfig) -> Self {
+        Self::Upstream {
+            upstream,
+            config,
+            reads_encoding: AtomicBool::new(false),
+        }
     }
 
-    pub async fn send(&self, record: &Record) -> Result<Reply, Failure> {
-        let as_gzip = self.needs_gzip.load(Relaxed);
-        let reply = self.send_as(record, as_gzip).await?;
-        if as_gzip
-            || matches!(record.encoding, Encoding::Gzip | Encoding::Identity)
-            || self.reads_encoding.load(Relaxed)
+    pub fn for_mirror(setup: &Setup, dsn: Dsn) -> Result<Self, ClientSetupError> {
+        let client = Arc::new(Client::for_mirror(setup, &dsn.server)?);
+        Ok(Self::Mirror { client, dsn })
+    }
+
+    fn client(&self) -> Arc<Client> {
+        match self {
+            Self::Upstream { upstream, .. } => upstream.client(),
+            Self::Mirror { client, .. } => client.clone(),
+        }
+    }
+
+    fn conversion(&self, record: &Record) -> Conversion {
+        match self {
+            Self::Mirror { dsn, .. } => Conversion {
+                encoding: Encoding::Gzip,
+                dsn: Some(dsn.clone()),
+                wants_raw_reports: true,
+            },
+            Self::Upstream {
+                upstream, config, ..
+            } => {
+                let config = config.get();
+                // Not every server of the routes for relays reads a compressed body.
+                let stays_plain = record.route.is_some() && record.encoding == Encoding::Identity;
+                Conversion {
+                    encoding: if stays_plain {
+                        Encoding::Identity
+                    } else {
+                        upstream.encoding(&config)
+                    },
+                    dsn: None,
+                    wants_raw_reports: config.relay.mode != Mode::Managed,
+                }
+            }
+        }
+    }
+
+    /// Returns whether a refusal may only mean that the backend cannot read the encoding.
+    fn may_need_gzip(&self, record: &Record, conversion: &Conversion, result: &SendResult) -> bool {
+        let Self::Upstream { reads_encoding, .. } = self else {
+            return false;
+        };
+        let is_sentry = !conversion.wants_raw_reports;
+        let is_common = matches!(conversion.encoding, Encoding::Gzip | Encoding::Identity);
+        if is_sentry
+            || is_common
+            || record.quantities.has(Category::Security)
+            || reads_encoding.load(Relaxed)
         {
-            return Ok(reply);
+            return false;
         }
-        match &reply.failure {
-            None if !record.quantities.has(Category::Security) => {
-                self.reads_encoding.store(true, Relaxed)
-            }
-            Some(Failure::Status(status, _)) if matches!(status.as_u16(), 400 | 415) => {
-                let second = self.send_as(record, true).await?;
-                if second.failure.is_none() && !self.needs_gzip.swap(true, Relaxed) {
-                    tracing::info!(
-                        "the upstream does not read {}; sending gzip from now on",
-                        record.encoding.name()
-                    );
-                }
-                return Ok(second);
-            }
-            _ => {}
-        }
-        Ok(reply)
-    }
-
-    async fn send_as(&self, record: &Record, as_gzip: bool) -> Result<Reply, Failure> {
-        let mirror = if let Target::Mirror(dsn) = &self.target {
-            Some(dsn)
-        } else {
-            None
+        let Some(error) = &result.error else {
+            reads_encoding.store(true, Relaxed);
+            return false;
         };
-        let opens_reports = !self.is_sentry && record.quantities.has(Category::Security);
-        let outgoing =
-            if mirror.is_some() || opens_reports || as_gzip && record.encoding != Encoding::Gzip {
-                let record = record.clone();
-                let mirror = mirror.cloned();
-                let rewritten = offload(record.body.len() * 8, move || {
-                    rewrite(&record, mirror.as_ref(), opens_reports)
-                })
-                .await;
-                rewritten.map_err(|error| Failure::Unreadable(error.to_string()))?
-            } else {
-                Outgoing {
-                    route: "envelope",
-                    content_type: content_type::ENVELOPE,
-                    encoding: record.encoding,
-                    body: record.body.clone(),
-                }
-            };
-        let timeout = self.timeout
-            + Duration::from_secs((outgoing.body.len() / BYTES_PER_EXTRA_SECOND) as u64);
-        Ok(self.read_reply(
-            self.poster
-                .post(self.head(record, &outgoing)?, &outgoing.body, timeout)
-                .await?,
-        ))
+        matches!(error.status_code(), Some(400 | 415))
     }
 
-    fn head(&self, record: &Record, outgoing: &Outgoing) -> Result<Head, Failure> {
-        let sender = &record.sender;
-        let mut content_type = outgoing.content_type;
-        let for_project = |id| {
-            self.poster.head(
-                &[
-                    "api/",
-                    itoa::Buffer::new().format(id),
-                    "/",
-                    outgoing.route,
-                    "/",
-                ]
-                .concat(),
+    async fn try_gzip(&self, record: &Record, conversion: Conversion) -> SendResult {
+        let refused = conversion.encoding;
+        let result = self
+            .send_as(
+                record,
+                Conversion {
+                    encoding: Encoding::Gzip,
+                    ..conversion
+                },
             )
-        };
-        let (mut head, key) = match (&self.target, &record.route) {
-            (Target::Mirror(dsn), _) => (for_project(dsn.project_id), dsn.key),
-            (Target::Upstream(_), None) => {
-                (for_project(sender.project_id.unwrap_or(0)), sender.key)
-            }
-            (Target::Upstream(_), Some(route)) => (self.poster.head(route), sender.key),
-        };
-        if let Target::Upstream(upstream) = &self.target {
-            let mut signed = Bytes::new();
-            if record.route.is_some() {
-                signed = record
-                    .plain_body()
-                    .map_err(|error| Failure::Unreadable(error.to_string()))?;
-                content_type = content_type::JSON;
-            }
-            for (name, value) in upstream.signature(&signed) {
-                head.add(name, &value);
-            }
+            .await;
+        if let Self::Upstream { upstream, .. } = self
+            && result.error.is_none()
+            && upstream.fall_back_to_gzip()
+        {
+            tracing::info!(
+                "the upstream does not read {}; sending gzip from now on",
+                refused.name()
+            );
         }
-        for (name, value) in [
-            ("x-sentry-auth", Some(&*auth_header(key, sender))),
-            ("content-type", Some(content_type)),
-            (
-                "content-encoding",
-                (outgoing.encoding != Encoding::Identity).then(|| outgoing.encoding.name()),
-            ),
-            (
-                "origin",
-                sender
-                    .origin
-                    .as_deref()
-                    .map(|origin| origin.trim_end_matches('/')),
-            ),
-            ("user-agent", sender.user_agent.as_deref()),
-            (
-                "x-forwarded-for",
-                Some(&*sender.forwarded_for).filter(|chain| !chain.is_empty()),
-            ),
-            (
-                "x-sentry-relay-shard",
-                record.shard.map(|shard| shard.to_string()).as_deref(),
-            ),
-        ] {
-            if let Some(value) = value {
-                head.add(name, value);
-            }
-        }
-        Ok(head)
+        result
     }
 
-    fn read_reply(
+    async fn send_as(&self, record: &Record, conversion: Conversion) -> SendResult {
+        self.exchange(record, conversion)
+            .await
+            .unwrap_or_else(SendResult::from)
+    }
+
+    async fn exchange(
         &self,
-        Answer {
-            status,
-            rate_limits,
-            retry_after,
-            body,
-        }: Answer,
-    ) -> Reply {
-        let assumed = (!self.is_sentry && rate_limits.is_empty()).then_some(DEFAULT_RETRY_AFTER);
-        let retry_after = retry_after
-            .as_deref()
-            .or(assumed)
-            .filter(|_| status == StatusCode::TOO_MANY_REQUESTS);
-        Reply {
-            failure: (!status.is_success()).then(|| Failure::status(status, &body)),
-            limits: RateLimits::parse(&rate_limits, retry_after, SystemTime::now()),
+        record: &Record,
+        conversion: Conversion,
+    ) -> Result<SendResult, SendError> {
+        let unreadable = |error: UnreadableRecord| SendError::Unreadable(error.to_string());
+        let key = conversion
+            .dsn
+            .as_ref()
+            .map_or(record.sender.key, |dsn| dsn.key);
+        let project_id = conversion
+            .dsn
+            .as_ref()
+            .map(|dsn| dsn.project_id)
+            .or(record.sender.project_id);
+        let outgoing = conversion.apply(record).await.map_err(unreadable)?;
+
+        let client = self.client();
+        let mut request = match &record.route {
+            Some(route) => client.request(Method::POST, route),
+            None => client.request(
+                Method::POST,
+                &format!("api/{}/{}", project_id.unwrap_or(0), outgoing.route),
+            ),
+        };
+        add_headers(request.headers_mut(), record, key, &outgoing);
+        if let Self::Upstream { upstream, .. } = self {
+            let signed = match record.route {
+                Some(_) => record
+                    .plain_body()
+                    .map_err(|error| unreadable(error.into()))?,
+                None => Bytes::new(),
+            };
+            upstream.sign(&mut request, &signed);
         }
+
+        let response = client.send(request, outgoing.body).await?;
+        let mut result = read_limits(response.headers(), SystemTime::now());
+        let status = response.status();
+        // The status is the answer. A body that breaks off does not take it back.
+        let body = client
+            .read_body(response, MAX_ANSWER_BYTES)
+            .await
+            .unwrap_or_default();
+        if !status.is_success() {
+            result.error = Some(SendError::status(status, &body));
+        }
+        Ok(result)
+    }
+}
+
+fn add_headers(headers: &mut HeaderMap, record: &Record, key: ProjectKey, outgoing: &Outgoing) {
+    let sender = &record.sender;
+    headers.insert(SENTRY_AUTH, header_value(&auth_header(key, sender)));
+    headers.insert(
+        header::CONTENT_TYPE,
+        HeaderValue::from_static(outgoing.content_type),
+    );
+    if outgoing.encoding != Encoding::Identity {
+        headers.insert(
+            header::CONTENT_ENCODING,
+            HeaderValue::from_static(outgoing.encoding.name()),
+        );
+    }
+    if let Some(origin) = &sender.origin {
+        headers.insert(header::ORIGIN, header_value(origin.trim_end_matches('/')));
+    }
+    if let Some(user_agent) = &sender.user_agent {
+        headers.insert(header::USER_AGENT, header_value(user_agent));
+    }
+    if !sender.forwarded_for.is_empty() {
+        headers.insert(FORWARDED_FOR, header_value(&sender.forwarded_for));
+    }
+    if let Some(shard) = record.shard {
+        headers.insert(SHARD, shard.into());
     }
 }
 
 fn auth_header(key: ProjectKey, sender: &RequestMeta) -> String {
-    // A comma in the client's name could add a second key to the header.
-    let client = sender
-        .client
-        .as_deref()
-        .and_then(|client| client.split(',').next());
-    let [label, client] = client.map_or(["", ""], |client| [", sentry_client=", client]);
-    [
-        "Sentry sentry_key=",
-        key.as_str(),
-        ", sentry_version=",
-        itoa::Buffer::new().format(sender.version),
-        label,
-        client,
-    ]
-    .concat()
+    let mut text = format!("Sentry sentry_key={key}, sentry_version={}", sender.version);
+    if let Some(client) = &sender.client {
+        // A comma in the client's name could add a second key to the header.
+        let name = client.split(',').next().unwrap_or_default();
+        text.extend([", sentry_client=", name]);
+    }
+    text
 }
 
-/// The record in gzip, under a mirror's DSN; or, for a CSP event, as the report that it came from,
-/// which is the only form in which other backends store one.
-fn rewrite(
-    record: &Record,
-    mirror: Option<&Dsn>,
-    opens_reports: bool,
-) -> Result<Outgoing, UnreadableRecord> {
-    let mut plain = record.plain_body()?;
-    if record.route.is_none() {
-        let mut envelope = crate::protocol::Envelope::parse(plain)?;
-        let report = match &envelope.items[..] {
-            [item] if opens_reports && item.kind() == ItemKind::Security => {
-                security::to_report(item.payload())
-            }
-            [item] if opens_reports => security::to_event(item)
-                .and_then(|event| security::to_report(event.to_string().as_bytes())),
-            _ => None,
-        };
-        if let Some(report) = report {
-            return Ok(Outgoing {
-                route: "security",
-                content_type: "application/csp-report",
-                encoding: Encoding::Identity,
-                body: report.to_string().into(),
-            });
+fn read_limits(headers: &HeaderMap, now: SystemTime) -> SendResult {
+    let mut result = SendResult::default();
+    for value in headers.get_all(RATE_LIMITS) {
+        result
+            .limits
+            .merge(RateLimits::parse(value.to_str().unwrap_or_default(), now));
+    }
+    if let Some(value) = headers.get(header::RETRY_AFTER) {
+        result.retry_after = parse_retry_after(value.to_str().unwrap_or_default(), now);
+    }
+    result
+}
+
+impl Outgoing {
+    fn of(record: &Record, encoding: Encoding, body: Bytes) -> Self {
+        Self {
+            route: "envelope/".to_owned(),
+            content_type: if record.route.is_some() {
+                content_type::JSON
+            } else {
+                content_type::ENVELOPE
+            },
+            encoding,
+            body,
         }
-        if let Some(dsn) = mirror {
+    }
+}
+
+impl Conversion {
+    async fn apply(self, record: &Record) -> Result<Outgoing, UnreadableRecord> {
+        let may_be_report = self.wants_raw_reports && record.quantities.has(Category::Security);
+        let opens_envelope = record.route.is_none() && (may_be_report || self.dsn.is_some());
+        if !opens_envelope && record.encoding == self.encoding {
+            return Ok(Outgoing::of(record, record.encoding, record.body.clone()));
+        }
+
+        let record = record.clone();
+        offload(record.decoded_size_estimate(), move || {
+            if opens_envelope {
+                return self.rewrite(&record);
+            }
+            let body = record.encoding.transcode(&record.body, self.encoding)?;
+            Ok(Outgoing::of(&record, self.encoding, body.into()))
+        })
+        .await
+    }
+
+    fn rewrite(&self, record: &Record) -> Result<Outgoing, UnreadableRecord> {
+        let mut envelope = record.envelope()?;
+        if self.wants_raw_reports
+            && let Some(report) = as_csp_report(&envelope)
+        {
+            return Ok(report);
+        }
+        if let Some(dsn) = &self.dsn {
             envelope.set_header("dsn", &dsn.to_string());
             TraceContext::amend(&mut envelope, "public_key", dsn.key.as_str());
         }
-        plain = envelope.to_vec().into();
+        Ok(Outgoing::of(
+            record,
+            self.encoding,
+            envelope.encode(self.encoding)?.into(),
+        ))
     }
-    let Record { encoding, body, .. } = record.clone().with_body(plain.into(), Encoding::Gzip);
-    Ok(Outgoing {
-        route: "envelope",
-        content_type: content_type::ENVELOPE,
-        encoding,
-        body,
+}
+
+/// Turns an envelope that holds only a CSP report into the request that a browser would make.
+fn as_csp_report(envelope: &Envelope) -> Option<Outgoing> {
+    let [item] = envelope.items() else {
+        return None;
+    };
+    let event = match item.kind() {
+        ItemKind::Security => serde_json::from_slice(item.payload()).ok()?,
+        ItemKind::RawSecurity => security::to_event(item)?,
+        _ => return None,
+    };
+    let report = security::to_report(&event)?;
+
+    let mut query = form_urlencoded::Serializer::new(String::new());
+    for (field, parameter) in [
+        ("release", "sentry_release"),
+        ("environment", "sentry_environment"),
+    ] {
+        if let Some(value) = event[field].as_str() {
+            query.append_pair(parameter, value);
+        }
+    }
+    let route = match query.finish().as_str() {
+        "" => "security/".to_owned(),
+        query => format!("security/?{query}"),
+    };
+    Some(Outgoing {
+        route,
+        content_type: "application/csp-report",
+        encoding: Encoding::Identity,
+        body: report.to_string().into(),
     })
 }

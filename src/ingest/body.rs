@@ -1,204 +1,247 @@
-//! Reads and decodes request bodies, all within one budget of memory.
+//! Reads and decodes a request's body, within the budget of memory.
 
-use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
+use axum::body::Body;
 use bytes::{Bytes, BytesMut};
 use futures_util::FutureExt;
 use http::StatusCode;
 use http_body_util::BodyExt;
 use hyper::body::Body as _;
+use parking_lot::Mutex;
+use tokio::time::Instant;
 
-use super::{ApiError, Call};
-use crate::intake::{LARGE, offload};
+use super::{ApiError, IngestRequest};
+use crate::blocking::{LARGE, offload};
 use crate::protocol::encoding::{DecodeError, Encoding};
 
-/// A decoded body is about to be copied once as an envelope, and once as a record.
-const COPIES: usize = 2;
 /// A body must keep up this pace, once `limits.read_timeout` has passed.
 const MIN_BYTES_PER_SECOND: usize = 1024;
 
-pub(super) struct Budget {
-    total: usize,
-    used: AtomicUsize,
+/// The most that a decoder takes for its window.
+const DECODER_BYTES: usize = 32 << 20;
+
+const DRAIN_TIME: Duration = Duration::from_millis(500);
+
+/// A body that has not been read yet.
+pub(super) struct UnreadBody {
+    /// The mutex only makes this `Sync`, so that a borrowed request can cross an `await`.
+    body: Mutex<Option<Body>>,
+    /// The client sends the body only once it is read from.
+    awaits_continue: bool,
 }
 
-pub(super) struct Reservation {
-    budget: Arc<Budget>,
-    bytes: usize,
-}
-
-impl Budget {
-    pub fn new(total: usize) -> Arc<Self> {
-        Arc::new(Self {
-            total,
-            used: AtomicUsize::new(0),
-        })
+impl UnreadBody {
+    pub fn new(body: Body, head: &http::request::Parts) -> Self {
+        Self {
+            body: Mutex::new(Some(body)),
+            awaits_continue: head.headers.contains_key(http::header::EXPECT),
+        }
     }
 
-    pub fn reservation(self: &Arc<Self>) -> Reservation {
-        Reservation {
-            budget: self.clone(),
-            bytes: 0,
+    /// Returns the size that the client has announced, or else 0.
+    pub fn announced_size(&mut self) -> u64 {
+        self.body
+            .get_mut()
+            .as_ref()
+            .map_or(0, |body| body.size_hint().lower())
+    }
+
+    /// Takes the body, unless it is empty.
+    pub fn take(&mut self) -> Option<Body> {
+        self.body
+            .get_mut()
+            .take()
+            .filter(|body| !body.is_end_stream())
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.body.lock().as_ref().is_none_or(Body::is_end_stream)
+    }
+
+    async fn next_chunk(
+        &mut self,
+        deadline: impl FnOnce() -> Instant,
+    ) -> Result<Option<Bytes>, ApiError> {
+        self.awaits_continue = false;
+        let Some(body) = self
+            .body
+            .get_mut()
+            .as_mut()
+            .filter(|body| !body.is_end_stream())
+        else {
+            return Ok(None);
+        };
+        // Most bodies have arrived already, and need no timer.
+        let frame = match body.frame().now_or_never() {
+            Some(frame) => frame,
+            None => {
+                let waited = tokio::time::timeout_at(deadline(), body.frame()).await;
+                waited.map_err(|_| {
+                    ApiError::new(StatusCode::REQUEST_TIMEOUT, "the body came too slowly")
+                })?
+            }
+        };
+        match frame {
+            Some(Ok(frame)) => Ok(Some(frame.into_data().unwrap_or_default())),
+            Some(Err(error)) => Err(ApiError::bad_request("invalid request body").because(error)),
+            None => {
+                *self.body.get_mut() = None;
+                Ok(None)
+            }
         }
     }
 }
 
-impl Reservation {
-    /// One request may take the whole budget, but never more: it then runs alone.
-    pub fn grow(&mut self, bytes: usize) -> Result<(), ApiError> {
-        let bytes = bytes.min(self.budget.total - self.bytes);
-        let total = self.budget.total;
-        let granted = self.budget.used.fetch_update(Relaxed, Relaxed, |used| {
-            Some(used + bytes).filter(|&used| used <= total)
-        });
-        granted
-            .map(|_| self.bytes += bytes)
-            .map_err(|_| ApiError::unavailable("too many large requests are in progress"))
-    }
-}
-
-impl Drop for Reservation {
+impl Drop for UnreadBody {
+    /// Reads on for a moment. A client that is still writing would otherwise see a broken
+    /// connection, and not the answer.
     fn drop(&mut self) {
-        self.budget.used.fetch_sub(self.bytes, Relaxed);
+        if !self.awaits_continue
+            && let Some(mut body) = self.take()
+            && let Ok(runtime) = tokio::runtime::Handle::try_current()
+        {
+            let drain = async move { while let Some(Ok(_)) = body.frame().await {} };
+            runtime.spawn(tokio::time::timeout(DRAIN_TIME, drain));
+        }
     }
 }
 
-impl Call<'_> {
-    /// The decoded body, which may be empty.
+/// Joins the chunks of a body. One that comes in a single chunk is not copied.
+#[derive(Default)]
+struct Chunks {
+    first: Bytes,
+    joined: BytesMut,
+    size: usize,
+}
+
+impl Chunks {
+    fn push(&mut self, chunk: Bytes, announced_rest: usize) {
+        self.size += chunk.len();
+        if self.size == chunk.len() {
+            self.first = chunk;
+            return;
+        }
+        if self.joined.capacity() < self.size {
+            // What the client has only announced is allocated in proportion to what it has sent.
+            self.joined
+                .reserve(self.size - self.joined.len() + announced_rest.min(self.size * 3));
+        }
+        self.joined
+            .extend_from_slice(&std::mem::take(&mut self.first));
+        self.joined.extend_from_slice(&chunk);
+    }
+
+    fn into_bytes(self) -> Bytes {
+        if self.joined.is_empty() {
+            self.first
+        } else {
+            self.joined.freeze()
+        }
+    }
+}
+
+impl IngestRequest {
+    /// Returns the decoded body, which may be empty.
     pub(super) async fn read_body(&mut self, limit: usize) -> Result<Bytes, ApiError> {
         let name = self.header("content-encoding").unwrap_or_default();
-        let unsupported = || {
-            ApiError::new(
-                StatusCode::UNSUPPORTED_MEDIA_TYPE,
-                "unsupported content encoding; use gzip, deflate, br or zstd",
-            )
+        let Some(encoding) = Encoding::from_header(name) else {
+            let detail = "unsupported content encoding; use gzip, deflate, br or zstd";
+            return Err(ApiError::new(StatusCode::UNSUPPORTED_MEDIA_TYPE, detail));
         };
-        let encoding = Encoding::from_header(name).ok_or_else(unsupported)?;
         // Compression adds a little to what does not compress.
-        let raw = self
-            .read_raw(if encoding == Encoding::Identity {
-                limit
-            } else {
-                limit + limit / 64 + 1024
-            })
-            .await?;
+        let slack = if encoding == Encoding::Identity {
+            0
+        } else {
+            limit / 64 + 1024
+        };
+        let raw = self.read_raw(limit + slack).await?;
         self.ingest
-            .intake
-            .turnstile
+            .admission
             .pass()
             .await
             .map_err(ApiError::unavailable)?;
-        if raw.is_empty() {
-            Ok(raw)
-        } else {
-            self.decode(encoding, raw, limit).await
+        if raw.is_empty() || encoding == Encoding::Identity {
+            return Ok(raw);
         }
+
+        let raw_size = raw.len();
+        let decoded = self.decode(encoding, raw, limit).await?;
+        self.memory.resize(self.memory.needed() - raw_size)?;
+        Ok(decoded)
     }
 
     pub(super) async fn read_required_body(&mut self, limit: usize) -> Result<Bytes, ApiError> {
-        Some(self.read_body(limit).await?)
-            .filter(|body| !body.is_empty())
-            .ok_or_else(|| ApiError::bad_request("empty request body"))
+        let body = self.read_body(limit).await?;
+        if body.is_empty() {
+            return Err(ApiError::bad_request("empty request body"));
+        }
+        Ok(body)
     }
 
-    pub(super) async fn read_raw(&mut self, limit: usize) -> Result<Bytes, ApiError> {
-        let (config, Some(body)) = (&self.ingest.intake.config, self.body.get_mut()) else {
-            return Ok(Bytes::new());
-        };
-        if body.size_hint().lower() > limit as u64 {
+    async fn read_raw(&mut self, limit: usize) -> Result<Bytes, ApiError> {
+        if self.body.announced_size() > limit as u64 {
             return Err(ApiError::too_large(limit));
         }
-        let began = tokio::time::Instant::now();
-        let patience = config.limits.read_timeout.get();
-        let mut first = Bytes::new();
-        let mut all = BytesMut::new();
-        let mut size = 0;
-        while !body.is_end_stream() {
-            let allowed = (patience + Duration::from_secs((size / MIN_BYTES_PER_SECOND) as u64))
-                .saturating_sub(began.elapsed());
-            let frame = match body.frame().now_or_never() {
-                Some(frame) => Ok(frame),
-                None => tokio::time::timeout(allowed.min(patience), body.frame()).await,
+        let began = Instant::now();
+        let timeout = self.config.limits.read_timeout.get();
+        let mut chunks = Chunks::default();
+        loop {
+            let earned = Duration::from_secs((chunks.size / MIN_BYTES_PER_SECOND) as u64);
+            let deadline = || (began + earned).min(Instant::now()) + timeout;
+            let Some(chunk) = self.body.next_chunk(deadline).await? else {
+                return Ok(chunks.into_bytes());
             };
-            let Some(frame) = frame.map_err(|_| {
-                ApiError::new(StatusCode::REQUEST_TIMEOUT, "the body came too slowly")
-            })?
-            else {
-                break;
-            };
-            let chunk = frame
-                .map_err(|error| ApiError::bad_request("invalid request body").because(error))?
-                .into_data()
-                .unwrap_or_default();
-            size += chunk.len();
-            if size > limit {
+            if chunks.size + chunk.len() > limit {
                 return Err(ApiError::too_large(limit));
             }
-            self.reserved.grow(chunk.len())?;
-            // A body that comes in one piece is not copied.
-            if size == chunk.len() {
-                first = chunk;
-            } else {
-                if all.capacity() < size {
-                    // What the client has only announced is allocated in proportion to what it has sent.
-                    all.reserve(
-                        size - all.len() + (body.size_hint().lower() as usize).min(size * 3),
-                    );
-                }
-                all.extend_from_slice(&std::mem::take(&mut first));
-                all.extend_from_slice(&chunk);
-            }
+            self.memory.grow(chunk.len())?;
+            chunks.push(chunk, self.body.announced_size() as usize);
         }
-        *self.body.get_mut() = None;
-        Ok(if all.is_empty() { first } else { all.freeze() })
     }
 
-    /// What may be large is measured first, so that a bomb is refused without being kept.
+    /// Decodes compressed bytes, and charges the budget for the result.
     pub(super) async fn decode(
         &mut self,
         encoding: Encoding,
         raw: Bytes,
         limit: usize,
     ) -> Result<Bytes, ApiError> {
-        let small = if encoding == Encoding::Identity {
-            limit
-        } else {
-            limit.min(LARGE)
-        };
-        let size = raw.len();
-        match (size <= LARGE || encoding == Encoding::Identity)
-            .then(|| encoding.decode(raw.clone(), small))
-        {
-            Some(Ok(decoded)) => {
-                return self.reserved.grow(decoded.len() * COPIES).map(|()| decoded);
+        if raw.len() <= LARGE {
+            match encoding.decode(raw.clone(), limit.min(LARGE)) {
+                Ok(decoded) => {
+                    self.memory.grow(decoded.len())?;
+                    return Ok(decoded);
+                }
+                Err(error @ DecodeError::Corrupt(..)) => return Err(error.into()),
+                Err(DecodeError::TooLarge(_)) => {}
             }
-            Some(Err(error @ DecodeError::Corrupt(..))) => return Err(error.into()),
-            Some(Err(DecodeError::TooLarge(_))) | None => {}
         }
-        // A decoder's window is memory too.
-        self.reserved.grow(32 << 20)?;
-        let measured = raw.clone();
-        match offload(usize::MAX, move || encoding.measure(&measured, limit)).await? {
-            size if size > limit => return Err(DecodeError::TooLarge(limit).into()),
-            size => self.reserved.grow(size * COPIES)?,
-        }
-        Ok(offload(usize::MAX, move || encoding.decode(raw, limit)).await?)
+        Box::pin(self.decode_large(encoding, raw, limit)).await
     }
 
-    /// Reads a little of a body that was refused unread: a client that is still writing would
-    /// otherwise see a broken connection and not the answer.
-    pub(super) async fn discard_body(&mut self) {
-        let Some(mut body) = self
-            .body
-            .get_mut()
-            .take()
-            .filter(|body| !body.is_end_stream() && self.header("expect").is_none())
-        else {
-            return;
+    /// The result is measured first, so that a bomb is refused without being kept.
+    async fn decode_large(
+        &mut self,
+        encoding: Encoding,
+        raw: Bytes,
+        limit: usize,
+    ) -> Result<Bytes, ApiError> {
+        let before = self.memory.needed();
+        let window = match encoding {
+            Encoding::Zstd | Encoding::Br => DECODER_BYTES.min(self.memory.headroom() / 2),
+            Encoding::Identity | Encoding::Gzip | Encoding::Deflate => 0,
         };
-        let drain = async { while let Some(Ok(_)) = body.frame().await {} };
-        let _ = tokio::time::timeout(Duration::from_millis(500), drain).await;
+        self.memory.grow(window)?;
+        let measured = raw.clone();
+        let size = offload(usize::MAX, move || encoding.measure(&measured, limit)).await?;
+        if size > limit {
+            return Err(DecodeError::TooLarge(limit).into());
+        }
+
+        self.memory.resize(before + window.min(size) + size)?;
+        let decoded = offload(usize::MAX, move || encoding.decode_measured(&raw, size)).await?;
+        self.memory.resize(before + size)?;
+        Ok(decoded)
     }
 }

@@ -7,8 +7,9 @@ use axum::response::{IntoResponse, Response};
 use http::{StatusCode, header};
 use serde_json::json;
 
-use crate::intake::Refusal;
-use crate::pipeline::Rejection;
+use super::budget::ReserveError;
+use crate::pipeline::AdmitError;
+use crate::processor::AcceptError;
 use crate::protocol::EnvelopeError;
 use crate::protocol::auth::AuthError;
 use crate::protocol::convert::BatchError;
@@ -45,6 +46,22 @@ impl ApiError {
         Self::new(StatusCode::NOT_FOUND, "not found")
     }
 
+    pub fn method_not_allowed() -> Self {
+        Self::new(StatusCode::METHOD_NOT_ALLOWED, "method not allowed")
+    }
+
+    pub fn invalid_json(error: impl std::fmt::Display) -> Self {
+        Self::bad_request(format!("invalid JSON data: {error}"))
+    }
+
+    /// Returns what went wrong, in one line.
+    pub fn message(&self) -> String {
+        match &self.cause {
+            Some(cause) => format!("{}: {cause}", self.detail),
+            None => self.detail.clone(),
+        }
+    }
+
     pub fn unsupported_type(expected: &str) -> Self {
         Self::new(
             StatusCode::UNSUPPORTED_MEDIA_TYPE,
@@ -63,17 +80,17 @@ impl ApiError {
         Self::new(StatusCode::SERVICE_UNAVAILABLE, "failed to queue envelope").because(cause)
     }
 
-    /// `Ok` if there are no limits to tell of.
+    /// Fails with a 429 if there are limits to tell of.
     pub fn unless_limited(limits: RateLimits) -> Result<(), Self> {
-        let detail = "Sentry dropped data due to a quota or internal rate limit being reached. This will not affect your application.";
         if limits.is_empty() {
-            Ok(())
-        } else {
-            Err(Self {
-                limits,
-                ..Self::new(StatusCode::TOO_MANY_REQUESTS, detail)
-            })
+            return Ok(());
         }
+        let detail = "Sentry dropped data due to a quota or internal rate limit being reached. \
+                      This will not affect your application.";
+        Err(Self {
+            limits,
+            ..Self::new(StatusCode::TOO_MANY_REQUESTS, detail)
+        })
     }
 
     pub fn because(self, cause: impl ToString) -> Self {
@@ -90,10 +107,11 @@ impl IntoResponse for ApiError {
             Some(cause) => json!({"detail": self.detail, "causes": [cause]}),
             None => json!({"detail": self.detail}),
         };
+        // What follows a colon may quote the request, and stays out of the log.
+        let summary = self.detail.split(':').next().unwrap_or_default();
         tracing::debug!(
             status = self.status.as_u16(),
-            "refused a request: {}",
-            json!(self.detail)
+            "refused a request: {summary}"
         );
         let mut response = (self.status, Json(body)).into_response();
         let now = SystemTime::now();
@@ -114,28 +132,19 @@ impl IntoResponse for ApiError {
 
 impl From<AuthError> for ApiError {
     fn from(error: AuthError) -> Self {
-        let is_malformed = matches!(error, AuthError::BadKey | AuthError::UnsupportedVersion(_));
-        Self::new(
-            if is_malformed {
-                StatusCode::BAD_REQUEST
-            } else {
-                StatusCode::UNAUTHORIZED
-            },
-            error,
-        )
+        match error {
+            AuthError::BadKey | AuthError::UnsupportedVersion(_) => Self::bad_request(error),
+            _ => Self::new(StatusCode::UNAUTHORIZED, error),
+        }
     }
 }
 
 impl From<DecodeError> for ApiError {
     fn from(error: DecodeError) -> Self {
-        Self::new(
-            if matches!(error, DecodeError::TooLarge(_)) {
-                StatusCode::PAYLOAD_TOO_LARGE
-            } else {
-                StatusCode::BAD_REQUEST
-            },
-            error,
-        )
+        match error {
+            DecodeError::TooLarge(_) => Self::new(StatusCode::PAYLOAD_TOO_LARGE, error),
+            DecodeError::Corrupt(..) => Self::bad_request(error),
+        }
     }
 }
 
@@ -154,26 +163,35 @@ impl From<EnvelopeError> for ApiError {
     }
 }
 
-impl From<Rejection> for ApiError {
-    fn from(rejection: Rejection) -> Self {
+impl From<AdmitError> for ApiError {
+    fn from(rejection: AdmitError) -> Self {
         let status = match rejection {
-            Rejection::TooLarge(_) => StatusCode::PAYLOAD_TOO_LARGE,
-            Rejection::Excess(_) => StatusCode::BAD_REQUEST,
+            AdmitError::TooLarge(_) | AdmitError::HeaderTooLarge => StatusCode::PAYLOAD_TOO_LARGE,
+            AdmitError::Excess(_) => StatusCode::BAD_REQUEST,
             _ => StatusCode::FORBIDDEN,
         };
         Self::new(status, rejection)
     }
 }
 
-impl From<Refusal> for ApiError {
-    fn from(refusal: Refusal) -> Self {
-        match refusal {
-            Refusal::Rejected(rejection) => rejection.into(),
-            Refusal::Queue(error @ AppendError::TooLarge) => {
+impl From<ReserveError> for ApiError {
+    fn from(error: ReserveError) -> Self {
+        match error {
+            ReserveError::Busy => Self::unavailable(error),
+            ReserveError::TooLarge => Self::new(StatusCode::PAYLOAD_TOO_LARGE, error),
+        }
+    }
+}
+
+impl From<AcceptError> for ApiError {
+    fn from(error: AcceptError) -> Self {
+        match error {
+            AcceptError::Rejected(rejection) => rejection.into(),
+            AcceptError::Queue(error @ AppendError::TooLarge) => {
                 Self::new(StatusCode::PAYLOAD_TOO_LARGE, error)
             }
             // Paths and broker names are for the log, not for strangers.
-            Refusal::Queue(AppendError::Failed(_)) => {
+            AcceptError::Queue(AppendError::Failed(_)) => {
                 Self::unavailable("the queue cannot be written")
             }
             other => Self::unavailable(other),

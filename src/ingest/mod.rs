@@ -1,39 +1,57 @@
 //! The HTTP routes for SDKs and for downstream relays.
 
+mod admission;
 mod body;
+mod browser_reports;
+mod budget;
+mod check_in;
 mod crash;
-mod directory;
 mod envelopes;
 mod error;
 mod forward;
 mod health;
+mod layers;
+mod otlp;
+mod relay_keys;
 mod relays;
-mod reports;
 mod request;
+mod store;
+#[cfg(test)]
+mod tests;
 mod upload;
+mod vercel;
 
 use std::net::SocketAddr;
 use std::sync::Arc;
 
-use axum::body::Body;
-use axum::response::{IntoResponse, Response};
-use error::ApiError;
-pub(crate) use health::{Health, own_memory};
-use http::{HeaderName, HeaderValue, Method, StatusCode, header};
+use axum::Router;
+use axum::middleware::map_response;
+use axum::response::Response;
+use axum::routing::{MethodRouter, any, get, patch, post};
+use tower_layer::Layer;
 
-use crate::intake::Intake;
+pub(crate) use self::admission::AdmissionControl;
+use self::budget::MemoryBudget;
+use self::error::ApiError;
+use self::layers::{Edge, EdgeLayer};
+use self::relay_keys::RelayKeys;
+use self::request::IngestRequest;
+use crate::health::Health;
+use crate::processor::EnvelopeProcessor;
 
-const SERVER: &str = concat!("baton/", env!("CARGO_PKG_VERSION"));
-const ALLOWED_HEADERS: &str = "x-sentry-auth,x-requested-with,x-forwarded-for,origin,referer,accept,content-type,\
-    authentication,authorization,content-encoding,transfer-encoding";
+type ApiResult = Result<Response, ApiError>;
 
-type Answer = Result<Response, ApiError>;
+/// The address of the client or proxy at the other end of a request's connection.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Peer(pub SocketAddr);
 
+/// The state that all routes share.
 pub(crate) struct Ingest {
-    pub intake: Arc<Intake>,
-    pub health: Arc<Health>,
-    budget: Arc<body::Budget>,
-    relays: directory::Directory,
+    processor: Arc<EnvelopeProcessor>,
+    health: Arc<Health>,
+    admission: Arc<AdmissionControl>,
+    budget: Arc<MemoryBudget>,
+    relay_keys: RelayKeys,
 }
 
 /// Which routes a listener serves.
@@ -42,230 +60,161 @@ pub(crate) enum Audience {
     Everyone,
     /// All but the health routes, which have a listener of their own.
     Clients,
+    /// Only the health routes.
     Operators,
 }
 
-/// A request that is being served.
-struct Call<'a> {
-    ingest: &'a Ingest,
-    head: &'a http::request::Parts,
-    peer: SocketAddr,
-    /// `None` once it has been read. The mutex only lets a shared `Call` cross an `await`.
-    body: parking_lot::Mutex<Option<Body>>,
-    /// The part of the budget that its body takes, until it is answered.
-    reserved: body::Reservation,
-    project_id: Option<u64>,
-}
-
-/// The routes on which SDKs send data.
-#[derive(Debug, Clone, Copy)]
-enum Route<'a> {
-    Envelope,
-    Tunnel,
-    Store,
-    Security,
-    NetworkErrors,
-    Minidump,
-    Unreal {
-        key: &'a str,
-    },
-    Attachments {
-        event_id: &'a str,
-    },
-    CheckIn {
-        monitor: &'a str,
-        key: Option<&'a str>,
-    },
-    OtlpTraces,
-    OtlpLogs,
-    VercelLogs,
-    Upload {
-        id: Option<&'a str>,
-    },
-}
-
-impl<'a> Route<'a> {
-    /// The route at the segments that follow `/api/<project>/`.
-    fn find(segments: &[&'a str]) -> Option<Self> {
-        Some(match *segments {
-            ["envelope"] => Self::Envelope,
-            ["store"] => Self::Store,
-            ["security" | "csp-report"] => Self::Security,
-            ["nel"] => Self::NetworkErrors,
-            ["minidump"] => Self::Minidump,
-            ["unreal", key] => Self::Unreal { key },
-            ["events", event_id, "attachments"] => Self::Attachments { event_id },
-            ["cron", monitor] => Self::CheckIn { monitor, key: None },
-            ["cron", monitor, key] => Self::CheckIn {
-                monitor,
-                key: Some(key),
-            },
-            ["integration", "otlp", "v1", "traces"] => Self::OtlpTraces,
-            ["integration", "otlp", "v1", "logs"] => Self::OtlpLogs,
-            ["integration", "vercel", "logs"] => Self::VercelLogs,
-            ["upload"] => Self::Upload { id: None },
-            ["upload", id] => Self::Upload { id: Some(id) },
-            _ => return None,
-        })
-    }
-
-    fn takes(self, method: &Method) -> bool {
-        match self {
-            Self::Store | Self::CheckIn { .. } => method == Method::POST || method == Method::GET,
-            Self::Upload { id: Some(_) } => method == Method::PATCH,
-            _ => method == Method::POST,
-        }
-    }
-}
+type Routes = Router<Arc<Ingest>>;
 
 impl Ingest {
-    pub fn new(intake: Arc<Intake>) -> Arc<Self> {
-        let budget = body::Budget::new(intake.config.limits.max_inflight_size.0);
+    pub fn new(
+        processor: Arc<EnvelopeProcessor>,
+        health: Arc<Health>,
+        admission: Arc<AdmissionControl>,
+    ) -> Arc<Self> {
         Arc::new(Self {
-            health: Arc::new(Health::new(intake.clone())),
-            intake,
-            budget,
-            relays: directory::Directory::default(),
+            processor,
+            health,
+            admission,
+            budget: Arc::default(),
+            relay_keys: RelayKeys::default(),
         })
     }
 
-    /// Repeated slashes and a missing last one make no difference to any route.
-    pub async fn serve(
-        self: Arc<Self>,
-        request: http::Request<Body>,
-        peer: SocketAddr,
-        audience: Audience,
-    ) -> Response {
-        let (head, body) = request.into_parts();
-        let segments: Vec<_> = head
-            .uri
-            .path()
-            .split('/')
-            .filter(|segment| !segment.is_empty())
-            .collect();
-        let mut call = Call {
-            ingest: &self,
-            head: &head,
-            peer,
-            body: Some(body).into(),
-            reserved: self.budget.reservation(),
-            project_id: None,
+    /// Returns the service of one listener. Each request must carry its [`Peer`].
+    pub fn service(self: Arc<Self>, audience: Audience) -> Edge<Router> {
+        let mut router = Router::new().route("/api/relay/{*rest}", any(not_found));
+        if audience != Audience::Clients {
+            router = router.merge(health_routes());
+        }
+        router = if audience == Audience::Operators {
+            router.fallback(not_found)
+        } else {
+            router
+                .merge(client_routes())
+                .merge(relay_routes())
+                .fallback(unknown_path)
         };
-        let is_tunnel = || {
-            self.intake.config.tunnel.paths.iter().any(|path| {
-                path.split('/')
-                    .filter(|s| !s.is_empty())
-                    .eq(segments.iter().copied())
-            })
-        };
-        let mut response = match (&segments[..], audience) {
-            (["api", "relay", rest @ ..], Audience::Everyone | Audience::Operators) => {
-                self.health.serve(rest)
-            }
-            (["api", "relay", ..] | ["api"], _) | (_, Audience::Operators) => {
-                ApiError::not_found().into_response()
-            }
-            (["api", "store"], _) => call.serve_client(Route::Store, None).await,
-            (["api", project, rest @ ..], _) => match (Route::find(rest), *project, rest) {
-                (Some(route), ..) => call.serve_client(route, Some(project)).await,
-                (None, "0", ["relays", rest @ ..]) => Box::pin(relays::serve(&mut call, rest))
-                    .await
-                    .into_response(),
-                (None, ..) => Box::pin(forward::serve(&mut call, &segments))
-                    .await
-                    .into_response(),
-            },
-            _ if is_tunnel() => call.serve_client(Route::Tunnel, None).await,
-            _ => ApiError::not_found().into_response(),
-        };
-        call.discard_body().await;
-        let headers = response.headers_mut();
-        headers.insert(header::SERVER, HeaderValue::from_static(SERVER));
-        headers.insert(
-            const { HeaderName::from_static("cross-origin-resource-policy") },
-            HeaderValue::from_static("cross-origin"),
-        );
-        response
+        EdgeLayer.layer(router.with_state(self))
     }
 }
 
-impl Call<'_> {
-    async fn serve_client(&mut self, route: Route<'_>, project: Option<&str>) -> Response {
-        let mut response = if self.head.method == Method::OPTIONS {
-            self.preflight()
-        } else {
-            self.dispatch(route, project).await.into_response()
-        };
-        let headers = response.headers_mut();
-        headers.insert(
-            header::ACCESS_CONTROL_ALLOW_ORIGIN,
-            HeaderValue::from_static("*"),
+/// The routes on which SDKs and browsers send data. [`Edge`] gives each path its final slash.
+fn client_routes() -> Routes {
+    let with_get = |route: MethodRouter<_>| route.head(method_not_allowed);
+    let store = with_get(post(store::store).get(store::store));
+    let check_in = with_get(post(check_in::check_in).get(check_in::check_in));
+    let routes = [
+        ("/api/{project}/envelope/", post(envelopes::envelope)),
+        ("/api/{project}/store/", store.clone()),
+        ("/api/store/", store),
+        ("/api/{project}/security/", post(browser_reports::security)),
+        (
+            "/api/{project}/csp-report/",
+            post(browser_reports::security),
+        ),
+        ("/api/{project}/nel/", post(browser_reports::network_errors)),
+        (
+            "/api/{project}/reports/",
+            post(browser_reports::any_reports),
+        ),
+        ("/api/{project}/report/", post(browser_reports::any_reports)),
+        ("/api/{project}/minidump/", post(crash::minidump)),
+        ("/api/{project}/unreal/{key}/", post(crash::unreal)),
+        (
+            "/api/{project}/events/{event_id}/attachments/",
+            post(crash::attachments),
+        ),
+        ("/api/{project}/cron/{monitor}/", check_in.clone()),
+        ("/api/{project}/cron/{monitor}/{key}/", check_in),
+        (
+            "/api/{project}/integration/otlp/v1/traces/",
+            post(otlp::traces),
+        ),
+        ("/api/{project}/integration/otlp/v1/logs/", post(otlp::logs)),
+        (
+            "/api/{project}/integration/vercel/logs/",
+            post(vercel::logs),
+        ),
+        ("/api/{project}/upload/", post(upload::create)),
+        (
+            "/api/{project}/upload/{id}/",
+            patch(upload::append).head(upload::resume),
+        ),
+    ];
+
+    let mut router = Router::new();
+    for (path, route) in routes {
+        router = router.route(
+            path,
+            route
+                .options(layers::preflight)
+                .fallback(method_not_allowed),
         );
-        headers.insert(
-            header::ACCESS_CONTROL_EXPOSE_HEADERS,
-            HeaderValue::from_static("x-sentry-error,x-sentry-rate-limits,retry-after"),
-        );
-        response
     }
+    router.layer(map_response(async |response| {
+        layers::allow_any_origin(response)
+    }))
+}
 
-    fn preflight(&self) -> Response {
-        // An app that traces all its requests adds these to the SDK's too.
-        let asks_for_tracing = self
-            .header("access-control-request-headers")
-            .is_some_and(|names| names.contains("baggage") || names.contains("trace"));
-        let allowed = [
-            ALLOWED_HEADERS,
-            if asks_for_tracing {
-                ",sentry-trace,baggage,traceparent,tracestate"
-            } else {
-                ""
-            },
-        ]
-        .concat();
-        let headers = [
-            (header::ACCESS_CONTROL_ALLOW_METHODS, "POST"),
-            (header::ACCESS_CONTROL_MAX_AGE, "3600"),
-            (header::ACCESS_CONTROL_ALLOW_HEADERS, &allowed),
-        ];
-        (headers, ()).into_response()
+/// The routes that downstream relays call. What Baton cannot answer goes to the upstream.
+fn relay_routes() -> Routes {
+    let posted = |route: MethodRouter<_>| route.fallback(forward::forward);
+    Router::new()
+        .route("/api/0/relays/live/", any(relays::live))
+        .route(
+            "/api/0/relays/projectconfigs/",
+            posted(post(relays::project_configs)),
+        )
+        .route(
+            "/api/0/relays/publickeys/",
+            posted(post(relays::public_keys)),
+        )
+        .route("/api/0/relays/outcomes/", posted(post(relays::outcomes)))
+        .route("/api/0/relays/metrics/", posted(post(relays::metrics)))
+        .route(
+            "/api/0/relays/register/challenge/",
+            posted(post(relays::pass_on)),
+        )
+        .route(
+            "/api/0/relays/register/response/",
+            posted(post(relays::pass_on)),
+        )
+}
+
+fn health_routes() -> Routes {
+    Router::new()
+        .route("/api/relay/healthcheck/live/", any(health::live))
+        .route("/api/relay/healthcheck/ready/", any(health::ready))
+        .route("/api/relay/autoscaling/", get(health::autoscaling))
+}
+
+/// The tunnel's paths can change while Baton runs, so they are no routes of their own.
+async fn unknown_path(request: IngestRequest) -> ApiResult {
+    let path = request.head.uri.path();
+    if path
+        .strip_prefix("/api/")
+        .is_some_and(|rest| !rest.is_empty())
+    {
+        return forward::forward(request).await;
     }
-
-    async fn dispatch(&mut self, route: Route<'_>, project: Option<&str>) -> Answer {
-        if !route.takes(&self.head.method) {
-            return Err(ApiError::new(
-                StatusCode::METHOD_NOT_ALLOWED,
-                "method not allowed",
-            ));
-        }
-
-        self.project_id = project
-            .map(str::parse)
-            .transpose()
-            .map_err(|_| ApiError::bad_request("bad project path parameter"))?;
-        // The rare routes are boxed, so that the usual one does not carry their state.
-        match route {
-            Route::Envelope => envelopes::envelope(self, false).await,
-            rare => Box::pin(self.dispatch_rare(rare)).await,
-        }
+    if request
+        .config
+        .tunnel
+        .paths
+        .iter()
+        .any(|tunnel| layers::segments(tunnel).eq(layers::segments(path)))
+    {
+        return Ok(layers::allow_any_origin(envelopes::tunnel(request).await));
     }
+    otlp::explain_misdirected(&request).ok_or_else(ApiError::not_found)
+}
 
-    async fn dispatch_rare(&mut self, route: Route<'_>) -> Answer {
-        match route {
-            Route::Envelope | Route::Tunnel => {
-                envelopes::envelope(self, matches!(route, Route::Tunnel)).await
-            }
-            Route::Store => envelopes::store(self).await,
-            Route::Security => reports::security(self).await,
-            Route::NetworkErrors => reports::network_errors(self).await,
-            Route::CheckIn { monitor, key } => reports::check_in(self, monitor, key).await,
-            Route::OtlpTraces | Route::OtlpLogs => {
-                reports::otlp(self, matches!(route, Route::OtlpTraces)).await
-            }
-            Route::VercelLogs => reports::vercel_logs(self).await,
-            Route::Minidump => crash::minidump(self).await,
-            Route::Unreal { key } => crash::unreal(self, key).await,
-            Route::Attachments { event_id } => crash::attachments(self, event_id).await,
-            Route::Upload { id } => upload::serve(self, id.is_some()).await,
-        }
-    }
+/// This takes the request, so that its body is drained.
+async fn not_found(_: IngestRequest) -> ApiError {
+    ApiError::not_found()
+}
+
+async fn method_not_allowed(_: IngestRequest) -> ApiError {
+    ApiError::method_not_allowed()
 }

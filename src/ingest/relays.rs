@@ -1,290 +1,324 @@
-//! The routes that downstream relays call. A caller is known by its signature, and sees the config of
-//! a project only if it is internal or that project trusts its key.
+//! The routes that downstream relays call.
+//!
+//! A caller is known by its signature. It sees the config of a project only if it is internal, or
+//! if that project trusts its key.
 
 use std::collections::HashMap;
 use std::time::{Duration, Instant, SystemTime};
 
 use axum::Json;
 use axum::response::{IntoResponse, Response};
-use http::{Method, StatusCode, header};
-use serde::Deserialize;
+use futures_util::future::join_all;
+use http::{HeaderName, StatusCode, header};
 use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+use serde_json::value::RawValue;
 use serde_json::{Map, Value, json};
 use uuid::Uuid;
 
-use super::{Answer, ApiError, Call, forward};
+use super::{ApiError, ApiResult, IngestRequest, forward};
+use crate::blocking::offload;
 use crate::config::{EmitOutcomes, KnownRelay, Mode};
 use crate::policy::{Lookup, ProjectState};
+use crate::processor::AcceptError;
 use crate::protocol::encoding::Encoding;
-use crate::protocol::{ProjectKey, Quantities, RequestMeta};
+use crate::protocol::{ProjectKey, Quantities, RequestMeta, content_type};
 use crate::queue::{Record, Stream};
 use crate::upstream::{OUTCOMES_ROUTE, RELAY_ID, RELAY_SIGNATURE};
 
-const QUERY_LIMIT: usize = 256 << 10;
-const BATCH_LIMIT: usize = 50_000_000;
+const MAX_QUERY_BYTES: usize = 256 << 10;
+const MAX_BATCH_BYTES: usize = 50_000_000;
 
-pub(super) async fn serve(call: &mut Call<'_>, route: &[&str]) -> Answer {
-    let version = call
-        .query("version")
-        .and_then(|version| version.parse::<u32>().ok());
-    match (route, &call.head.method) {
-        (["live"], _) => Ok(Json(json!({"is_healthy": true})).into_response()),
-        (["projectconfigs"], &Method::POST) if version <= Some(3) => {
-            project_configs(call, version).await
-        }
-        (["publickeys"], &Method::POST) => public_keys(call).await,
-        (["outcomes"], &Method::POST) => outcomes(call).await,
-        (["metrics"], &Method::POST) => metrics(call).await,
-        (["register", "challenge" | "response"] | ["projectconfigs"], &Method::POST) => {
-            let request = forward::copy_request(call);
-            forward::stream(call, request, QUERY_LIMIT, Duration::ZERO).await
-        }
-        _ => forward::serve(call, &[&["api", "0", "relays"], route].concat()).await,
-    }
+/// The only version of the route for project configs that Baton answers itself.
+const CONFIG_VERSION: u32 = 3;
+
+pub(super) async fn live() -> Json<Value> {
+    Json(json!({"is_healthy": true}))
 }
 
-/// The caller, and the JSON that it signed.
-async fn signed<T: DeserializeOwned>(
-    call: &mut Call<'_>,
+/// Passes on a request that only the upstream can answer, whatever `http.forward` says.
+pub(super) async fn pass_on(mut request: IngestRequest) -> ApiResult {
+    let outgoing = forward::copy_request(&request);
+    forward::stream(&mut request, outgoing, MAX_QUERY_BYTES, Duration::ZERO).await
+}
+
+async fn look_up(
+    request: &IngestRequest,
+    ids: &[Uuid],
+) -> Result<HashMap<Uuid, Option<KnownRelay>>, ApiError> {
+    let ingest = &request.ingest;
+    let relays = ingest
+        .relay_keys
+        .look_up(ids, &request.config, &ingest.processor.upstream)
+        .await;
+    relays.map_err(|error| ApiError::new(StatusCode::SERVICE_UNAVAILABLE, error))
+}
+
+/// Returns the caller, and the JSON that it has signed.
+async fn signed<T: DeserializeOwned + Send + 'static>(
+    request: &mut IngestRequest,
     limit: usize,
 ) -> Result<(KnownRelay, T), ApiError> {
-    let refuse = |detail: String| ApiError::new(StatusCode::UNAUTHORIZED, detail);
-    let header = |name| {
-        call.header(name)
-            .ok_or_else(|| refuse(format!("missing header: {name}")))
+    let unauthorized = |detail: &str| ApiError::new(StatusCode::UNAUTHORIZED, detail);
+    let required = |name: HeaderName| {
+        let value = request.header(&name).map(String::from);
+        value.ok_or_else(|| unauthorized(&format!("missing header: {name}")))
     };
-    let id = header(RELAY_ID)?
-        .parse::<Uuid>()
-        .map_err(|_| refuse(format!("malformed header: {RELAY_ID}")))?;
-    let signature = header(RELAY_SIGNATURE)?;
-    let relay = call
-        .ingest
-        .relays
-        .look_up(&call.ingest.intake, &[id])
-        .await?
-        .remove(&id)
-        .flatten();
-    let relay = relay.ok_or_else(|| refuse("unknown relay id".into()))?;
-    let body = call.read_body(limit).await?;
-    if !relay.public_key.verify(&body, signature, None) {
-        return Err(refuse("invalid relay signature".into()));
-    }
-    Ok((
-        relay,
-        serde_json::from_slice(&body)
-            .map_err(|error| ApiError::bad_request("invalid JSON data").because(error))?,
-    ))
+    let id = required(RELAY_ID)?
+        .parse()
+        .map_err(|_| unauthorized(&format!("malformed header: {RELAY_ID}")))?;
+    let signature = required(RELAY_SIGNATURE)?;
+    let relay = look_up(request, &[id]).await?.remove(&id).flatten();
+    let relay = relay.ok_or_else(|| unauthorized("unknown relay id"))?;
+
+    let body = request.read_body(limit).await?;
+    request
+        .memory
+        .grow(crate::pipeline::index_footprint(&body))?;
+    offload(body.len(), move || {
+        if !relay.public_key.verify(&body, &signature, None) {
+            return Err(unauthorized("invalid relay signature"));
+        }
+        match serde_json::from_slice(&body) {
+            Ok(content) => Ok((relay, content)),
+            Err(error) => Err(ApiError::bad_request("invalid JSON data").because(error)),
+        }
+    })
+    .await
 }
 
-async fn signed_by_internal<T: DeserializeOwned>(call: &mut Call<'_>) -> Result<T, ApiError> {
-    let (relay, request) = signed(call, BATCH_LIMIT).await?;
-    relay.internal.then_some(request).ok_or_else(|| {
-        ApiError::new(
+async fn signed_by_internal<T: DeserializeOwned + Send + 'static>(
+    request: &mut IngestRequest,
+) -> Result<T, ApiError> {
+    let (relay, content) = signed(request, MAX_BATCH_BYTES).await?;
+    if !relay.internal {
+        return Err(ApiError::new(
             StatusCode::FORBIDDEN,
             "only internal relays may call this route",
-        )
-    })
-}
-
-async fn public_keys(call: &mut Call<'_>) -> Answer {
-    #[derive(Deserialize)]
-    struct Request {
-        relay_ids: Vec<Uuid>,
-    }
-    let (_, Request { relay_ids }) = signed(call, QUERY_LIMIT).await?;
-    let relays = call
-        .ingest
-        .relays
-        .look_up(&call.ingest.intake, &relay_ids)
-        .await?;
-    let describe =
-        |relay: KnownRelay| json!({"publicKey": relay.public_key, "internal": relay.internal});
-    Ok(Json(json!({"relays": relays.into_iter().map(|(id, relay)| (id.to_string(), json!(relay.map(describe)))).collect::<Map<_, _>>()})).into_response())
-}
-
-async fn project_configs(call: &mut Call<'_>, version: Option<u32>) -> Answer {
-    #[derive(Deserialize)]
-    #[serde(rename_all = "camelCase")]
-    struct Request {
-        public_keys: Vec<Value>,
-        revisions: Option<Value>,
-        #[serde(default)]
-        full_config: bool,
-        #[serde(default)]
-        global: bool,
-    }
-    if version != Some(3) {
-        return Err(ApiError::bad_request(
-            "This API version is no longer supported, upgrade your Relay or Client",
         ));
     }
-    let (caller, request): (_, Request) = signed(call, QUERY_LIMIT).await?;
-    let intake = &call.ingest.intake;
-    let now = Instant::now();
-    let revisions = request
-        .revisions
-        .filter(|list| {
-            list.as_array()
-                .is_some_and(|list| list.len() == request.public_keys.len())
-        })
-        .unwrap_or_default();
-    let mut configs = Map::new();
-    let mut pending = Vec::new();
-    let mut unchanged = Vec::new();
-    for (index, key) in request
-        .public_keys
-        .iter()
-        .enumerate()
-        .filter_map(|(index, key)| Some((index, key.as_str()?.parse::<ProjectKey>().ok()?)))
-    {
-        let mut config = match (
-            intake.config.relay.mode,
-            intake.policies.project_state(key, now),
-        ) {
-            (Mode::Proxy, _) if caller.internal => {
-                json!({"disabled": false, "publicKeys": [], "config": {}})
-            }
-            (_, ProjectState::Enabled(project))
-                if caller.internal || project.trusted_relays.contains(&caller.public_key) =>
-            {
-                if project
-                    .revision
-                    .as_deref()
-                    .is_some_and(|revision| revisions[index] == revision)
-                {
-                    unchanged.push(key);
-                    continue;
-                }
-                project.for_downstream(caller.internal && request.full_config)
-            }
-            (_, state) => {
-                pending.extend(matches!(state, ProjectState::Pending).then_some(key));
-                continue;
-            }
-        };
-        if let Some(upstream) = &intake.config.relay.advertised_upstream {
-            config["upstream"] = json!(upstream);
-        }
-        configs.insert(key.to_string(), config);
-    }
-    let mut answer = json!({"configs": configs});
-    for (name, keys) in [("pending", pending), ("unchanged", unchanged)]
-        .into_iter()
-        .filter(|(_, keys)| !keys.is_empty())
-    {
-        answer[name] = json!(keys);
-    }
-    if request.global {
-        let global = intake.policies.global();
-        answer["globalStatus"] = json!(if global.is_some() { "ready" } else { "pending" });
-        answer["global"] = global.map_or(json!({}), |global| global.source.clone());
-    }
-    Ok(compressed_json(call, &answer))
+    Ok(content)
 }
 
-fn compressed_json(call: &Call<'_>, answer: &Value) -> Response {
-    let accepted = call
-        .header("accept-encoding")
+pub(super) async fn public_keys(mut request: IngestRequest) -> ApiResult {
+    #[derive(Deserialize)]
+    struct Query {
+        relay_ids: Vec<Uuid>,
+    }
+    let (_, query): (_, Query) = signed(&mut request, MAX_QUERY_BYTES).await?;
+    let mut relays = Map::new();
+    for (id, relay) in look_up(&request, &query.relay_ids).await? {
+        let description =
+            relay.map(|relay| json!({"publicKey": relay.public_key, "internal": relay.internal}));
+        relays.insert(id.to_string(), json!(description));
+    }
+    Ok(Json(json!({"relays": relays})).into_response())
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "camelCase")]
+struct ConfigQuery {
+    public_keys: Vec<Value>,
+    #[serde(default)]
+    revisions: Value,
+    #[serde(default)]
+    full_config: bool,
+    #[serde(default)]
+    global: bool,
+}
+
+impl ConfigQuery {
+    /// Returns each key that can be read, once, with the revision that the caller holds.
+    fn keys(&self) -> indexmap::IndexMap<ProjectKey, Option<&str>> {
+        let revisions = self
+            .revisions
+            .as_array()
+            .filter(|list| list.len() == self.public_keys.len());
+        let key_at = |(index, key): (usize, &Value)| {
+            let revision = revisions.and_then(|list| list[index].as_str());
+            Some((key.as_str()?.parse().ok()?, revision))
+        };
+        self.public_keys
+            .iter()
+            .enumerate()
+            .filter_map(key_at)
+            .collect()
+    }
+}
+
+#[derive(Default, Serialize)]
+#[serde(rename_all = "camelCase")]
+struct ConfigResponse {
+    configs: indexmap::IndexMap<ProjectKey, Box<RawValue>>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pending: Vec<ProjectKey>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    unchanged: Vec<ProjectKey>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    global_status: Option<&'static str>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    global: Option<Value>,
+}
+
+pub(super) async fn project_configs(mut request: IngestRequest) -> ApiResult {
+    match request
+        .query("version")
+        .and_then(|version| version.parse::<u32>().ok())
+    {
+        Some(CONFIG_VERSION) => {}
+        Some(version) if version > CONFIG_VERSION => return pass_on(request).await,
+        _ => {
+            return Err(ApiError::bad_request(
+                "This API version is no longer supported, upgrade your Relay or Client",
+            ));
+        }
+    }
+    let (caller, query): (_, ConfigQuery) = signed(&mut request, MAX_QUERY_BYTES).await?;
+    // Each config is decompressed and written anew, which is like processing this many bytes.
+    let work_size = query.public_keys.len() * (64 << 10);
+    offload(work_size, move || {
+        let response = answer_query(&request, &caller, &query);
+        Ok(compressed_json(&request, &response))
+    })
+    .await
+}
+
+fn answer_query(
+    request: &IngestRequest,
+    caller: &KnownRelay,
+    query: &ConfigQuery,
+) -> ConfigResponse {
+    let policies = &request.ingest.processor.policies;
+    let now = Instant::now();
+    let mut response = ConfigResponse::default();
+    for (key, revision) in query.keys() {
+        let mut config = match policies.project_state(key, now) {
+            _ if request.config.relay.mode == Mode::Proxy && caller.internal => {
+                json!({"disabled": false, "publicKeys": [], "config": {}})
+            }
+            ProjectState::Enabled(project)
+                if caller.internal || project.trusted_relays.contains(&caller.public_key) =>
+            {
+                if revision.is_some() && revision == project.revision.as_deref() {
+                    response.unchanged.push(key);
+                    continue;
+                }
+                project.for_downstream(caller.internal && query.full_config)
+            }
+            ProjectState::Pending => {
+                response.pending.push(key);
+                continue;
+            }
+            ProjectState::Enabled(_) | ProjectState::Disabled => continue,
+        };
+        if let Some(upstream) = &request.config.relay.advertised_upstream {
+            config["upstream"] = json!(upstream);
+        }
+        if let Ok(text) = serde_json::value::to_raw_value(&config) {
+            response.configs.insert(key, text);
+        }
+    }
+
+    if query.global {
+        let global = policies.global();
+        response.global_status = Some(if global.is_some() { "ready" } else { "pending" });
+        response.global = Some(global.map_or(json!({}), |global| global.source.clone()));
+    }
+    response
+}
+
+fn compressed_json(request: &IngestRequest, content: &impl Serialize) -> Response {
+    let accepted = request
+        .header(header::ACCEPT_ENCODING)
         .unwrap_or_default()
         .split(',')
         .filter_map(Encoding::from_header);
-    let encoding = accepted
+    let best = accepted
         .filter(|&encoding| encoding != Encoding::Identity)
         .max_by_key(|&encoding| encoding == Encoding::Gzip);
-    match encoding.and_then(|encoding| {
-        Some((
-            encoding,
-            encoding.encode(answer.to_string().as_bytes()).ok()?,
-        ))
-    }) {
-        Some((encoding, body)) => (
-            [
-                (header::CONTENT_TYPE, "application/json"),
-                (header::CONTENT_ENCODING, encoding.name()),
-            ],
-            body,
-        )
-            .into_response(),
-        None => Json(answer).into_response(),
+    if let Some(encoding) = best
+        && let Ok(body) = encoding.encode(&serde_json::to_vec(content).unwrap_or_default())
+    {
+        let headers = [
+            (header::CONTENT_TYPE, content_type::JSON),
+            (header::CONTENT_ENCODING, encoding.name()),
+        ];
+        return (headers, body).into_response();
     }
+    Json(content).into_response()
 }
 
-async fn outcomes(call: &mut Call<'_>) -> Answer {
-    #[derive(Deserialize)]
-    struct Request {
+fn accepted() -> Response {
+    (StatusCode::ACCEPTED, Json(json!({}))).into_response()
+}
+
+pub(super) async fn outcomes(mut request: IngestRequest) -> ApiResult {
+    #[derive(Deserialize, Serialize)]
+    struct Batch {
         #[serde(default)]
-        outcomes: Vec<Map<String, Value>>,
+        outcomes: Vec<Box<RawValue>>,
     }
-    let Request { outcomes } = signed_by_internal(call).await?;
-    let intake = &call.ingest.intake;
-    if intake.config.outcomes.emit_outcomes != EmitOutcomes::True {
+    let batch: Batch = signed_by_internal(&mut request).await?;
+    if request.config.outcomes.emit_outcomes != EmitOutcomes::True {
         return Err(ApiError::new(
             StatusCode::FORBIDDEN,
             "this relay does not send outcomes; see `outcomes.emit_outcomes`",
         ));
     }
-    let record = Record::new(
-        RequestMeta::own(ProjectKey::NONE, None, SystemTime::now()),
-        Quantities::default(),
-        "",
-    );
-    let record = Record {
-        route: Some(OUTCOMES_ROUTE.into()),
-        ..record
-    }
-    .with_body(
-        json!({"outcomes": outcomes}).to_string().into(),
-        Encoding::Identity,
-    );
-    intake
+    let body = serde_json::to_vec(&batch).map_err(ApiError::invalid_json)?;
+    let sender = RequestMeta::own(ProjectKey::NONE, None, SystemTime::now());
+    let mut record = Record::new(sender, Quantities::default(), body);
+    record.route = Some(OUTCOMES_ROUTE.into());
+    request
+        .ingest
+        .processor
         .queue
         .store(&[(Stream::Bulk, record)])
         .await
-        .map_err(crate::intake::Refusal::from)?;
-    Ok((StatusCode::ACCEPTED, Json(json!({}))).into_response())
+        .map_err(AcceptError::from)?;
+    Ok(accepted())
 }
 
-async fn metrics(call: &mut Call<'_>) -> Answer {
+pub(super) async fn metrics(mut request: IngestRequest) -> ApiResult {
     #[derive(Deserialize)]
-    struct Request {
-        buckets: HashMap<ProjectKey, Vec<Value>>,
+    struct Batch {
+        buckets: HashMap<ProjectKey, Vec<Box<RawValue>>>,
     }
-    let Request { buckets } = signed_by_internal(call).await?;
-    let intake = &call.ingest.intake;
-    // All configs first: a 503 after some buckets were taken would have them counted twice.
-    let known = futures_util::future::join_all(buckets.into_iter().map(async |(key, buckets)| {
-        let sender = RequestMeta {
-            is_internal: true,
-            ..RequestMeta::anonymous(key, None, SystemTime::now())
-        };
-        (
-            intake
-                .await_policy(&sender, None, intake.config.http.timeout.get())
-                .await,
-            sender,
-            buckets,
-        )
-    }));
-    let known = known.await;
-    if known
+    let batch: Batch = signed_by_internal(&mut request).await?;
+    let processor = &request.ingest.processor;
+    let sender_of = |key| RequestMeta {
+        is_internal: true,
+        ..RequestMeta::anonymous(key, None, SystemTime::now())
+    };
+
+    // All configs come first. A 503 after some buckets were taken would have those counted twice.
+    let timeout = request.config.http.timeout.get();
+    let look_up = async |key: &ProjectKey| {
+        processor
+            .await_policy(&sender_of(*key), None, timeout)
+            .await
+    };
+    let lookups = join_all(batch.buckets.keys().map(look_up)).await;
+    if lookups
         .iter()
-        .any(|(lookup, ..)| matches!(lookup, Lookup::Pending))
+        .any(|lookup| matches!(lookup, Lookup::Pending))
     {
-        return Err(crate::intake::Refusal::NoConfig.into());
+        return Err(AcceptError::NoConfig.into());
     }
-    for (lookup, sender, buckets) in known {
+
+    for ((key, texts), lookup) in batch.buckets.into_iter().zip(lookups) {
         if let Lookup::Ready(policy) = lookup {
-            intake
-                .accept_buckets(
-                    buckets
-                        .into_iter()
-                        .filter_map(|bucket| serde_json::from_value(bucket).ok())
-                        .collect(),
-                    sender,
-                    policy,
-                )
+            let size = texts.iter().map(|text| text.get().len()).sum();
+            let read = move || {
+                texts
+                    .iter()
+                    .filter_map(|text| serde_json::from_str(text.get()).ok())
+                    .collect()
+            };
+            processor
+                .accept_buckets(offload(size, read).await, sender_of(key), policy)
                 .await?;
         }
     }
-    Ok((StatusCode::ACCEPTED, Json(json!({}))).into_response())
+    Ok(accepted())
 }

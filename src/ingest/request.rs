@@ -1,20 +1,28 @@
-//! What a request tells of its sender, and the last steps that all client routes share.
+//! The extractor that every route takes: what a request tells of its sender, and how it hands an
+//! envelope in.
 
 use std::net::IpAddr;
+use std::sync::Arc;
 use std::time::SystemTime;
 
+use axum::extract::{FromRequest, FromRequestParts, RawPathParams, Request};
 use uuid::Uuid;
 
-use super::{ApiError, Call};
-use crate::config::Network;
+use super::body::UnreadBody;
+use super::budget::Reservation;
+use super::{ApiError, Ingest, Peer};
+use crate::blocking::offload;
+use crate::config::{Config, Network};
 use crate::json::Document;
+use crate::pipeline;
+use crate::processor::Accepted;
 use crate::protocol::auth::{Auth, AuthError, AuthSources};
 use crate::protocol::{
     CLIENT_HINTS, Envelope, RequestMeta, parse_address, parse_uuid, random_uuid,
 };
-use crate::rules::limits::RateLimits;
 use crate::upstream::{RELAY_ID, RELAY_SIGNATURE};
 
+/// The headers that may name the client, best first.
 const FORWARDING_HEADERS: [&str; 4] = [
     "cf-connecting-ip",
     "x-vercel-forwarded-for",
@@ -22,168 +30,246 @@ const FORWARDING_HEADERS: [&str; 4] = [
     "x-forwarded-for",
 ];
 
+pub(super) struct IngestRequest {
+    pub ingest: Arc<Ingest>,
+    /// The config as it was when the request came.
+    pub config: Arc<Config>,
+    pub head: http::request::Parts,
+    pub body: UnreadBody,
+    pub memory: Reservation,
+    /// The project that the path names, or for a tunnel the envelope.
+    pub project_id: Option<u64>,
+    peer: IpAddr,
+    parameters: RawPathParams,
+}
+
+/// What became of an envelope that was handed in.
+pub(super) struct Submitted {
+    pub event_id: Option<Uuid>,
+    pub accepted: Accepted,
+}
+
+impl Submitted {
+    /// Fails with a 429 if there are limits that the sender should hear of.
+    pub fn unless_limited(self) -> Result<Option<Uuid>, ApiError> {
+        ApiError::unless_limited(self.accepted.limits)?;
+        Ok(self.event_id)
+    }
+}
+
+impl FromRequest<Arc<Ingest>> for IngestRequest {
+    type Rejection = ApiError;
+
+    async fn from_request(request: Request, ingest: &Arc<Ingest>) -> Result<Self, ApiError> {
+        let (mut head, body) = request.into_parts();
+        let config = ingest.processor.config.get();
+        let parameters = RawPathParams::from_request_parts(&mut head, ingest).await;
+        let mut request = Self {
+            ingest: ingest.clone(),
+            body: UnreadBody::new(body, &head),
+            memory: Reservation::new(ingest.budget.clone(), &config.limits),
+            project_id: None,
+            peer: head
+                .extensions
+                .get()
+                .map_or(IpAddr::from([0; 4]), |Peer(peer)| peer.ip().to_canonical()),
+            parameters: parameters.map_err(|_| ApiError::bad_request("the path is not UTF-8"))?,
+            config,
+            head,
+        };
+        if let Some(project) = request.parameter("project") {
+            let id = project
+                .parse()
+                .map_err(|_| ApiError::bad_request("bad project path parameter"))?;
+            request.project_id = Some(id);
+        }
+        Ok(request)
+    }
+}
+
 fn is_among(address: IpAddr, networks: &[Network]) -> bool {
     networks.iter().any(|network| network.0.contains(&address))
 }
 
-/// The chain from its last entry that no trusted proxy vouches for; what is before that may be forged.
+/// Returns the chain from the last entry that is no trusted proxy. What is before it may be forged.
 fn trusted_tail(chain: &str, proxies: &[Network]) -> String {
     let entries: Vec<_> = chain.split(',').map(str::trim).collect();
-    let client = entries
-        .iter()
-        .rposition(|entry| parse_address(entry).is_none_or(|address| !is_among(address, proxies)));
-    entries[client.unwrap_or(0)..].join(", ")
+    let is_client =
+        |entry: &&str| parse_address(entry).is_none_or(|address| !is_among(address, proxies));
+    let client = entries.iter().rposition(is_client).unwrap_or(0);
+    entries[client..].join(", ")
 }
 
-impl<'a> Call<'a> {
-    pub(super) fn header(&self, name: &str) -> Option<&'a str> {
-        self.head
-            .headers
-            .get(name)
-            .and_then(|value| str::from_utf8(value.as_bytes()).ok())
+impl IngestRequest {
+    pub fn header(&self, name: impl http::header::AsHeaderName) -> Option<&str> {
+        str::from_utf8(self.head.headers.get(name)?.as_bytes()).ok()
     }
 
-    pub(super) fn query(&self, name: &str) -> Option<String> {
-        form_urlencoded::parse(self.head.uri.query()?.as_bytes())
+    /// Returns a parameter of the route's path, decoded.
+    pub fn parameter(&self, name: &str) -> Option<&str> {
+        let (_, value) = self.parameters.iter().find(|(found, _)| *found == name)?;
+        Some(value)
+    }
+
+    pub fn query(&self, name: &str) -> Option<String> {
+        let mut pairs = form_urlencoded::parse(self.head.uri.query()?.as_bytes());
+        pairs
             .find(|(found, _)| found == name)
             .map(|(_, value)| value.into_owned())
     }
 
-    /// The content type in lower case, without its parameters.
-    pub(super) fn media_type(&self) -> String {
-        self.header("content-type")
-            .and_then(|value| value.split(';').next())
-            .unwrap_or_default()
-            .trim()
-            .to_ascii_lowercase()
+    /// Returns the content type in lower case, without its parameters.
+    pub fn media_type(&self) -> String {
+        let value = self.header("content-type").unwrap_or_default();
+        let essence = value.split(';').next().unwrap_or_default();
+        essence.trim().to_ascii_lowercase()
     }
 
-    pub(super) fn auth(&self, path_key: Option<&str>) -> Result<Auth, AuthError> {
-        let sentry_auth = self.header("x-sentry-auth");
-        let authorization = self.header("authorization");
+    pub fn auth(&self) -> Result<Auth, AuthError> {
         Auth::from_request(AuthSources {
-            sentry_auth,
-            authorization,
+            sentry_auth: self.header("x-sentry-auth"),
+            authorization: self.header("authorization"),
             query: self.head.uri.query().unwrap_or_default(),
-            path_key,
+            path_key: self.parameter("key"),
         })
     }
 
-    /// Whether the peer may say whom it forwards for.
-    pub(super) fn trusts_peer(&self) -> bool {
-        self.ingest
-            .intake
-            .config
-            .relay
-            .trusted_proxies
-            .as_ref()
-            .is_none_or(|proxies| is_among(self.peer.ip().to_canonical(), proxies))
-    }
-
-    pub(super) fn forwarded_chain(&self) -> String {
-        let proxies = self.ingest.intake.config.relay.trusted_proxies.as_ref();
-        // A proxy that appends to `X-Forwarded-For` passes the other headers on as the client made them up.
-        let names = &FORWARDING_HEADERS[if proxies.is_some() { 3 } else { 0 }..];
-        let values = |name: &&str| {
-            self.head
-                .headers
-                .get_all(*name)
-                .iter()
-                .filter_map(|value| value.to_str().ok())
-                .filter(|value| !value.is_empty())
-                .collect::<Vec<_>>()
+    /// Returns the addresses that the request has passed, the client's first.
+    pub fn forwarded_chain(&self) -> String {
+        let proxies = self.config.relay.trusted_proxies.as_ref();
+        // A proxy that appends to `X-Forwarded-For` passes the others on as the client made them up.
+        let names = if proxies.is_some() {
+            &["x-forwarded-for"]
+        } else {
+            &FORWARDING_HEADERS[..]
         };
-        let mut chain = names
-            .iter()
-            .map(values)
-            .find(|values| !values.is_empty())
-            .unwrap_or_default();
-        let peer = self.peer.ip().to_canonical().to_string();
-        chain.push(&peer);
-        proxies.map_or_else(
-            || chain.join(", "),
-            |proxies| trusted_tail(&chain.join(", "), proxies),
-        )
-    }
-
-    pub(super) fn sender(&self, auth: Auth) -> RequestMeta {
-        let text = |name: &str| self.header(name).map(String::from);
-        let config = &self.ingest.intake.config;
-        let now = SystemTime::now();
-        let web_url = |name| {
-            url::Url::parse(self.header(name)?)
-                .ok()
-                .filter(|url| matches!(url.scheme(), "http" | "https"))
-        };
-        let signature = text(RELAY_SIGNATURE);
-        let relay = signature.as_ref().and_then(|_| {
-            config
-                .auth
-                .static_relays
-                .get(&self.header(RELAY_ID)?.parse().ok()?)
-        });
-        let has_hints = self.head.headers.contains_key("sec-ch-ua");
-        RequestMeta {
-            // A referrer's path and query are no part of the origin, and may be personal.
-            origin: web_url("origin")
-                .or_else(|| web_url("referer"))
-                .map(|url| format!("{}/", url.origin().ascii_serialization())),
-            remote_addr: Some(self.peer.ip().to_canonical()),
-            forwarded_for: self.forwarded_chain(),
-            user_agent: text("user-agent"),
-            client_hints: CLIENT_HINTS.map(|(name, _)| has_hints.then(|| text(name)).flatten()),
-            is_internal: relay
-                .zip(signature.as_ref())
-                .is_some_and(|(relay, signature)| {
-                    relay.internal
-                        && relay.public_key.verify(
-                            b"",
-                            signature,
-                            Some((now, config.auth.signature_max_age.get())),
-                        )
-                }),
-            signature,
-            ..RequestMeta::new(auth, self.project_id, now)
+        let mut chain = String::new();
+        for name in names {
+            for value in self.head.headers.get_all(*name) {
+                if let Ok(value) = value.to_str()
+                    && !value.is_empty()
+                {
+                    chain.extend([value, ", "]);
+                }
+            }
+            if !chain.is_empty() {
+                break;
+            }
+        }
+        chain.push_str(&self.peer.to_string());
+        match proxies {
+            Some(proxies) => trusted_tail(&chain, proxies),
+            None => chain,
         }
     }
 
-    /// Hands an envelope in. Returns its event id, and the limits that its sender should hear of.
-    pub(super) async fn submit(
+    /// Returns the sender of a request that must carry its own DSN key.
+    pub fn authenticated_sender(&self) -> Result<RequestMeta, AuthError> {
+        Ok(self.sender(self.auth()?))
+    }
+
+    pub fn sender(&self, auth: Auth) -> RequestMeta {
+        let now = SystemTime::now();
+        let text = |name: &str| self.header(name).map(String::from);
+        let mut sender = RequestMeta {
+            origin: self
+                .origin_in("origin")
+                .or_else(|| self.origin_in("referer")),
+            remote_addr: Some(self.peer),
+            forwarded_for: self.forwarded_chain(),
+            user_agent: text("user-agent"),
+            is_internal: self.is_from_internal_relay(now),
+            signature: self.header(RELAY_SIGNATURE).map(String::from),
+            ..RequestMeta::new(auth, self.project_id, now)
+        };
+        if self.head.headers.contains_key("sec-ch-ua") {
+            sender.client_hints = CLIENT_HINTS.map(|(name, _)| text(name));
+        }
+        sender.shorten_texts();
+        sender
+    }
+
+    /// Returns the origin of the URL in a header. A referrer's path and query may be personal.
+    fn origin_in(&self, name: &str) -> Option<String> {
+        let url = url::Url::parse(self.header(name)?).ok()?;
+        matches!(url.scheme(), "http" | "https")
+            .then(|| format!("{}/", url.origin().ascii_serialization()))
+    }
+
+    fn is_from_internal_relay(&self, now: SystemTime) -> bool {
+        let auth = &self.config.auth;
+        let relay = self
+            .header(RELAY_ID)
+            .and_then(|id| auth.static_relays.get(&id.parse().ok()?));
+        let Some((relay, signature)) = relay.zip(self.header(RELAY_SIGNATURE)) else {
+            return false;
+        };
+        relay.internal
+            && relay
+                .public_key
+                .verify(b"", signature, Some((now, auth.signature_max_age.get())))
+    }
+
+    /// Charges the budget for processing `envelope`. That covers the body which it came from.
+    pub async fn reserve_for(&mut self, envelope: Envelope) -> Result<Envelope, ApiError> {
+        let (footprint, envelope) = offload(envelope.estimated_size(), move || {
+            (pipeline::footprint(&envelope), envelope)
+        })
+        .await;
+        self.memory.resize(footprint.max(self.memory.needed()))?;
+        Ok(envelope)
+    }
+
+    /// Charges the budget for an envelope, and hands it in.
+    pub async fn submit(
+        &mut self,
+        envelope: Envelope,
+        sender: RequestMeta,
+    ) -> Result<Submitted, ApiError> {
+        let envelope = self.reserve_for(envelope).await?;
+        self.submit_reserved(envelope, sender).await
+    }
+
+    /// Hands in an envelope that the budget has been charged for.
+    pub async fn submit_reserved(
         &self,
         mut envelope: Envelope,
         sender: RequestMeta,
-    ) -> Result<(Option<Uuid>, RateLimits), ApiError> {
+    ) -> Result<Submitted, ApiError> {
         self.ingest
             .health
             .check_memory()
             .map_err(ApiError::unavailable)?;
-        let mut event_id = envelope.event_id();
-        if event_id.is_none()
+        if envelope.event_id().is_none()
             && envelope
                 .items
                 .iter()
                 .any(|item| item.kind().is_event_bound())
         {
-            let event = envelope.items.iter().find(|item| {
-                item.kind().is_event()
-                    && item.payload().len() <= self.ingest.intake.config.limits.max_event_size.0
-            });
-            let own = event.and_then(|event| {
-                parse_uuid(
-                    &Document::parse(event.payload())
-                        .ok()?
-                        .root()
-                        .str("event_id")?,
-                )
-            });
-            envelope.set_event_id(*event_id.insert(own.unwrap_or_else(random_uuid)));
+            envelope.set_event_id(self.id_in_payload(&envelope).unwrap_or_else(random_uuid));
         }
-        let limits = if envelope.items.is_empty() {
-            RateLimits::default()
-        } else {
-            self.ingest.intake.accept(envelope, sender).await?
-        };
-        Ok((event_id, limits))
+        let event_id = envelope.event_id();
+        if envelope.items.is_empty() {
+            return Ok(Submitted {
+                event_id,
+                accepted: Accepted::default(),
+            });
+        }
+        let accepted = self.ingest.processor.accept(envelope, sender).await?;
+        Ok(Submitted { event_id, accepted })
+    }
+
+    fn id_in_payload(&self, envelope: &Envelope) -> Option<Uuid> {
+        let event = envelope.items.iter().find(|item| item.kind().is_event())?;
+        if event.payload().len() > self.config.limits.max_event_size.0 {
+            return None;
+        }
+        parse_uuid(
+            &Document::parse(event.payload())
+                .ok()?
+                .root()
+                .str("event_id")?,
+        )
     }
 }
 

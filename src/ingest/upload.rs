@@ -2,55 +2,33 @@
 
 use std::time::Duration;
 
-use http::StatusCode;
+use http::{StatusCode, header};
 
-use super::{Answer, ApiError, Call, forward};
+use super::{ApiError, ApiResult, IngestRequest, forward};
 use crate::json::NewValue;
-use crate::pipeline::{Rejection, admit};
-use crate::policy::{Feature, Lookup};
-use crate::protocol::{Envelope, Item, content_type};
+use crate::pipeline::{AdmitError, admit};
+use crate::policy::Lookup;
+use crate::processor::AcceptError;
+use crate::protocol::{Envelope, Item, RequestMeta, content_type};
 use crate::upstream::header_value;
 
 const TUS_VERSION: &str = "1.0.0";
-/// The upstream answers only once it has stored the file, which may take far longer than an envelope.
-const STORAGE_PATIENCE: Duration = Duration::from_secs(300);
 const CHUNK_TYPE: &str = "application/offset+octet-stream";
 
-/// `POST` announces a file, and `PATCH` brings all of it.
-pub(super) async fn serve(call: &mut Call<'_>, is_patch: bool) -> Answer {
-    let intake = &call.ingest.intake;
-    let sender = call.sender(call.auth(None)?);
-    let limit = intake.config.limits.max_upload_size.0;
-    if call.header("tus-resumable") != Some(TUS_VERSION) {
-        return Err(ApiError::bad_request(format!(
-            "expected the header `Tus-Resumable: {TUS_VERSION}`"
-        )));
+/// The upstream answers only once it has stored the file, which takes longer than an envelope.
+const STORAGE_TIMEOUT: Duration = Duration::from_secs(300);
+
+/// `POST` announces a file.
+pub(super) async fn create(mut request: IngestRequest) -> ApiResult {
+    let sender = tus_sender(&request)?;
+    if !request.media_type().is_empty() {
+        return Err(ApiError::unsupported_type("none"));
     }
-    if call.media_type() != if is_patch { CHUNK_TYPE } else { "" } {
-        return Err(ApiError::unsupported_type(if is_patch {
-            CHUNK_TYPE
-        } else {
-            "none"
-        }));
-    }
-    if is_patch && call.header("upload-offset") != Some("0") {
-        return Err(ApiError::new(
-            StatusCode::CONFLICT,
-            "expected the header `Upload-Offset: 0`",
-        ));
-    }
-    let length = if is_patch {
-        call.query("length")
-    } else {
-        call.header("upload-length").map(String::from)
-    };
     let length = match (
-        length.map(|length| length.parse::<usize>()),
-        call.header("upload-defer-length"),
+        request.header("upload-length"),
+        request.header("upload-defer-length"),
     ) {
-        (Some(Ok(length)), None) if length > limit => return Err(ApiError::too_large(limit)),
-        (Some(Ok(length)), None) => Some(length),
-        (None, _) if is_patch => None,
+        (Some(text), None) => Some(parse_length(text, &request)?),
         (None, Some("1")) if sender.is_internal => None,
         (None, Some("1")) => {
             return Err(ApiError::new(
@@ -58,72 +36,126 @@ pub(super) async fn serve(call: &mut Call<'_>, is_patch: bool) -> Answer {
                 "only internal relays may defer the length",
             ));
         }
-        _ => {
-            return Err(ApiError::bad_request(
-                "expected the header `Upload-Length` with a number",
-            ));
-        }
+        _ => return Err(missing_length()),
     };
+    check_project(&request, &sender, length).await?;
+    pass_on(&mut request, &sender).await
+}
 
-    let project = match intake
-        .await_policy(&sender, None, intake.config.limits.query_timeout.get())
+/// `HEAD` asks how much of a file has arrived.
+pub(super) async fn resume(mut request: IngestRequest) -> ApiResult {
+    let sender = tus_sender(&request)?;
+    check_project(&request, &sender, None).await?;
+    pass_on(&mut request, &sender).await
+}
+
+/// `PATCH` brings the file, or the part of it from some offset on.
+pub(super) async fn append(mut request: IngestRequest) -> ApiResult {
+    let sender = tus_sender(&request)?;
+    if request.media_type() != CHUNK_TYPE {
+        return Err(ApiError::unsupported_type(CHUNK_TYPE));
+    }
+    let length = request
+        .query("length")
+        .map(|text| parse_length(&text, &request))
+        .transpose()?;
+    let offset = request
+        .header("upload-offset")
+        .and_then(|text| text.parse::<usize>().ok());
+    let Some(offset) = offset.filter(|&offset| length.is_none_or(|length| offset <= length)) else {
+        return Err(ApiError::new(
+            StatusCode::CONFLICT,
+            "expected the header `Upload-Offset`, within the file",
+        ));
+    };
+    check_project(&request, &sender, length).await?;
+
+    let size = request.body.announced_size() as usize;
+    if let Some(length) = length
+        && request.header(header::CONTENT_ENCODING).is_none()
+        && size <= request.config.limits.max_upload_size.0
+        && offset + size > length
+    {
+        return Err(ApiError::bad_request("invalid upload").because(format!(
+            "{length} bytes were announced, not {}",
+            offset + size
+        )));
+    }
+    pass_on(&mut request, &sender).await
+}
+
+fn tus_sender(request: &IngestRequest) -> Result<RequestMeta, ApiError> {
+    let sender = request.authenticated_sender()?;
+    if request.header("tus-resumable") != Some(TUS_VERSION) {
+        return Err(ApiError::bad_request(format!(
+            "expected the header `Tus-Resumable: {TUS_VERSION}`"
+        )));
+    }
+    Ok(sender)
+}
+
+fn missing_length() -> ApiError {
+    ApiError::bad_request("expected the header `Upload-Length` with a number")
+}
+
+fn parse_length(text: &str, request: &IngestRequest) -> Result<usize, ApiError> {
+    let limit = request.config.limits.max_upload_size.0;
+    match text.parse() {
+        Ok(length) if length <= limit => Ok(length),
+        Ok(_) => Err(ApiError::too_large(limit)),
+        Err(_) => Err(missing_length()),
+    }
+}
+
+/// Checks that the project takes an attachment of this length from this sender.
+async fn check_project(
+    request: &IngestRequest,
+    sender: &RequestMeta,
+    length: Option<usize>,
+) -> Result<(), ApiError> {
+    let processor = &request.ingest.processor;
+    let policy = match processor
+        .await_policy(sender, None, request.config.limits.query_timeout.get())
         .await
     {
-        Lookup::Ready(policy) => policy.project,
-        Lookup::Disabled => return Err(Rejection::ProjectId.into()),
-        Lookup::Pending => {
-            return Err(ApiError::unavailable(
-                "the project's config has not arrived yet",
-            ));
-        }
+        Lookup::Ready(policy) => policy,
+        Lookup::Disabled => return Err(AdmitError::ProjectId.into()),
+        Lookup::Pending => return Err(AcceptError::NoConfig.into()),
     };
-    let mut limits = intake.limits_at_ingest(&sender);
-    if let Some(project) = project {
-        admit(&Envelope::default(), &sender, &project, &intake.config)?;
-        project
-            .has(Feature::UploadEndpoint)
-            .then_some(())
-            .ok_or(Rejection::FeatureDisabled(Feature::UploadEndpoint))?;
+    let mut limits = processor.limits_at_ingest(sender, &request.config);
+    if let Some(project) = &policy.project {
+        admit(&Envelope::default(), sender, project, &request.config)?;
         limits.add_quotas(&project.quotas, project.scoping, sender.received_at);
     }
-    let stand_in =
-        Item::new("attachment", "").with_header("content_type", content_type::ATTACHMENT_REFERENCE);
-    ApiError::unless_limited(
-        limits
-            .enforce(&mut vec![stand_in.with_header(
-                "attachment_length",
-                NewValue::Unsigned(length.unwrap_or(0) as u64),
-            )])
-            .applied,
-    )?;
+    let stand_in = Item::new("attachment", "")
+        .with_header("content_type", content_type::ATTACHMENT_REFERENCE)
+        .with_header(
+            "attachment_length",
+            NewValue::Unsigned(length.unwrap_or(0) as u64),
+        );
+    ApiError::unless_limited(limits.enforce(&mut vec![stand_in]).applied)
+}
 
-    let mut request = forward::copy_request(call);
-    request.headers_mut().insert(
+/// Forwards the request with its DSN key in one place, and under this relay's signature.
+async fn pass_on(request: &mut IngestRequest, sender: &RequestMeta) -> ApiResult {
+    let mut outgoing = forward::copy_request(request);
+    let headers = outgoing.headers_mut();
+    headers.insert(
         "x-sentry-auth",
         header_value(&format!("Sentry sentry_key={}", sender.key)),
     );
-    request.headers_mut().remove(http::header::AUTHORIZATION);
-    let query = request.url().query().map(|query| {
-        query
-            .split('&')
-            .filter(|pair| !pair.starts_with("sentry_"))
-            .collect::<Vec<_>>()
-            .join("&")
-    });
-    request
+    headers.remove(header::AUTHORIZATION);
+
+    let pairs = outgoing.url().query().unwrap_or_default().split('&');
+    let query = pairs
+        .filter(|pair| !pair.starts_with("sentry_"))
+        .collect::<Vec<_>>()
+        .join("&");
+    outgoing
         .url_mut()
-        .set_query(query.as_deref().filter(|query| !query.is_empty()));
-    intake.upstream.sign(&mut request, b"");
-    let sent = call
-        .header("content-length")
-        .and_then(|size| size.parse::<usize>().ok());
-    match sent
-        .zip(length)
-        .filter(|_| is_patch && call.header("content-encoding").is_none())
-    {
-        Some((sent, _)) if sent > limit => Err(ApiError::too_large(limit)),
-        Some((sent, length)) if sent != length => Err(ApiError::bad_request("invalid upload")
-            .because(format!("{length} bytes were announced, not {sent}"))),
-        _ => forward::stream(call, request, limit, STORAGE_PATIENCE).await,
-    }
+        .set_query((!query.is_empty()).then_some(&query));
+
+    request.ingest.processor.upstream.sign(&mut outgoing, b"");
+    let limit = request.config.limits.max_upload_size.0;
+    forward::stream(request, outgoing, limit, STORAGE_TIMEOUT).await
 }

@@ -8,6 +8,7 @@
 //! a later one of the same name, which a reader would miss, is not written either.
 
 mod edit;
+mod history;
 mod key_map;
 mod list;
 mod name;
@@ -21,6 +22,7 @@ mod write;
 use std::borrow::Cow;
 
 pub(crate) use edit::NewValue;
+pub(crate) use history::Watermark;
 pub(crate) use key_map::KeyMap;
 pub(crate) use list::elements;
 pub(crate) use name::Name;
@@ -148,6 +150,11 @@ impl Document<'_> {
         text.as_bytes()
             .get(start - base..end - base)
             .unwrap_or_default()
+    }
+
+    /// Returns the bytes of the source and of all edits.
+    pub fn text_size(&self) -> usize {
+        self.source.len() + self.added.len()
     }
 
     /// Returns the offset that the next added text will get.

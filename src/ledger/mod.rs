@@ -1,24 +1,25 @@
-//! The books: what was received, and what became of it at each destination.
+//! Counts what was received, and what became of it at each destination.
 //!
 //! Invariant, for each destination and category: received + recovered = settled + queued, where
-//! recovered counts what an earlier run left in the queue. Reports, metrics and the admin page
-//! are all views of these books.
+//! recovered counts what an earlier run left in the queue. Reports, metrics and the admin page are
+//! all views of this ledger.
 
-mod log_limit;
 mod recent;
 mod reports;
+#[cfg(test)]
+mod tests;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::SystemTime;
 
-pub(crate) use log_limit::{CallSite, log_rate_limited};
+use arc_swap::ArcSwap;
 use parking_lot::Mutex;
-pub(crate) use recent::{Entry, Recent};
-pub(crate) use reports::{Report, Reports};
 use uuid::Uuid;
 
+pub(crate) use self::recent::{Entry, Recent};
+pub(crate) use self::reports::{Report, Reports};
 use crate::protocol::{Category, Fate, Outcome, ProjectKey, Quantities, RequestMeta};
 
 /// Beyond this many label sets, further reasons and rules are counted as `other`.
@@ -51,10 +52,11 @@ impl<'a> OutcomeScope<'a> {
 #[derive(Debug, Clone, Copy, Default)]
 pub(crate) struct Attempts<'a> {
     pub count: u32,
-    /// Its last answer or error, in words.
+    /// The last answer or error, in words.
     pub reply: Option<&'a str>,
 }
 
+/// A sum for each category, which needs no lock.
 struct Tally([AtomicU64; Category::LIMIT]);
 
 impl Default for Tally {
@@ -70,44 +72,53 @@ impl Tally {
         }
     }
 
+    /// Returns the sums that are not zero.
     fn read(&self) -> impl Iterator<Item = (Category, u64)> {
-        Category::ALL
+        let sums = Category::ALL
             .iter()
-            .map(|&category| (category, self.0[category as usize].load(Relaxed)))
-            .filter(|(_, sum)| *sum > 0)
+            .map(|&category| (category, self.0[category as usize].load(Relaxed)));
+        sums.filter(|(_, sum)| *sum > 0)
     }
 }
 
+/// The sums of one destination.
 #[derive(Default)]
 struct Account {
     name: Arc<str>,
+    /// What had been received before the destination was added.
+    missed: BTreeMap<Category, u64>,
     recovered: Tally,
-    /// The usual fate, which takes no lock.
     delivered: Tally,
 }
 
-/// A destination, a category, a fate and its reason.
-pub(crate) type Column = (Arc<str>, Category, Fate, String);
+/// What one sum of settled items is about.
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Settled {
+    pub destination: Arc<str>,
+    pub category: Category,
+    pub fate: Fate,
+    pub reason: String,
+}
 
 pub(crate) struct Ledger {
     received: Tally,
-    /// The upstream first.
-    accounts: Vec<Account>,
-    undelivered: Mutex<BTreeMap<Column, u64>>,
+    /// The upstream's account is the first.
+    accounts: ArcSwap<Vec<Arc<Account>>>,
+    undelivered: Mutex<BTreeMap<Settled, u64>>,
     rule_hits: Mutex<BTreeMap<Arc<str>, u64>>,
-    /// What was received before this was in the queue at start.
+    /// What was received before this time was in the queue at start.
     recovers_before: Option<SystemTime>,
     pub reports: Reports,
-    /// Kept only while there is an admin listener to show it.
+    /// This is kept only while there is an admin listener to show it.
     pub recent: Option<Recent>,
 }
 
-/// The books at one moment.
+/// The ledger at one moment.
 #[derive(Debug, Default)]
 pub(crate) struct Snapshot {
     pub received: BTreeMap<Category, u64>,
     pub recovered: BTreeMap<(Arc<str>, Category), u64>,
-    pub settled: BTreeMap<Column, u64>,
+    pub settled: BTreeMap<Settled, u64>,
     pub queued: BTreeMap<(Arc<str>, Category), u64>,
     pub rule_hits: BTreeMap<Arc<str>, u64>,
 }
@@ -119,55 +130,82 @@ impl Ledger {
         reports: Reports,
         recent: Option<Recent>,
     ) -> Self {
-        Self {
+        let ledger = Self {
             received: Tally::default(),
-            accounts: destinations
-                .iter()
-                .map(|name| Account {
-                    name: name.as_str().into(),
-                    ..Account::default()
-                })
-                .collect(),
+            accounts: ArcSwap::default(),
             undelivered: Mutex::default(),
             rule_hits: Mutex::default(),
             recovers_before,
             reports,
             recent,
-        }
+        };
+        ledger.set_destinations(destinations);
+        ledger
+    }
+
+    /// Opens an account for each new name, and closes those that are not named.
+    pub fn set_destinations(&self, names: &[String]) {
+        let account_of = |name: &String| {
+            self.account(name).unwrap_or_else(|| {
+                Arc::new(Account {
+                    name: name.as_str().into(),
+                    missed: self.received.read().collect(),
+                    ..Account::default()
+                })
+            })
+        };
+        self.accounts
+            .store(Arc::new(names.iter().map(account_of).collect()));
+        self.undelivered
+            .lock()
+            .retain(|settled, _| names.iter().any(|name| **name == *settled.destination));
+    }
+
+    pub fn is_from_earlier_run(&self, received_at: SystemTime) -> bool {
+        self.recovers_before
+            .is_some_and(|start| received_at < start)
+    }
+
+    /// Returns the earliest time of receipt that does not count as that of an earlier run.
+    pub fn start_of_run(&self) -> SystemTime {
+        self.recovers_before.unwrap_or(SystemTime::UNIX_EPOCH)
     }
 
     pub fn receive(&self, quantities: &Quantities) {
         self.received.add(quantities);
     }
 
-    /// Counts an envelope that an earlier run left waiting, if this is one.
+    /// Counts what Baton has made for the upstream alone, such as flushed buckets.
+    pub fn receive_for_upstream(&self, quantities: &Quantities) {
+        self.receive(quantities);
+        self.settle_unmirrored(quantities, |_| false);
+    }
+
+    /// Counts an envelope that waited in the queue as received, if an earlier run received it.
     pub fn resume(&self, scope: OutcomeScope<'_>) {
-        if self
-            .recovers_before
-            .is_some_and(|start| scope.received_at < start)
-        {
+        if self.is_from_earlier_run(scope.received_at) {
             self.receive(scope.quantities);
         }
     }
 
     /// Settles, for every destination, items that go to none. The upstream is told.
     pub fn settle_everywhere(&self, scope: OutcomeScope<'_>, outcome: &Outcome) {
-        for account in &self.accounts {
+        for account in self.accounts.load().iter() {
             self.count(account, scope.quantities, outcome);
         }
-        if let Some(rule) = &outcome.rule {
-            self.hit(rule);
-        }
+
         self.reports.add_outcome(scope, outcome);
         if let Some(recent) = &self.recent {
             recent.settled(scope, None, outcome, Attempts::default());
         }
     }
 
-    /// Settles, for one destination, items that were never queued for it.
-    pub fn settle_unqueued(&self, destination: &str, quantities: &Quantities, outcome: &Outcome) {
-        if let Some(account) = self.account(destination) {
-            self.count(account, quantities, outcome);
+    /// Settles items for each mirror that they are not queued for.
+    pub fn settle_unmirrored(&self, quantities: &Quantities, is_queued_for: impl Fn(&str) -> bool) {
+        for account in self.accounts.load().iter().skip(1) {
+            if !is_queued_for(&account.name) {
+                self.count(account, quantities, &Fate::Filtered.because("not-mirrored"));
+            }
         }
     }
 
@@ -182,98 +220,94 @@ impl Ledger {
         let Some(account) = self.account(destination) else {
             return;
         };
-        if self
-            .recovers_before
-            .is_some_and(|start| scope.received_at < start)
-        {
+        if self.is_from_earlier_run(scope.received_at) {
             account.recovered.add(scope.quantities);
         }
-        self.count(account, scope.quantities, outcome);
+        self.count(&account, scope.quantities, outcome);
         if let Some(recent) = &self.recent {
             recent.settled(scope, Some(&account.name), outcome, attempts);
         }
     }
 
     /// Counts that a rule matched, whether or not it dropped anything.
-    pub fn hit(&self, rule: &Arc<str>) {
+    pub fn hit(&self, rule: &Arc<str>, times: u64) {
         let mut hits = self.rule_hits.lock();
-        let is_known = hits.len() < MAX_LABELS || hits.contains_key(rule);
-        *hits
-            .entry(if is_known {
-                rule.clone()
-            } else {
-                "other".into()
-            })
-            .or_default() += 1;
+        let has_room = hits.len() < MAX_LABELS || hits.contains_key(rule);
+        let label = if has_room {
+            rule.clone()
+        } else {
+            "other".into()
+        };
+        *hits.entry(label).or_default() += times;
     }
 
-    fn account(&self, destination: &str) -> Option<&Account> {
+    fn account(&self, destination: &str) -> Option<Arc<Account>> {
         self.accounts
+            .load()
             .iter()
             .find(|account| &*account.name == destination)
+            .cloned()
     }
 
     fn count(&self, account: &Account, quantities: &Quantities, outcome: &Outcome) {
         if outcome.fate == Fate::Delivered {
             return account.delivered.add(quantities);
         }
-        let mut columns = self.undelivered.lock();
+        let reason = &outcome.reason[..outcome.reason.floor_char_boundary(MAX_LABEL_BYTES)];
+        let mut sums = self.undelivered.lock();
         for (category, amount) in quantities.iter() {
-            let reason =
-                outcome.reason[..outcome.reason.floor_char_boundary(MAX_LABEL_BYTES)].to_owned();
-            let mut column = (account.name.clone(), category, outcome.fate, reason);
-            if columns.len() >= MAX_LABELS && !columns.contains_key(&column) {
-                column.3 = "other".into();
+            let mut settled = Settled {
+                destination: account.name.clone(),
+                category,
+                fate: outcome.fate,
+                reason: reason.to_owned(),
+            };
+            if sums.len() >= MAX_LABELS && !sums.contains_key(&settled) {
+                settled.reason = "other".into();
             }
-            *columns.entry(column).or_default() += u64::from(amount);
+            *sums.entry(settled).or_default() += u64::from(amount);
         }
     }
 
     pub fn snapshot(&self) -> Snapshot {
-        // Settled is read first, so that nothing shows as settled that does not show as received.
-        let mut books = Snapshot {
-            settled: self.undelivered.lock().clone(),
-            ..Snapshot::default()
-        };
-        for Account {
-            name,
-            delivered,
+        let accounts = self.accounts.load();
+        // What is settled is read first, so that nothing shows as settled and not as received.
+        let mut settled = self.undelivered.lock().clone();
+        let mut recovered = BTreeMap::new();
+        for account in accounts.iter() {
+            for (category, sum) in account.delivered.read() {
+                let delivered = Settled {
+                    destination: account.name.clone(),
+                    category,
+                    fate: Fate::Delivered,
+                    reason: String::new(),
+                };
+                settled.insert(delivered, sum);
+            }
+            for (category, sum) in account.recovered.read() {
+                recovered.insert((account.name.clone(), category), sum);
+            }
+        }
+
+        let received: BTreeMap<_, _> = self.received.read().collect();
+        let mut queued = recovered.clone();
+        for account in accounts.iter() {
+            for (&category, sum) in &received {
+                let missed = account.missed.get(&category).unwrap_or(&0);
+                *queued.entry((account.name.clone(), category)).or_default() += sum - missed;
+            }
+        }
+        for (settled, sum) in &settled {
+            if let Some(queued) = queued.get_mut(&(settled.destination.clone(), settled.category)) {
+                *queued = queued.saturating_sub(*sum);
+            }
+        }
+        Snapshot {
+            received,
             recovered,
-        } in &self.accounts
-        {
-            books
-                .settled
-                .extend(delivered.read().map(|(category, sum)| {
-                    (
-                        (name.clone(), category, Fate::Delivered, String::new()),
-                        sum,
-                    )
-                }));
-            books.recovered.extend(
-                recovered
-                    .read()
-                    .map(|(category, sum)| ((name.clone(), category), sum)),
-            );
+            settled,
+            queued,
+            rule_hits: self.rule_hits.lock().clone(),
         }
-        books.received = self.received.read().collect();
-        books.rule_hits = self.rule_hits.lock().clone();
-        books.queued = books.recovered.clone();
-        for (account, (&category, sum)) in self
-            .accounts
-            .iter()
-            .flat_map(|account| books.received.iter().map(move |row| (account, row)))
-        {
-            *books
-                .queued
-                .entry((account.name.clone(), category))
-                .or_default() += sum;
-        }
-        for ((name, category, ..), sum) in &books.settled {
-            books
-                .queued
-                .entry((name.clone(), *category))
-                .and_modify(|queued| *queued = queued.saturating_sub(*sum));
-        }
-        books
     }
 }

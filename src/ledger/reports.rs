@@ -1,4 +1,4 @@
-//! The view of the books that the upstream gets: sums of what was dropped before it.
+//! Sums of what was dropped before the upstream, which is told of them.
 
 use indexmap::IndexMap;
 use parking_lot::Mutex;
@@ -67,35 +67,37 @@ impl Reports {
             Fate::Invalid => (SentryOutcomeId::Invalid, &*outcome.reason),
             Fate::Expired => (SentryOutcomeId::Invalid, "timestamp"),
         };
-        for (category, amount) in scope
-            .quantities
-            .iter()
-            .filter(|(category, _)| !matches!(category, Category::Session | Category::Other))
-        {
-            let indexed = category
-                .indexed()
-                .filter(|_| kind != SentryOutcomeId::ClientDiscard);
-            let total = Some(category).filter(|_| !outcome.is_indexed_only || indexed.is_none());
-            for category in total.into_iter().chain(indexed) {
-                let key = scope.key;
-                let project_id = scope.project_id;
-                let timestamp = time::whole_seconds(scope.received_at);
-                self.add(
-                    Report {
-                        key,
-                        project_id,
-                        timestamp,
-                        kind,
-                        reason: reason.to_owned(),
-                        category,
-                    },
-                    amount.into(),
-                );
+        for (category, amount) in scope.quantities.iter() {
+            for category in reported_categories(category, kind, outcome) {
+                let report = Report {
+                    key: scope.key,
+                    project_id: scope.project_id,
+                    timestamp: time::whole_seconds(scope.received_at),
+                    kind,
+                    reason: reason.to_owned(),
+                    category,
+                };
+                self.add(report, amount.into());
             }
         }
     }
 
     pub fn take(&self) -> IndexMap<Report, u64> {
         std::mem::take(&mut self.sums.lock())
+    }
+}
+
+/// Returns the categories under which Sentry counts a drop of `category`.
+fn reported_categories(
+    category: Category,
+    kind: SentryOutcomeId,
+    outcome: &Outcome,
+) -> Vec<Category> {
+    match category.indexed() {
+        _ if matches!(category, Category::Session | Category::Other) => Vec::new(),
+        None => vec![category],
+        Some(_) if kind == SentryOutcomeId::ClientDiscard => vec![category],
+        Some(indexed) if outcome.is_indexed_only => vec![indexed],
+        Some(indexed) => vec![category, indexed],
     }
 }

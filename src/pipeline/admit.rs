@@ -6,8 +6,11 @@ use crate::policy::{Feature, Project};
 use crate::protocol::{Envelope, Item, ItemKind, Outcome, RequestMeta, convert};
 use crate::rules::origin::Origin;
 
+/// The copies of an envelope's header, in the envelopes that it is split into, may be this large.
+const MAX_HEADER_COPIES_BYTES: usize = 16 << 20;
+
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
-pub(crate) enum Rejection {
+pub(crate) enum AdmitError {
     #[error("event submission rejected with_reason: ProjectId")]
     ProjectId,
     #[error("event submission rejected with_reason: Cors")]
@@ -24,9 +27,11 @@ pub(crate) enum Rejection {
     TooLarge(String),
     #[error("a payload exceeds a limit: {0}")]
     Excess(json::Error),
+    #[error("the envelope's header is too large to be repeated for so many items")]
+    HeaderTooLarge,
 }
 
-impl Rejection {
+impl AdmitError {
     pub fn outcome(&self) -> Outcome {
         Outcome::invalid(match self {
             Self::ProjectId => "project_id",
@@ -38,6 +43,7 @@ impl Rejection {
                 return crate::protocol::Fate::Invalid.because(format!("too_large:{kind}"));
             }
             Self::Excess(_) => "invalid_json",
+            Self::HeaderTooLarge => "too_large:header",
         })
     }
 }
@@ -48,20 +54,20 @@ pub(crate) fn admit(
     sender: &RequestMeta,
     project: &Project,
     config: &Config,
-) -> Result<(), Rejection> {
+) -> Result<(), AdmitError> {
     let is_other_project = sender
         .project_id
         .zip(project.scoping.project_id)
         .is_some_and(|(stated, real)| stated != real);
     if is_other_project && !config.relay.override_project_ids {
-        return Err(Rejection::ProjectId);
+        return Err(AdmitError::ProjectId);
     }
     if sender
         .origin
         .as_deref()
         .is_some_and(|origin| !Origin::new(origin).is_matched_by(&project.allowed_origins))
     {
-        return Err(Rejection::Origin);
+        return Err(AdmitError::Origin);
     }
     let required = envelope
         .headers
@@ -73,30 +79,34 @@ pub(crate) fn admit(
         .filter_map(|name| Feature::from_name(&name.as_str()?))
         .find(|&feature| !project.has(feature))
     {
-        return Err(Rejection::FeatureDisabled(missing));
+        return Err(AdmitError::FeatureDisabled(missing));
     }
     if project.requires_signature && !sender.is_internal {
         let signature = sender
             .signature
             .as_deref()
-            .ok_or(Rejection::MissingSignature)?;
+            .ok_or(AdmitError::MissingSignature)?;
         let window = Some((sender.received_at, config.auth.signature_max_age.get()));
         project
             .trusted_relays
             .iter()
             .find(|key| key.verify(b"", signature, window))
-            .ok_or(Rejection::InvalidSignature)?;
+            .ok_or(AdmitError::InvalidSignature)?;
     }
     Ok(())
 }
 
-pub(crate) fn check_sizes(items: &[Item], limits: &Limits) -> Result<(), Rejection> {
+pub(crate) fn check_sizes(envelope: &Envelope, limits: &Limits) -> Result<(), AdmitError> {
     use ItemKind as K;
+
+    if super::footprint::header_copies(envelope) > MAX_HEADER_COPIES_BYTES {
+        return Err(AdmitError::HeaderTooLarge);
+    }
     let mut events = 0;
     let mut attachments = 0;
     let mut reports = 0;
     let mut sessions = 0;
-    for item in items {
+    for item in &envelope.items {
         let size = item.payload().len();
         let pooled = |pool: &mut usize, amount, limit| {
             *pool += amount;
@@ -137,7 +147,7 @@ pub(crate) fn check_sizes(items: &[Item], limits: &Limits) -> Result<(), Rejecti
             K::Integration | K::Unknown => true,
         };
         if !fits {
-            return Err(Rejection::TooLarge(
+            return Err(AdmitError::TooLarge(
                 name.unwrap_or_else(|| size_label(item)),
             ));
         }
@@ -160,12 +170,12 @@ pub(super) fn is_excess(error: &json::Error) -> bool {
 }
 
 /// For an envelope that has to wait for its config: finds now what the pipeline would refuse later.
-pub(crate) fn check_depth(items: &[Item]) -> Result<(), Rejection> {
+pub(crate) fn check_depth(items: &[Item]) -> Result<(), AdmitError> {
     use ItemKind as K;
     let read = items.iter().filter(|item| {
         item.kind().is_event() || matches!(item.kind(), K::Logs | K::Spans | K::TraceMetrics)
     });
     read.filter_map(|item| Document::parse(item.payload()).err())
         .find(is_excess)
-        .map_or(Ok(()), |error| Err(Rejection::Excess(error)))
+        .map_or(Ok(()), |error| Err(AdmitError::Excess(error)))
 }

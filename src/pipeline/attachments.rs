@@ -1,9 +1,8 @@
-//! Attachments of events, of traces and of spans.
+//! Scrubs the attachments of events, of traces and of spans.
 
-use super::sampling::Subject;
-use super::{Processing, entry, judge};
+use super::{Processing, entry, payload};
 use crate::json::{Document, Id, NewValue};
-use crate::policy::Feature;
+use crate::policy::Policy;
 use crate::protocol::schema::{conform, tables};
 use crate::protocol::{AttachmentKind, Item, ItemKind, Outcome, content_type};
 use crate::scrub::{FileKind, Scrubber};
@@ -12,94 +11,78 @@ pub(super) fn is_of_span(item: &Item) -> bool {
     item.kind() == ItemKind::TraceAttachment && item.headers().member("span_id").is_some()
 }
 
-/// Scrubs the attachments among `items`.
-pub(super) fn scrub(processing: &Processing<'_>, items: &mut [Item]) {
+/// Scrubs the attachments among `items`, and drops those that must be read but cannot be.
+pub(super) fn scrub(processing: &mut Processing<'_>, items: &mut Vec<Item>) {
     let policy = processing.context.policy;
-    for item in items
-        .iter_mut()
-        .filter(|item| !item.has_content_type(content_type::ATTACHMENT_REFERENCE))
-    {
-        let ItemKind::Attachment(kind) = item.kind() else {
-            continue;
+    items.retain_mut(|item| {
+        let result = match item.kind() {
+            ItemKind::TraceAttachment => scrub_trace_attachment(processing, item),
+            ItemKind::Attachment(_)
+                if item.has_content_type(content_type::ATTACHMENT_REFERENCE) =>
+            {
+                Ok(())
+            }
+            ItemKind::Attachment(AttachmentKind::ViewHierarchy) => {
+                scrub_view_hierarchy(policy, item)
+            }
+            ItemKind::Attachment(AttachmentKind::Minidump) => {
+                Ok(scrub_file(policy, item, FileKind::Minidump))
+            }
+            ItemKind::Attachment(_) => Ok(scrub_file(policy, item, FileKind::Plain)),
+            _ => Ok(()),
         };
-        let reads_hierarchy =
-            kind == AttachmentKind::ViewHierarchy && policy.allows(Feature::ViewHierarchyScrubbing);
-        let is_minidump = kind == AttachmentKind::Minidump;
-        let payload = item.payload().clone();
-        if let Some(mut document) = reads_hierarchy
-            .then(|| Document::parse(&payload).ok())
-            .flatten()
-        {
-            for scrubber in policy.scrubbers() {
-                scrubber.scrub_view_hierarchy(&mut document);
-            }
-            if document.is_edited() {
-                item.set_payload(document.to_json());
-            }
-            continue;
+        if let Err(outcome) = &result {
+            processing
+                .processed
+                .drop(std::slice::from_ref(item), outcome.clone());
         }
-        let applies = |scrubber: &&Scrubber| {
-            scrubber.names_attachments() || is_minidump && scrubber.has_custom_rules()
-        };
-        if policy.scrubbers().any(|scrubber| applies(&scrubber)) {
-            let name = item.headers().str("filename").unwrap_or_default();
-            let mut data = payload.to_vec();
-            for scrubber in policy.scrubbers().filter(applies) {
-                scrubber.scrub_file(
-                    &name,
-                    &mut data,
-                    if is_minidump {
-                        FileKind::Minidump
-                    } else {
-                        FileKind::Plain
-                    },
-                );
-            }
-            item.set_payload(data);
-        }
-    }
+        result.is_ok()
+    });
 }
 
-pub(super) fn process_trace_attachments(processing: &mut Processing<'_>, items: Vec<Item>) {
-    if items.is_empty() {
+fn scrub_view_hierarchy(policy: &Policy, item: &mut Item) -> Result<(), Outcome> {
+    if policy.scrubbers().next().is_none() {
+        return Ok(());
+    }
+    let text = payload::as_utf8(item.payload());
+    let mut document = Document::parse(&text).map_err(|_| Outcome::invalid("invalid_json"))?;
+    for scrubber in policy.scrubbers() {
+        scrubber.scrub_view_hierarchy(&mut document);
+    }
+    if document.is_edited() {
+        item.set_payload(document.to_json());
+    }
+    Ok(())
+}
+
+fn scrub_file(policy: &Policy, item: &mut Item, kind: FileKind) {
+    let applies = |scrubber: &&Scrubber| {
+        scrubber.names_attachments() || (kind == FileKind::Minidump && scrubber.has_custom_rules())
+    };
+    if !policy.scrubbers().any(|scrubber| applies(&scrubber)) {
         return;
     }
-    let dropped = processing.sample_locally(Subject::TraceData).dropped();
-    match dropped.or_else(|| processing.sample_for_upstream(Subject::TraceData).dropped()) {
-        Some(outcome) => processing.drop(items, outcome),
-        None => {
-            let kept = scrub_trace_attachments(processing, items);
-            processing.keep(kept);
-        }
+    let name = item.headers().str("filename").unwrap_or_default();
+    let mut data = item.payload().to_vec();
+    for scrubber in policy.scrubbers().filter(applies) {
+        scrubber.scrub_file(&name, &mut data, kind);
     }
+    item.set_payload(data);
 }
 
-/// Scrubs metadata and body of each, and drops those that cannot be read.
-pub(super) fn scrub_trace_attachments(
-    processing: &mut Processing<'_>,
-    items: Vec<Item>,
-) -> Vec<Item> {
-    let mut kept = Vec::new();
-    for mut item in items {
-        match scrub_trace_attachment(processing, &mut item) {
-            Ok(()) => kept.push(item),
-            Err(reason) => processing.drop(vec![item], Outcome::invalid(reason)),
-        }
+/// The payload is metadata in JSON, followed by the file.
+fn scrub_trace_attachment(processing: &mut Processing<'_>, item: &mut Item) -> Result<(), Outcome> {
+    if !processing.is_for_sentry() && !processing.scrubs() {
+        return Ok(());
     }
-    kept
-}
-
-fn scrub_trace_attachment(
-    processing: &mut Processing<'_>,
-    item: &mut Item,
-) -> Result<(), &'static str> {
     let length = item
         .number("meta_length")
         .filter(|&length| length <= item.payload().len());
-    let length = length.ok_or("invalid_trace_attachment")?;
-    let text = judge::as_utf8(&item.payload().slice(..length));
-    let mut body = item.payload()[length..].to_vec();
-    let mut metadata = processing.read(&text).ok_or("invalid_json")?;
+    let length = length.ok_or(Outcome::invalid("invalid_trace_attachment"))?;
+    let text = payload::as_utf8(&item.payload().slice(..length));
+    let mut metadata = processing
+        .read(&text)
+        .ok_or(Outcome::invalid("invalid_json"))?;
     metadata.load_notes(Id::ROOT);
     conform(&mut metadata, Id::ROOT, &tables::TRACE_ATTACHMENT);
     entry::rename_attributes(&mut metadata.document, Id::ROOT);
@@ -110,19 +93,20 @@ fn scrub_trace_attachment(
         .str("filename")
         .unwrap_or_default()
         .into_owned();
-    for scrubber in processing.context.policy.scrubbers() {
-        scrubber.scrub_file(&name, &mut body, FileKind::Plain);
-    }
     processing.scrub(
         "attachment",
         &mut metadata,
         Id::ROOT,
         &tables::TRACE_ATTACHMENT,
     );
-    metadata.store_notes(Id::ROOT);
-    let metadata = metadata.document.to_json();
+    let metadata = payload::write(metadata, &text);
+    let mut scrubbed = [&metadata, &item.payload()[length..]].concat();
+    for scrubber in processing.context.policy.scrubbers() {
+        scrubber.scrub_file(&name, &mut scrubbed[metadata.len()..], FileKind::Plain);
+    }
+
     item.set_header("meta_length", NewValue::Unsigned(metadata.len() as u64));
-    item.set_payload([metadata.as_bytes(), &body].concat());
-    item.set_counted_size(metadata.len() + body.len());
+    item.set_counted_size(scrubbed.len());
+    item.set_payload(scrubbed);
     Ok(())
 }

@@ -18,6 +18,9 @@ pub(super) fn complete_event(
     document: &mut Document<'_>,
     kind: ItemKind,
 ) {
+    if kind == ItemKind::Transaction && !processing.limits.is_empty() {
+        unlink_limited_profile(processing, document);
+    }
     if document
         .root()
         .get("measurements")
@@ -56,11 +59,11 @@ pub(super) fn complete_event(
             if document.value(id).member("status").is_none() {
                 document.append(id, "status", "unknown");
             }
-            if let Some(rate) = processing
-                .trace
-                .as_ref()
-                .and_then(|trace| trace.sample_rate)
-                .filter(|_| kind == ItemKind::Transaction)
+            if kind == ItemKind::Transaction
+                && let Some(rate) = processing
+                    .trace
+                    .as_ref()
+                    .and_then(|trace| trace.sample_rate)
             {
                 document.set(id, "client_sample_rate", NewValue::Float(rate));
             }
@@ -69,7 +72,7 @@ pub(super) fn complete_event(
 }
 
 /// Takes the link to a continuous profile out of a transaction, if a limit keeps its chunks from arriving.
-pub(super) fn unlink_limited_profile(processing: &Processing<'_>, document: &mut Document<'_>) {
+fn unlink_limited_profile(processing: &Processing<'_>, document: &mut Document<'_>) {
     let event = document.root();
     let Some(link) = event
         .at(&["contexts", "profile"])
@@ -88,10 +91,8 @@ pub(super) fn unlink_limited_profile(processing: &Processing<'_>, document: &mut
 
 /// Baton is the author of the event that a security report becomes, so it writes all of it.
 pub(super) fn complete_security_event(processing: &Processing<'_>, event: &mut Value) {
-    let (sender, Some(project)) = (
-        processing.context.sender,
-        &processing.context.policy.project,
-    ) else {
+    let sender = processing.context.sender;
+    let Some(project) = &processing.context.policy.project else {
         return;
     };
     for (key, value) in [
@@ -111,9 +112,10 @@ pub(super) fn complete_security_event(processing: &Processing<'_>, event: &mut V
     }
     // Client hints tell more than the user agent, and only the next hop reads them.
     let has_hints = sender.client_hints.iter().any(Option::is_some);
-    let Some(agent) = sender.user_agent.as_deref().filter(|_| !has_hints) else {
+    if has_hints {
         return;
-    };
+    }
+    let agent = sender.user_agent.as_deref().unwrap_or_default();
     let describe = |kind: &str, name: &str, version: &str| json!({kind: format!("{name} {version}"), "name": name, "version": version, "type": kind});
     if let Some(browser) = Browser::detect(agent) {
         event["contexts"]["browser"] = describe("browser", browser.family, &browser.version);

@@ -57,7 +57,7 @@ pub(super) fn assemble_event(
     });
 
     for piece in &pieces {
-        processing.drop_entry(
+        processing.processed.drop_entry(
             &piece.type_name(),
             piece.quantities(),
             Fate::Aggregated.because("event"),

@@ -1,6 +1,6 @@
 //! The attributes of one log, span or trace metric: what they weigh, and which ones Baton adds.
 
-use super::Processing;
+use super::{Backend, Processing};
 use crate::json::{Document, Id, Kind, NewValue, NodeRef};
 use crate::protocol::schema::attributes;
 use crate::protocol::user_agent::Browser;
@@ -36,13 +36,14 @@ pub(super) fn counted_size(entry: NodeRef<'_>) -> usize {
     entry.children().map(of_field).sum::<usize>().max(1)
 }
 
-/// The size that a hop has noted in the entry, from before it added to it or scrubbed it.
-pub(super) fn noted_size(entry: NodeRef<'_>) -> Option<usize> {
-    entry
-        .at(&["__header", "byte_size"])?
-        .as_u64()?
-        .try_into()
-        .ok()
+/// Returns the size that a hop has noted in the entry before changing it, or else its size now.
+pub(super) fn size_of(entry: NodeRef<'_>) -> usize {
+    let noted = entry
+        .at(&["__header", "byte_size"])
+        .and_then(NodeRef::as_u64);
+    noted
+        .and_then(|size| size.try_into().ok())
+        .unwrap_or_else(|| counted_size(entry))
 }
 
 pub(super) fn note_size(document: &mut Document<'_>, entry: Id, size: usize) {
@@ -112,69 +113,129 @@ pub(super) fn drop_overwritten_description(document: &mut Document<'_>, span: Id
     }
 }
 
+/// What a container lets a relay add to its entries.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+enum Inference {
+    /// The container is of version 1, which has no settings.
+    Legacy,
+    Auto,
+    Never,
+}
+
+impl Inference {
+    /// Reads one of `ingest_settings`. Returns `None` if the container's version is no number.
+    fn of(container: NodeRef<'_>, setting: &str) -> Option<Self> {
+        let version = match container.get("version") {
+            Some(version) => version.as_u64()?,
+            None => 1,
+        };
+        let stated = container
+            .get("ingest_settings")
+            .and_then(|settings| settings.str(setting));
+        Some(match stated.as_deref() {
+            Some("auto") => Self::Auto,
+            Some("never") => Self::Never,
+            _ if version >= 2 => Self::Never,
+            _ => Self::Legacy,
+        })
+    }
+}
+
 /// What the request tells about every entry, and a later hop could not tell as well.
 pub(super) struct SenderFacts {
-    pub address: Option<std::net::IpAddr>,
     /// The user agent is a browser's or a crawler's, so a filter may name it.
     pub has_known_agent: bool,
+    infer_ip: Inference,
+    infer_user_agent: Inference,
     usable_address: Option<String>,
     browser: Option<Browser>,
     received_nanos: String,
 }
 
 impl SenderFacts {
-    pub fn of(processing: &Processing<'_>) -> Self {
+    /// Returns `None` if the container's version cannot be read.
+    pub fn of(processing: &Processing<'_>, container: NodeRef<'_>) -> Option<Self> {
         let sender = processing.context.sender;
         let browser = sender.user_agent.as_deref().and_then(Browser::detect);
-        Self {
+        let since_1970 = sender
+            .received_at
+            .duration_since(std::time::UNIX_EPOCH)
+            .unwrap_or_default();
+        Some(Self {
             has_known_agent: browser.is_some()
                 || sender.user_agent.as_deref().is_some_and(names_a_crawler),
-            address: sender.client_address(),
+            infer_ip: Inference::of(container, "infer_ip")?,
+            infer_user_agent: Inference::of(container, "infer_user_agent")?,
             usable_address: processing.usable_address(),
             browser,
-            received_nanos: sender
-                .received_at
-                .duration_since(std::time::UNIX_EPOCH)
-                .unwrap_or_default()
-                .as_nanos()
-                .to_string(),
-        }
+            received_nanos: since_1970.as_nanos().to_string(),
+        })
     }
 
-    pub fn add_to(&self, document: &mut Document<'_>, entry: Id, has_project_config: bool) {
-        let all = document.container(entry, "attributes", NewValue::Object);
-        let value = |name| document.value(all).at(&[name, "value"]);
-        let unknown_address = value("client.address")
-            .filter(|address| address.as_str().as_deref() == Some("{{auto}}"))
-            .map(NodeRef::id);
-        let lacks_browser = has_project_config
-            && value("sentry.browser.name").is_none()
-            && value("sentry.browser.version").is_none();
-        let browser = match value("user_agent.original")
-            .filter(|_| lacks_browser)
-            .and_then(NodeRef::as_str)
-        {
-            Some(agent) => Browser::detect(&agent),
-            None => self.browser.clone().filter(|_| lacks_browser),
-        };
-        if let Some(id) = unknown_address {
-            document.replace(id, self.usable_address.as_ref());
+    pub fn add_to(&self, document: &mut Document<'_>, entry: Id, backend: Backend) {
+        self.add_address(document, entry);
+        if backend == Backend::Other {
+            return;
         }
-        if let Some(Browser { family, version }) = browser {
-            set_attribute(document, all, "sentry.browser.name", "string", family);
-            set_attribute(document, all, "sentry.browser.version", "string", &*version);
+        let attributes = document.container(entry, "attributes", NewValue::Object);
+        if self.infer_user_agent != Inference::Never {
+            self.add_browser(document, attributes);
         }
-        if has_project_config
-            && document
-                .find(all, "sentry.observed_timestamp_nanos")
-                .is_none()
+        if document
+            .find(attributes, "sentry.observed_timestamp_nanos")
+            .is_none()
         {
             set_attribute(
                 document,
-                all,
+                attributes,
                 "sentry.observed_timestamp_nanos",
                 "string",
                 &self.received_nanos,
+            );
+        }
+    }
+
+    fn add_address(&self, document: &mut Document<'_>, entry: Id) {
+        match document.value(entry).at(&["attributes", "client.address"]) {
+            Some(stated) => {
+                if let Some(value) = stated.get("value")
+                    && value.as_str().as_deref() == Some("{{auto}}")
+                {
+                    document.replace(value.id(), self.usable_address.as_ref());
+                }
+            }
+            None => {
+                if let (Inference::Auto, Some(address)) = (self.infer_ip, &self.usable_address) {
+                    let attributes = document.container(entry, "attributes", NewValue::Object);
+                    set_attribute(document, attributes, "client.address", "string", address);
+                }
+            }
+        }
+    }
+
+    fn add_browser(&self, document: &mut Document<'_>, attributes: Id) {
+        let value = |name| document.value(attributes).at(&[name, "value"]);
+        if value("sentry.browser.name").is_some() || value("sentry.browser.version").is_some() {
+            return;
+        }
+        let browser = match value("user_agent.original").and_then(NodeRef::as_str) {
+            Some(agent) => Browser::detect(&agent),
+            None => self.browser.clone(),
+        };
+        if let Some(Browser { family, version }) = browser {
+            set_attribute(
+                document,
+                attributes,
+                "sentry.browser.name",
+                "string",
+                family,
+            );
+            set_attribute(
+                document,
+                attributes,
+                "sentry.browser.version",
+                "string",
+                &*version,
             );
         }
     }

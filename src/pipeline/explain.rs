@@ -1,4 +1,4 @@
-//! A processed in terms that people read: each item's fate, and each field that was scrubbed.
+//! The result of the pipeline in terms that people read: each item's fate, and each field that was scrubbed.
 
 use std::time::{Instant, SystemTime};
 
@@ -86,7 +86,7 @@ pub(crate) fn explain(
         project_id,
         happened.map_or(sample.at, time::from_seconds),
     );
-    sender.absorb(&envelope, true);
+    sender.absorb(&envelope, crate::protocol::Addresses::Trusted);
     let learned = &Default::default();
     let context = Context {
         config,
@@ -97,7 +97,7 @@ pub(crate) fn explain(
         now: sample.at,
         detail: Detail::Explanation,
     };
-    let processed = match super::check_sizes(&envelope.items, &config.limits) {
+    let processed = match super::check_sizes(&envelope, &config.limits) {
         Ok(()) => super::process(envelope, context),
         Err(rejection) => Processed::dropping(envelope, rejection.outcome()),
     };
@@ -268,12 +268,14 @@ impl From<Processed> for Explanation {
             });
         }
         for dropped in &processed.dropped {
-            items.extend(
-                dropped
-                    .item_types
-                    .iter()
-                    .map(|item_type| finding(item_type.clone(), &dropped.outcome)),
-            );
+            for _ in 0..dropped.matches {
+                items.extend(
+                    dropped
+                        .item_types
+                        .iter()
+                        .map(|item_type| finding(item_type.clone(), &dropped.outcome)),
+                );
+            }
         }
         Self {
             items,

@@ -2,8 +2,9 @@
 
 use std::cell::OnceCell;
 
-use super::{Context, OwnedBucket, Processed, Processing};
+use super::{Context, OwnedBucket, Processed, Processing, unread};
 use crate::buckets::{Bucket, BucketMetadata, BucketValue, MetricName};
+use crate::config::EmitOutcomes;
 use crate::json::{Document, NodeRef};
 use crate::ledger::Report;
 use crate::policy::{Feature, Policy};
@@ -11,65 +12,70 @@ use crate::protocol::{
     Category, Envelope, Fate, Item, ItemKind, Outcome, Quantities, SentryOutcomeId, time,
 };
 use crate::rules::extraction::{Extractor, GlobalExtraction};
-use crate::rules::subjects::{EventFields, SpanFields};
+use crate::rules::subjects::{EventFields, SpanFields, StreamedSpan};
 
 const USAGE: &str = "c:spans/usage@none";
 const PER_ROOT: &str = "c:spans/count_per_root_project@none";
 const MAX_REASON_BYTES: usize = 200;
+/// A longer name of a trace is no valid tag.
+const MAX_NAME_BYTES: usize = 800;
 
-pub(super) fn process(processing: &mut Processing<'_>, items: Vec<Item>) {
-    if !processing.has_project_config() {
-        processing.keep(items);
-        return;
+pub(super) fn process(processing: &mut Processing<'_>, mut items: Vec<Item>) {
+    let verdict = unread::apply_rules(processing, &mut items);
+    if verdict.is_err() || processing.context.policy.project.is_none() {
+        return processing.processed.settle(items, verdict);
     }
+
     let now = time::whole_seconds(processing.context.sender.received_at);
     for item in items {
-        let read: Vec<Option<Bucket>> = match (item.kind(), Document::parse(item.payload())) {
-            (ItemKind::Statsd, _) => {
-                let lines = item
-                    .payload()
-                    .split(|&byte| byte == b'\n')
-                    .map(|line| line.strip_suffix(b"\r").unwrap_or(line));
-                lines
-                    .filter(|line| !line.is_empty())
-                    .map(|line| Bucket::parse_statsd(str::from_utf8(line).ok()?, now).ok())
-                    .collect()
-            }
-            (_, Ok(list)) => list
-                .root()
-                .elements()
-                .map(|bucket| serde_json::from_str(&bucket.to_json()).ok())
-                .collect(),
-            (_, Err(_)) => vec![None],
-        };
-        let malformed = read.iter().filter(|bucket| bucket.is_none()).count();
+        let mut buckets = Vec::new();
+        let mut malformed = 0;
+        read_buckets(&item, now, |bucket| match bucket {
+            Some(bucket) => buckets.push(bucket),
+            None => malformed += 1,
+        });
         if malformed > 0 {
-            processing.drop_entry(
+            let quantities = Quantities::of(Category::MetricBucket, malformed);
+            processing.processed.drop_entry(
                 &item.type_name(),
-                Quantities::of(Category::MetricBucket, malformed),
+                quantities,
                 Outcome::invalid("invalid_metric"),
             );
         }
-        let shift = |bucket: Bucket| Bucket {
-            timestamp: (bucket.timestamp as f64 + processing.drift.unwrap_or(0.0)) as u64,
-            ..bucket
-        };
-        let buckets = read.into_iter().flatten().map(shift).collect();
+        for bucket in &mut buckets {
+            bucket.timestamp = (bucket.timestamp as f64 + processing.drift.unwrap_or(0.0)) as u64;
+        }
         add_buckets(processing, buckets);
         processing.drop(vec![item], Fate::Aggregated.because(""));
     }
 }
 
-/// The processed on buckets that a downstream relay sends outside an envelope.
-pub(crate) fn accept_buckets(buckets: Vec<Bucket>, context: Context<'_>) -> Processed {
-    let mut processing = Processing {
-        context,
-        limits: context.learned.clone(),
-        trace: None,
-        drift: None,
-        retention_days: None,
-        processed: Processed::new(Envelope::default()),
+/// Calls `each` with every bucket of an item, or with `None` for one that is malformed.
+fn read_buckets(item: &Item, now: u64, mut each: impl FnMut(Option<Bucket>)) {
+    if item.kind() == ItemKind::Statsd {
+        for line in item.payload().split(|&byte| byte == b'\n') {
+            let line = line.strip_suffix(b"\r").unwrap_or(line);
+            if !line.is_empty() {
+                each(
+                    str::from_utf8(line)
+                        .ok()
+                        .and_then(|line| Bucket::parse_statsd(line, now).ok()),
+                );
+            }
+        }
+        return;
+    }
+    let Ok(list) = Document::parse(item.payload()) else {
+        return each(None);
     };
+    for bucket in list.root().elements() {
+        each(serde_json::from_str(&bucket.to_json()).ok());
+    }
+}
+
+/// Processes the buckets that a downstream relay sends outside an envelope.
+pub(crate) fn accept_buckets(buckets: Vec<Bucket>, context: Context<'_>) -> Processed {
+    let mut processing = Processing::new(Envelope::default(), context);
     if let Some(project) = &context.policy.project {
         processing
             .limits
@@ -79,7 +85,7 @@ pub(crate) fn accept_buckets(buckets: Vec<Bucket>, context: Context<'_>) -> Proc
     processing.processed
 }
 
-/// Adds the buckets that the project takes to the processed, and drops the others.
+/// Keeps the buckets that the project takes, and drops the others.
 pub(super) fn add_buckets(processing: &mut Processing<'_>, buckets: Vec<Bucket>) {
     let limits = &processing.context.config.aggregator;
     let sender = processing.context.sender;
@@ -119,7 +125,7 @@ pub(super) fn add_buckets(processing: &mut Processing<'_>, buckets: Vec<Bucket>)
         });
     }
     for (outcome, count) in dropped {
-        processing.drop_entry(
+        processing.processed.drop_entry(
             "metric_buckets",
             Quantities::of(Category::MetricBucket, count),
             outcome,
@@ -184,19 +190,42 @@ fn extract(extractor: &Extractor<'_>, transaction: EventFields<'_>) -> Vec<Bucke
 }
 
 /// No later hop knows the local rules, so they run on every transaction, kept or not.
-pub(super) fn extract_by_local_rules(
-    processing: &mut Processing<'_>,
+pub(super) fn of_transaction_by_local_rules(
+    policy: &Policy,
     transaction: EventFields<'_>,
-) {
-    for rules in &processing.context.policy.local.extractions {
-        add_buckets(
-            processing,
-            extract(
-                &rules.with_groups(&GlobalExtraction::default()),
-                transaction,
-            ),
-        );
+) -> Vec<Bucket> {
+    let mut buckets = Vec::new();
+    for rules in &policy.local.extractions {
+        buckets.extend(extract(
+            &rules.with_groups(&GlobalExtraction::default()),
+            transaction,
+        ));
     }
+    buckets
+}
+
+/// A rule for transactions takes its metrics from segments, and one for spans from all spans.
+pub(super) fn of_span_by_local_rules(policy: &Policy, fields: StreamedSpan<'_>) -> Vec<Bucket> {
+    let span = fields.own.payload;
+    let is_segment = fields
+        .segment
+        .is_some_and(|segment| segment.id() == span.id());
+    let end = span
+        .get("end_timestamp")
+        .or_else(|| span.get("timestamp"))
+        .and_then(time::read);
+    let end = end.unwrap_or(0.0) as u64;
+
+    let groups = GlobalExtraction::default();
+    let mut buckets = Vec::new();
+    for rules in &policy.local.extractions {
+        let extractor = rules.with_groups(&groups);
+        if is_segment {
+            extractor.extract("transaction", &fields, end, &mut buckets);
+        }
+        extractor.extract("span", &fields, end, &mut buckets);
+    }
+    buckets
 }
 
 fn counter(name: &'static str, count: usize, timestamp: u64, is_segment: bool) -> Bucket {
@@ -305,7 +334,8 @@ fn with_root_counts(
                     processing
                         .trace
                         .as_ref()
-                        .and_then(|trace| trace.transaction.as_deref()),
+                        .and_then(|trace| trace.transaction.as_deref())
+                        .filter(|name| name.len() <= MAX_NAME_BYTES),
                 );
             owned(root.unwrap_or((sender.key, sender.project_id)), bucket)
         });
@@ -315,53 +345,57 @@ fn with_root_counts(
         .collect()
 }
 
-/// Turns client reports into sums, for a relay that sends outcomes in their place.
-pub(super) fn absorb_client_reports(processing: &mut Processing<'_>, items: Vec<Item>) {
-    let sender = processing.context.sender;
-    let now = time::seconds(processing.context.sender.received_at);
-    let lists = [
+/// No rule applies to client reports. A relay that sends outcomes turns them into sums.
+pub(super) fn process_client_reports(processing: &mut Processing<'_>, items: Vec<Item>) {
+    let sends_outcomes = processing.context.config.outcomes.emit_outcomes == EmitOutcomes::True;
+    if !sends_outcomes || processing.context.policy.project.is_none() {
+        return processing.keep(items);
+    }
+    for item in &items {
+        if let Ok(report) = Document::parse(item.payload()) {
+            absorb_client_report(processing, report.root());
+        }
+    }
+    processing.drop(items, Fate::Aggregated.because(""));
+}
+
+fn absorb_client_report(processing: &mut Processing<'_>, report: NodeRef<'_>) {
+    const LISTS: [(&str, SentryOutcomeId); 4] = [
         ("discarded_events", SentryOutcomeId::ClientDiscard),
         ("rate_limited_events", SentryOutcomeId::RateLimited),
         ("filtered_events", SentryOutcomeId::Filtered),
         ("filtered_sampling_events", SentryOutcomeId::Filtered),
     ];
-    for document in items
-        .iter()
-        .filter_map(|item| Document::parse(item.payload()).ok())
-    {
-        let at = document
-            .root()
-            .get("timestamp")
-            .and_then(time::read)
-            .map_or(now, |at| at + processing.drift.unwrap_or(0.0));
-        if !super::normalize::clock::accepted_times(processing).contains(&at) {
-            continue;
-        }
-        for (list, kind) in lists {
-            processing.processed.reports.extend(
-                document
-                    .root()
-                    .get(list)
-                    .into_iter()
-                    .flat_map(NodeRef::elements)
-                    .filter_map(|row| {
-                        let reason = row
-                            .str("reason")
-                            .filter(|reason| reason.len() <= MAX_REASON_BYTES)?
-                            .into_owned();
-                        let category = Category::from_name(&row.str("category")?)?;
-                        let report = Report {
-                            key: sender.key,
-                            project_id: sender.project_id,
-                            timestamp: at as u64,
-                            kind,
-                            reason,
-                            category,
-                        };
-                        Some((report, row.get("quantity")?.as_u64()?))
-                    }),
-            );
+
+    let sender = processing.context.sender;
+    let at = match report.get("timestamp").and_then(time::read) {
+        Some(stated) => stated + processing.drift.unwrap_or(0.0),
+        None => time::seconds(sender.received_at),
+    };
+    if !super::normalize::clock::accepted_times(processing, Category::Other).contains(&at) {
+        return;
+    }
+
+    for (list, kind) in LISTS {
+        for row in report.get(list).into_iter().flat_map(NodeRef::elements) {
+            if let Some(reason) = row
+                .str("reason")
+                .filter(|reason| reason.len() <= MAX_REASON_BYTES)
+                && let Some(category) = row
+                    .str("category")
+                    .and_then(|name| Category::from_name(&name))
+                && let Some(quantity) = row.get("quantity").and_then(NodeRef::as_u64)
+            {
+                let report = Report {
+                    key: sender.key,
+                    project_id: sender.project_id,
+                    timestamp: at as u64,
+                    kind,
+                    reason: reason.into_owned(),
+                    category,
+                };
+                processing.processed.reports.push((report, quantity));
+            }
         }
     }
-    processing.drop(items, Fate::Aggregated.because(""));
 }

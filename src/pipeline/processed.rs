@@ -5,32 +5,29 @@ use std::sync::Arc;
 use uuid::Uuid;
 
 use super::explain::Change;
-use super::sampling;
+use super::sequence::Verdict;
+use super::{AdmitError, Claim, declare, events};
 use crate::buckets::Bucket;
-use crate::json::{Document, Id, NewValue};
+use crate::json::NewValue;
 use crate::ledger::Report;
-use crate::protocol::{Envelope, Fate, Item, ItemKind, Outcome, ProjectKey, Quantities, Summary};
-use crate::rules::counters::{Counter, Grant};
+use crate::protocol::{Envelope, Item, ItemKind, Outcome, ProjectKey, Quantities, Summary};
 use crate::rules::limits::RateLimits;
 
-/// The name under which an item tells how many like it a throttle has held back.
-const HELD_BACK: &str = "baton.held_back";
-
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub(crate) struct Processed {
     /// The envelope's header, without items.
     pub header: Envelope,
     pub parts: Vec<Part>,
     pub dropped: Vec<Dropped>,
     pub buckets: Vec<OwnedBucket>,
-    /// Sums from SDKs' and downstream relays' client reports.
+    /// Sums from the client reports of SDKs and downstream relays.
     pub reports: Vec<(Report, u64)>,
     /// The limits that the sender is to be told of.
     pub limits: RateLimits,
-    /// Rules that matched without dropping: dry runs, and sampling rules that kept.
+    /// The rules that matched without dropping: dry runs, and sampling rules that kept.
     pub hits: Vec<Arc<str>>,
-    /// A payload is nested too deeply or has too many values; the sender is told so.
-    pub excess: Option<crate::json::Error>,
+    /// Why a payload was dropped, if the sender is to get an error for it.
+    pub refusal: Option<AdmitError>,
     /// The rate at which the envelope was sampled, if a rule decided.
     pub sample_rate: Option<f64>,
     pub changes: Vec<Change>,
@@ -40,7 +37,9 @@ pub(crate) struct Processed {
 #[derive(Debug, Default)]
 pub(crate) struct Part {
     pub items: Vec<Item>,
-    /// It is only kept if these are granted.
+    /// The first item in the form for mirrors, if the upstream gets another.
+    pub for_mirrors: Option<Item>,
+    /// The part is only kept if these are granted.
     pub claims: Vec<Claim>,
     /// An id of its own, in place of the envelope's.
     pub event_id: Option<Uuid>,
@@ -51,11 +50,35 @@ pub(crate) struct Part {
     pub summary: Summary,
 }
 
+impl Part {
+    /// Returns every item that may leave, for the upstream or for a mirror.
+    pub fn items_mut(&mut self) -> impl Iterator<Item = &mut Item> {
+        self.items.iter_mut().chain(&mut self.for_mirrors)
+    }
+
+    /// Returns a hash of the monitor's slug, if the part holds a check-in.
+    pub fn monitor(&self) -> Option<u32> {
+        #[derive(serde::Deserialize)]
+        struct CheckIn {
+            monitor_slug: String,
+        }
+
+        let item = self
+            .items
+            .iter()
+            .find(|item| item.kind() == ItemKind::CheckIn)?;
+        let check_in: CheckIn = serde_json::from_slice(item.payload()).ok()?;
+        Some(crc32c::crc32c(check_in.monitor_slug.as_bytes()))
+    }
+}
+
 #[derive(Debug)]
 pub(crate) struct Dropped {
     pub item_types: Vec<String>,
     pub quantities: Quantities,
     pub outcome: Outcome,
+    /// How many entries of a container this stands for, or else 1.
+    pub matches: u32,
     pub release: Option<String>,
 }
 
@@ -66,45 +89,53 @@ pub(crate) struct OwnedBucket {
     pub bucket: Bucket,
 }
 
-/// A rule that counts cannot decide alone: the caller asks the counters, and answers with a [`Grant`].
-#[derive(Debug)]
-pub(crate) struct Claim {
-    /// It is granted if any of these, tried in order, is.
-    pub counters: Vec<Counter>,
-    /// The position in the part's container, if it is about one entry only.
-    pub entry: Option<usize>,
-    /// What a denial means; `None` if the item is kept either way.
-    pub otherwise: Option<Outcome>,
-    /// The metrics that stand for the item if it is denied.
-    pub buckets: Vec<OwnedBucket>,
-    /// A rule that only counts its denials as hits.
-    pub dry_run: Option<Arc<str>>,
-}
-
 impl Processed {
     pub(super) fn new(header: Envelope) -> Self {
-        let (parts, dropped, buckets, reports, limits, hits, changes) = Default::default();
         Self {
             header,
-            parts,
-            dropped,
-            buckets,
-            reports,
-            limits,
-            hits,
-            changes,
-            excess: None,
-            sample_rate: None,
+            ..Self::default()
         }
     }
 
-    /// A processed that drops the whole envelope.
+    /// Keeps the whole envelope as it is.
+    pub fn untouched(mut envelope: Envelope) -> Self {
+        let items = std::mem::take(&mut envelope.items);
+        Self {
+            parts: vec![Part {
+                items,
+                ..Part::default()
+            }],
+            ..Self::new(envelope)
+        }
+    }
+
+    /// Drops the whole envelope.
     pub fn dropping(mut envelope: Envelope, outcome: Outcome) -> Self {
         let mut items = std::mem::take(&mut envelope.items);
-        items.iter_mut().for_each(super::events::count_spans);
+        events::count_spans(&mut items);
         let mut processed = Self::new(envelope);
         processed.drop(&items, outcome);
         processed
+    }
+
+    /// Keeps or drops items that share a verdict.
+    pub(super) fn settle(&mut self, items: Vec<Item>, verdict: Verdict) {
+        match verdict {
+            Ok(passed) => self.parts.push(passed.into_part(items)),
+            Err(stopped) => self.drop(&items, stopped.outcome),
+        }
+    }
+
+    /// Works like [`Self::settle`], but adds the item to the last part if the rules have treated
+    /// both alike. Only the parts from `first_part` on are of the item's kind.
+    pub(super) fn settle_beside(&mut self, first_part: usize, item: Item, verdict: Verdict) {
+        if let Ok(passed) = &verdict
+            && let Some(last) = self.parts[first_part..].last_mut()
+            && passed.can_join(last)
+        {
+            return last.items.push(item);
+        }
+        self.settle(vec![item], verdict);
     }
 
     pub(super) fn drop(&mut self, items: &[Item], outcome: Outcome) {
@@ -117,118 +148,53 @@ impl Processed {
                 item_types,
                 quantities: Item::total(items),
                 outcome,
+                matches: 1,
                 release: None,
             });
         }
     }
 
+    /// Drops one entry of a container. Entries that share an outcome are counted together.
+    pub(super) fn drop_entry(&mut self, item_type: &str, quantities: Quantities, outcome: Outcome) {
+        /// Entries with a few different outcomes may alternate.
+        const LOOK_BACK: usize = 8;
+
+        let is_alike = |dropped: &&mut Dropped| {
+            dropped.outcome == outcome && dropped.item_types == [item_type]
+        };
+        if let Some(earlier) = self.dropped.iter_mut().rev().take(LOOK_BACK).find(is_alike) {
+            earlier.quantities.merge(&quantities);
+            earlier.matches += 1;
+            return;
+        }
+        self.dropped.push(Dropped {
+            item_types: vec![item_type.to_owned()],
+            quantities,
+            outcome,
+            matches: 1,
+            release: None,
+        });
+    }
+
     /// Drops an event and what depends on it. A profile outlives its sampled-out transaction.
     pub(super) fn drop_event(&mut self, mut items: Vec<Item>, outcome: Outcome, mirrors: &[bool]) {
-        let profiles = super::take(&mut items, |kind| {
+        let mut profiles = super::take(&mut items, |kind| {
             kind == ItemKind::Profile && outcome.is_indexed_only
         });
         self.drop(&items, outcome);
         if !profiles.is_empty() {
-            let items = profiles
-                .into_iter()
-                .map(|profile| profile.with_header("sampled", NewValue::Bool(false)))
-                .collect();
+            for profile in &mut profiles {
+                profile.set_header("sampled", NewValue::Bool(false));
+            }
             self.parts.push(Part {
-                items,
+                items: profiles,
                 mirrors: mirrors.to_vec(),
                 ..Part::default()
             });
         }
     }
 
-    /// Carries out the answers to the claims of the part at `index`.
-    pub fn resolve(&mut self, index: usize, answers: Vec<(Claim, Grant)>) {
-        let mut entries = Vec::new();
-        for (claim, grant) in answers {
-            let part = &mut self.parts[index];
-            match (grant, claim.otherwise, claim.entry) {
-                (Grant::Denied, None, _) => self.hits.extend(claim.dry_run),
-                (Grant::Denied, Some(outcome), Some(entry)) => entries.push((entry, Err(outcome))),
-                (Grant::Denied, Some(outcome), None) => {
-                    let items = std::mem::take(&mut part.items);
-                    let mirrors = part.mirrors.clone();
-                    self.buckets.extend(claim.buckets);
-                    return self.drop_event(items, outcome, &mirrors);
-                }
-                (
-                    Grant::Granted {
-                        held_back: held @ 1..,
-                    },
-                    Some(outcome),
-                    entry,
-                ) if outcome.fate == Fate::Throttled => match entry {
-                    Some(entry) => entries.push((entry, Ok(held))),
-                    None => note_held_back(part, held),
-                },
-                // A local reservoir has kept it for certain, whatever the rate of the rule after it.
-                (Grant::Granted { .. }, Some(outcome), None)
-                    if outcome.fate == Fate::Sampled && !outcome.is_indexed_only =>
-                {
-                    part.local_rate = None;
-                }
-                (Grant::Granted { .. }, ..) => {}
-            }
-        }
-        if !entries.is_empty() {
-            self.resolve_entries(index, entries);
-        }
-    }
-
-    fn resolve_entries(&mut self, index: usize, answers: Vec<(usize, Result<u32, Outcome>)>) {
-        let items = &mut self.parts[index].items;
-        let Some(container) = items.first_mut() else {
-            return;
-        };
-        let payload = container.payload().clone();
-        let Ok(mut document) = Document::parse(&payload) else {
-            return;
-        };
-        let entries = document
-            .find(Id::ROOT, "items")
-            .map(|list| document.child_ids(list))
-            .unwrap_or_default();
-        for (entry, answer) in answers
-            .into_iter()
-            .filter_map(|(position, answer)| Some((*entries.get(position)?, answer)))
-        {
-            match answer {
-                Ok(held) => {
-                    let attributes = document.container(entry, "attributes", NewValue::Object);
-                    super::entry::set_attribute(
-                        &mut document,
-                        attributes,
-                        HELD_BACK,
-                        "integer",
-                        NewValue::Unsigned(held.into()),
-                    );
-                }
-                Err(outcome) => {
-                    let value = document.value(entry);
-                    let size = super::entry::noted_size(value)
-                        .unwrap_or_else(|| super::entry::counted_size(value));
-                    let quantities = super::containers::take_share(container, size);
-                    document.remove(entry);
-                    self.dropped.push(Dropped {
-                        item_types: vec![container.type_name().into()],
-                        quantities,
-                        outcome,
-                        release: None,
-                    });
-                }
-            }
-        }
-        container.set_payload(document.to_json());
-        if container.number("item_count") == Some(0) {
-            items.remove(0);
-        }
-    }
-
-    /// The envelope in which a part travels.
+    /// Takes the items out of a part, and returns the envelope in which they travel.
     pub fn envelope_of(&self, part: &mut Part) -> Envelope {
         let mut envelope = Envelope {
             headers: self.header.headers.clone(),
@@ -238,20 +204,8 @@ impl Processed {
             envelope.set_event_id(id);
         }
         if let Some(rate) = part.local_rate {
-            sampling::declare_local_rate(&mut envelope, rate);
+            declare::in_header(&mut envelope, rate);
         }
         envelope
-    }
-}
-
-fn note_held_back(part: &mut Part, count: u32) {
-    let Some(event) = part.items.iter_mut().find(|item| item.kind().is_event()) else {
-        return;
-    };
-    let payload = event.payload().clone();
-    if let Ok(mut document) = Document::parse(&payload) {
-        let extra = document.container(Id::ROOT, "extra", NewValue::Object);
-        document.set(extra, HELD_BACK, NewValue::Unsigned(count.into()));
-        event.set_payload(document.to_json());
     }
 }

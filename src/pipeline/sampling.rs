@@ -1,209 +1,269 @@
-//! Samples an envelope, first by the operator's rules and then by the upstream's.
+//! Samples an item, first by the operator's rules and then by the upstream's.
+
+use std::sync::Arc;
 
 use sha1::{Digest, Sha1};
 use uuid::Uuid;
 
-use super::{Claim, OwnedBucket, Processing};
-use crate::protocol::{Envelope, Fate, Outcome, TraceContext};
+use super::sequence::{Notes, Subject};
+use super::{Claim, Detail, Processing};
+use crate::protocol::{Fate, Outcome, parse_uuid};
 use crate::rules::counters::Counter;
+use crate::rules::subjects::{ItemFields, RuleOwner};
 use crate::rules::{Fields, RuleType, SamplingConfig, Walk};
 
-/// The member of the trace header that counts how many hops have sampled by local rules.
-const LOCAL_HOPS: &str = "baton_hops";
-
-/// What is being sampled.
-#[derive(Clone, Copy)]
-pub(super) enum Subject<'a> {
-    Error(&'a dyn Fields, Uuid),
-    Transaction(&'a dyn Fields, Uuid),
-    /// Spans and trace attachments, which only their trace header speaks for.
+/// Which kinds of sampling rule apply to an item.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum SampledAs {
+    /// Rules of type `error`, which decide by this event id.
+    Error(Uuid),
+    /// Rules of type `transaction`, which decide by this event id, and those for its trace.
+    Transaction(Uuid),
+    /// The rules for its trace. Local rules of type `transaction` hold for it too.
+    Span,
+    /// Only the rules for its trace.
     TraceData,
 }
 
-#[derive(Debug, Default)]
+#[derive(Debug, Clone, Default)]
 pub(super) struct SamplingDecision {
-    /// Why it is dropped, unless a reservoir has room.
+    /// Why the item is dropped, unless a reservoir has room.
     outcome: Option<Outcome>,
     reservoirs: Vec<Counter>,
     pub rate: Option<f64>,
 }
 
 impl SamplingDecision {
-    /// The outcome, if it is dropped for certain.
+    /// Returns the outcome, if the item is dropped for certain.
     pub fn dropped(&self) -> Option<Outcome> {
-        self.outcome.clone().filter(|_| self.reservoirs.is_empty())
+        if self.reservoirs.is_empty() {
+            self.outcome.clone()
+        } else {
+            None
+        }
     }
 
-    /// The claim on its reservoirs, if any matched. `buckets` gives the metrics of a drop.
-    pub fn into_claim(self, buckets: impl FnOnce() -> Vec<OwnedBucket>) -> Option<Claim> {
-        (!self.reservoirs.is_empty()).then(|| Claim {
+    /// Returns the claim on the reservoirs that matched, if any did.
+    pub fn into_claim(self) -> Option<Claim> {
+        if self.reservoirs.is_empty() {
+            return None;
+        }
+        Some(Claim {
             counters: self.reservoirs,
-            entry: None,
-            buckets: self.outcome.as_ref().map(|_| buckets()).unwrap_or_default(),
             otherwise: self.outcome,
-            dry_run: None,
+            ..Claim::default()
         })
     }
 }
 
+/// Adds a hit, but only one for a run of spans.
+fn note_hit(notes: &mut Notes, rule: Arc<str>) {
+    if notes.hits.last() != Some(&rule) {
+        notes.hits.push(rule);
+    }
+}
+
 impl Processing<'_> {
-    fn walk(
+    /// Returns the trace that an item belongs to. Spans from OTLP have no trace header.
+    pub(super) fn trace_id_of(&self, subject: &Subject<'_>) -> Option<Uuid> {
+        if let Some(trace) = &self.trace {
+            return Some(trace.trace_id);
+        }
+        parse_uuid(&subject.payload?.str("trace_id")?)
+    }
+
+    /// To the next hop, local sampling must look like an SDK's. So its random number is made
+    /// independent of any that a later hop derives, a later Baton included.
+    fn salted(&self, id: Uuid) -> Uuid {
+        if let Some((last, salted)) = self.last_salted.get()
+            && last == id
+        {
+            return salted;
+        }
+        let digest = Sha1::new()
+            .chain_update(self.local_hops.to_le_bytes())
+            .chain_update(id)
+            .finalize();
+        let salted = digest
+            .first_chunk()
+            .map_or(id, |&bytes| Uuid::from_bytes(bytes));
+        self.last_salted.set(Some((id, salted)));
+        salted
+    }
+
+    fn walk_locally(
         &self,
-        subject: Subject<'_>,
-        own: Option<&SamplingConfig>,
-        root: Option<&SamplingConfig>,
-        seed: &dyn Fn(Uuid) -> Uuid,
+        subject: &Subject<'_>,
+        sampled_as: SampledAs,
+        rules: &SamplingConfig,
     ) -> Walk {
         let mut walk = Walk::new(self.context.now);
-        match (subject, own) {
-            (Subject::Error(event, id), Some(own)) => {
-                walk.pass(own, RuleType::Error, event, seed(id))
-            }
-            (Subject::Transaction(event, id), Some(own)) => {
-                walk.pass(own, RuleType::Transaction, event, seed(id))
-            }
-            _ => {}
+        let view = self.view(&subject.fields, RuleOwner::Local);
+        let trace_id = self.trace_id_of(subject);
+        let own = match sampled_as {
+            SampledAs::Error(id) => Some((RuleType::Error, id)),
+            SampledAs::Transaction(id) => Some((RuleType::Transaction, id)),
+            // A segment and its children come apart, and have only the trace's id in common.
+            SampledAs::Span => trace_id.map(|id| (RuleType::Transaction, id)),
+            SampledAs::TraceData => None,
+        };
+        if let Some((rule_type, id)) = own {
+            walk.pass_where(rules, rule_type, &view, self.salted(id), |condition| {
+                view.is_subject_of(condition)
+            });
         }
-        if let Some(trace) = self
-            .trace
-            .as_ref()
-            .filter(|_| !matches!(subject, Subject::Error(..)))
+
+        if let Some(trace_id) = trace_id
+            && !matches!(sampled_as, SampledAs::Error(_))
         {
-            if let Some(own) = own {
-                walk.pass(own, RuleType::Project, trace, seed(trace.trace_id));
-            }
-            if let Some(root) = root {
-                walk.pass(root, RuleType::Trace, trace, seed(trace.trace_id));
+            let mut pass = |trace: &dyn Fields| {
+                for rule_type in [RuleType::Project, RuleType::Trace] {
+                    walk.pass(rules, rule_type, trace, self.salted(trace_id));
+                }
+            };
+            match (&self.trace, &subject.fields) {
+                (Some(trace), _) => pass(trace),
+                (None, ItemFields::Span(span)) => pass(&span.as_trace()),
+                (None, _) => {}
             }
         }
-        if matches!(subject, Subject::TraceData) {
+        // A reservoir counts events. It could not keep the spans of one trace together.
+        if matches!(sampled_as, SampledAs::Span | SampledAs::TraceData) {
             walk.reservoirs.clear();
         }
         walk
     }
 
-    fn ruling(
-        &mut self,
-        walk: &Walk,
-        origin: &str,
-        name: impl Fn(u32) -> std::sync::Arc<str>,
-        outcome: impl Fn() -> Outcome,
+    pub(super) fn sample_locally(
+        &self,
+        subject: &Subject<'_>,
+        notes: &mut Notes,
     ) -> SamplingDecision {
-        let counter = |&(id, limit): &(u32, u64)| {
-            Counter::new(
-                [origin, self.context.sender.key.as_str(), &id.to_string()],
-                limit,
-                u32::MAX,
-            )
-        };
-        let reservoirs = walk.reservoirs.iter().map(counter).collect();
-        let Some(decision) = walk.decision else {
-            return SamplingDecision {
-                reservoirs,
-                ..SamplingDecision::default()
-            };
-        };
-        self.processed.sample_rate =
-            Some(self.processed.sample_rate.unwrap_or(1.0) * decision.rate);
-        if decision.is_kept && self.context.detail > super::Detail::None {
-            self.processed.hits.push(name(decision.rule_id));
-        }
-        SamplingDecision {
-            outcome: (!decision.is_kept).then(|| outcome().by_rule(name(decision.rule_id))),
-            reservoirs,
-            rate: Some(decision.rate),
-        }
-    }
-
-    /// To the next hop this must look like an SDK's sampling, so the random number is made
-    /// independent of any that a later hop derives, a later Baton included.
-    pub(super) fn sample_locally(&mut self, subject: Subject<'_>) -> SamplingDecision {
         let local = &self.context.policy.local;
-        if local.sampling.rules().is_empty() && local.trial_sampling.is_none() {
+        let has_rules = !local.sampling.rules().is_empty() || local.trial_sampling.is_some();
+        let Some(sampled_as) = subject.sampled_as.filter(|_| has_rules) else {
             return SamplingDecision::default();
-        }
-        let hops = local_hops(&self.processed.header);
-        let salted = |id: Uuid| {
-            let digest = Sha1::new()
-                .chain_update(hops.to_le_bytes())
-                .chain_update(id)
-                .finalize();
-            digest
-                .first_chunk()
-                .map_or(id, |&bytes| Uuid::from_bytes(bytes))
         };
-        let walk = self.walk(
-            subject,
-            Some(&local.sampling),
-            Some(&local.sampling),
-            &salted,
-        );
-        let trial = local.trial_sampling.as_ref().and_then(|trial| {
-            self.walk(subject, Some(trial), Some(trial), &salted)
-                .decision
-        });
-        if let Some(trial) =
-            trial.filter(|trial| !trial.is_kept && walk.decision.is_none_or(|real| real.is_kept))
+
+        let walk = self.walk_locally(subject, sampled_as, &local.sampling);
+        if let Some(trial_rules) = &local.trial_sampling
+            && let Some(trial) = self.walk_locally(subject, sampled_as, trial_rules).decision
+            && !trial.is_kept
+            && walk.decision.is_none_or(|real| real.is_kept)
         {
-            self.processed.hits.push(local.sampling_name(trial.rule_id));
+            note_hit(notes, local.sampling_name(trial.rule_id));
         }
-        self.ruling(
-            &walk,
-            "local reservoir",
-            |id| local.sampling_name(id),
-            || Fate::Sampled.because("sample_rate"),
-        )
+        let outcome = Fate::Sampled.because("sample_rate");
+        self.decision_of(&walk, outcome, |id| local.sampling_name(id), notes)
     }
 
-    pub(super) fn sample_for_upstream(&mut self, subject: Subject<'_>) -> SamplingDecision {
-        let policy = self.context.policy;
-        let Some(project) = &policy.project else {
-            return SamplingDecision::default();
+    pub(super) fn sample_for_upstream(
+        &self,
+        subject: &Subject<'_>,
+        notes: &mut Notes,
+    ) -> SamplingDecision {
+        let own = match subject.sampled_as {
+            None => return SamplingDecision::default(),
+            Some(SampledAs::Span | SampledAs::TraceData) => {
+                return self.sample_trace_for_upstream(notes);
+            }
+            Some(SampledAs::Error(id)) => (RuleType::Error, id),
+            Some(SampledAs::Transaction(id)) => (RuleType::Transaction, id),
         };
         // A later hop may know filters that this one does not, and what they drop must not be counted.
-        let has_all_filters = project.filters.generic.is_supported()
+        let policy = self.context.policy;
+        let has_all_filters = policy.global.has_sound_filters
             && policy.global.filters.is_supported()
-            && policy.global.has_sound_filters;
-        if !has_all_filters && !matches!(subject, Subject::TraceData) {
+            && policy
+                .project
+                .as_ref()
+                .is_some_and(|project| project.filters.generic.is_supported());
+        if !has_all_filters || !self.context.config.relay.upstream_sampling {
             return SamplingDecision::default();
         }
-        let root = policy.root.as_ref().unwrap_or(project);
-        let walk = self.walk(
-            subject,
-            project.sampling.as_deref(),
-            root.sampling.as_deref(),
-            &|id| id,
-        );
-        self.ruling(
-            &walk,
-            "reservoir",
-            |id| format!("upstream#{id}").into(),
-            || Fate::Sampled.because(walk.reason()).indexed_only(),
-        )
+
+        let mut walk = Walk::new(self.context.now);
+        let (rule_type, id) = own;
+        if let Some(rules) = policy
+            .project
+            .as_ref()
+            .and_then(|project| project.sampling.as_ref())
+        {
+            walk.pass(
+                rules,
+                rule_type,
+                &self.view(&subject.fields, RuleOwner::Upstream),
+                id,
+            );
+        }
+        if rule_type != RuleType::Error {
+            self.walk_trace_for_upstream(&mut walk);
+        }
+        self.upstream_decision_of(&walk, notes)
     }
-}
 
-fn local_hops(envelope: &Envelope) -> u32 {
-    envelope
-        .headers
-        .root()
-        .get("trace")
-        .and_then(|trace| trace.str(LOCAL_HOPS)?.parse().ok())
-        .unwrap_or(0)
-}
+    /// Returns the one decision of the upstream's rules for all spans of the envelope.
+    pub(super) fn sample_trace_for_upstream(&self, notes: &mut Notes) -> SamplingDecision {
+        let decide = || {
+            let mut walk = Walk::new(self.context.now);
+            if self.context.config.relay.upstream_sampling {
+                self.walk_trace_for_upstream(&mut walk);
+            }
+            walk.reservoirs.clear();
+            self.upstream_decision_of(&walk, notes)
+        };
+        self.upstream_trace_decision.get_or_init(decide).clone()
+    }
 
-/// Multiplies the header's sample rate, from which the backend works out how much there was.
-pub(super) fn declare_local_rate(envelope: &mut Envelope, rate: f64) {
-    if let Some(trace) = TraceContext::of(envelope).filter(|_| rate < 1.0) {
-        TraceContext::amend(
-            envelope,
-            "sample_rate",
-            &format!("{:?}", trace.sample_rate.unwrap_or(1.0) * rate),
-        );
-        TraceContext::amend(
-            envelope,
-            LOCAL_HOPS,
-            &local_hops(envelope).saturating_add(1).to_string(),
-        );
+    fn walk_trace_for_upstream(&self, walk: &mut Walk) {
+        let policy = self.context.policy;
+        let (Some(project), Some(trace)) = (&policy.project, &self.trace) else {
+            return;
+        };
+        let root = policy.root.as_ref().unwrap_or(project);
+        for (owner, rule_type) in [(project, RuleType::Project), (root, RuleType::Trace)] {
+            if let Some(rules) = &owner.sampling {
+                walk.pass(rules, rule_type, trace, trace.trace_id);
+            }
+        }
+    }
+
+    fn upstream_decision_of(&self, walk: &Walk, notes: &mut Notes) -> SamplingDecision {
+        let is_dropped = walk.decision.is_some_and(|decision| !decision.is_kept);
+        let reason = if is_dropped {
+            walk.reason()
+        } else {
+            String::new()
+        };
+        let outcome = Fate::Sampled.because(reason).indexed_only();
+        self.decision_of(walk, outcome, |id| format!("upstream#{id}").into(), notes)
+    }
+
+    /// `outcome` is that of a drop, and `name_of` gives the name of the rule with some id.
+    fn decision_of(
+        &self,
+        walk: &Walk,
+        outcome: Outcome,
+        name_of: impl Fn(u32) -> Arc<str>,
+        notes: &mut Notes,
+    ) -> SamplingDecision {
+        let key = self.context.sender.key;
+        let counter = |&(id, limit): &(u32, u64)| {
+            Counter::new(["reservoir", &name_of(id), key.as_str()], limit, u32::MAX)
+        };
+        let mut result = SamplingDecision {
+            reservoirs: walk.reservoirs.iter().map(counter).collect(),
+            ..SamplingDecision::default()
+        };
+
+        if let Some(decision) = walk.decision {
+            result.rate = Some(decision.rate);
+            if !decision.is_kept {
+                result.outcome = Some(outcome.by_rule(name_of(decision.rule_id)));
+            } else if self.context.detail > Detail::None {
+                note_hit(notes, name_of(decision.rule_id));
+            }
+        }
+        result
     }
 }

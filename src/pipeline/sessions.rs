@@ -2,114 +2,158 @@
 
 use std::borrow::Cow;
 
-use super::{Processing, judge, metrics, normalize};
+use super::sequence::{Group, Subject, UpstreamReach};
+use super::{Processing, metrics, normalize, payload};
 use crate::buckets::{Bucket, BucketValue, MetricName, hash_set_member};
 use crate::json::NodeRef;
-use crate::protocol::{Fate, Item, ItemKind, Outcome, parse_uuid, time};
+use crate::protocol::{Category, Fate, Item, ItemKind, Outcome, parse_uuid, time};
 use crate::rules::builtin::FilterInput;
-use crate::rules::subjects::Opaque;
+use crate::rules::subjects::ItemFields;
 
 const FAILURES: [&str; 3] = ["abnormal", "unhandled", "crashed"];
 
 pub(super) fn process(processing: &mut Processing<'_>, items: Vec<Item>) {
-    let version = processing
+    let metrics_version = processing
         .context
         .policy
         .project
         .as_ref()
         .and_then(|project| project.session_metrics);
-    let mut kept = Vec::new();
+    let first_part = processing.processed.parts.len();
     for item in items {
-        match judge_item(processing, &item, version) {
-            Ok(()) => kept.push(item),
-            Err(outcome) => processing.drop(vec![item], outcome),
+        let text = payload::as_utf8(item.payload());
+        let payload = processing.read(&text);
+        let root = payload.as_ref().map(|payload| payload.document.root());
+        if root.is_none() && metrics_version.is_some() {
+            processing.drop(vec![item], Outcome::invalid("invalid_json"));
+            continue;
+        }
+
+        // The next hop never sees a session that becomes metrics, so its filters are applied here.
+        let upstream_reach = if metrics_version.is_some() {
+            UpstreamReach::Filters
+        } else {
+            UpstreamReach::None
+        };
+        let verdict = processing.apply_rules_to_one(&mut Session {
+            root,
+            upstream_reach,
+        });
+        match (verdict, root.zip(metrics_version)) {
+            (Ok(_), Some((root, version))) => {
+                let outcome = extract_metrics(processing, item.kind(), root, version);
+                processing.drop(vec![item], outcome);
+            }
+            (verdict, _) => processing
+                .processed
+                .settle_beside(first_part, item, verdict),
         }
     }
-    processing.keep(kept);
 }
 
-/// `Ok` if the item travels on as it is.
-fn judge_item(
-    processing: &mut Processing<'_>,
-    item: &Item,
-    metrics_version: Option<u16>,
-) -> Result<(), Outcome> {
-    if metrics_version.is_none() && processing.context.policy.local.builtin_filters.is_empty() {
-        return Ok(());
-    }
-    let bytes = judge::as_utf8(item.payload());
-    let Some(payload) = processing.read(&bytes) else {
-        return metrics_version.map_or(Ok(()), |_| Err(Outcome::invalid("invalid_json")));
-    };
-    let root = payload.document.root();
-    let sender = processing.context.sender;
-    let attribute = |name| {
-        root.get("attrs")
-            .and_then(|attributes| attributes.str(name))
-    };
-    let input = FilterInput {
-        sender_address: sender.client_address(),
-        release: attribute("release"),
-        user_agent: attribute("user_agent"),
-        user_address: attribute("ip_address"),
-        ..FilterInput::default()
-    };
-    processing.filter(&Opaque, &input).map_or(Ok(()), Err)?;
-    let Some(version) = metrics_version else {
-        return Ok(());
-    };
+struct Session<'p> {
+    /// This is `None` if the item cannot be read.
+    root: Option<NodeRef<'p>>,
+    upstream_reach: UpstreamReach,
+}
 
-    let release = input
-        .release
-        .as_deref()
-        .filter(|release| normalize::is_valid_release(release))
-        .ok_or(Outcome::invalid("release"))?;
-    let environment =
-        attribute("environment").filter(|environment| normalize::is_valid_environment(environment));
-    let sessions: Vec<_> = match item.kind() {
-        ItemKind::Session => vec![Counts::of_update(root, version)],
-        _ => root
-            .get("aggregates")
-            .into_iter()
-            .flat_map(NodeRef::elements)
-            .map(Counts::of_aggregate)
-            .collect(),
-    };
-    let limits = &processing.context.config.processing;
-    let now = time::seconds(sender.received_at);
-    let window = now - f64::from(limits.max_session_secs_in_past.0)
-        ..=now + f64::from(limits.max_secs_in_future.0);
-    let mut buckets = Vec::new();
-    for session in sessions {
-        let read = |key| {
-            session
-                .source
-                .get(key)
-                .and_then(time::read)
-                .map(|at| at + processing.drift.unwrap_or(0.0))
-        };
-        let Some(started) = read("started").filter(|started| window.contains(started)) else {
-            continue;
-        };
-        if read("timestamp").is_none_or(|updated| window.contains(&updated.max(started))) {
-            buckets.extend(session.buckets(started as u64).into_iter().map(|bucket| {
-                bucket
-                    .with_tag("release", release)
-                    .with_tag("environment", environment.as_deref())
-                    .with_tag("sdk", sender.client.as_deref())
-            }));
+fn attribute<'p>(root: NodeRef<'p>, name: &str) -> Option<Cow<'p, str>> {
+    root.get("attrs")?.str(name)
+}
+
+impl Group for Session<'_> {
+    fn subject<'s>(&'s self, _: usize, processing: &'s Processing<'_>) -> Subject<'s> {
+        let read = |name| attribute(self.root?, name);
+        Subject {
+            category: Category::Session,
+            fields: match self.root {
+                Some(_) => ItemFields::Origin {
+                    release: read("release"),
+                    environment: read("environment"),
+                },
+                None => ItemFields::Opaque,
+            },
+            input: FilterInput {
+                sender_address: processing.client_address,
+                release: read("release"),
+                user_agent: read("user_agent"),
+                user_address: read("ip_address"),
+                ..FilterInput::default()
+            },
+            payload: self.root,
+            sampled_as: None,
+            upstream_reach: self.upstream_reach,
+            segment: None,
         }
     }
-    let outcome = if buckets.is_empty()
-        && item.kind() == ItemKind::Session
-        && root.get("started").is_none()
-    {
-        Outcome::invalid("invalid_json")
-    } else {
-        Fate::Aggregated.because("")
+
+    /// No selector reaches a session.
+    fn scrub(&mut self, _: usize, _: &mut Processing<'_>) -> Result<(), Outcome> {
+        Ok(())
+    }
+}
+
+/// Turns a session or an aggregate into buckets, and returns the outcome of its item.
+fn extract_metrics(
+    processing: &mut Processing<'_>,
+    kind: ItemKind,
+    root: NodeRef<'_>,
+    version: u16,
+) -> Outcome {
+    let Some(release) =
+        attribute(root, "release").filter(|release| normalize::is_valid_release(release))
+    else {
+        return Outcome::invalid("release");
     };
+    if kind == ItemKind::Session && root.get("started").is_none() {
+        return Outcome::invalid("invalid_json");
+    }
+    let environment =
+        attribute(root, "environment").filter(|name| normalize::is_valid_environment(name));
+    // Every bucket gets a copy of each tag, so one that would be dropped later is left out now.
+    let max_tag_bytes = 4 * processing.context.config.aggregator.max_tag_value_length;
+    let sdk = processing
+        .context
+        .sender
+        .client
+        .as_deref()
+        .filter(|client| client.len() <= max_tag_bytes);
+
+    let update = (kind == ItemKind::Session).then(|| Counts::of_update(root, version));
+    let aggregates = root.get("aggregates").filter(|_| update.is_none());
+    let aggregates = aggregates
+        .into_iter()
+        .flat_map(NodeRef::elements)
+        .map(Counts::of_aggregate);
+    let mut buckets = Vec::new();
+    for session in update.into_iter().chain(aggregates) {
+        let Some(started) = accepted_start(processing, session.source) else {
+            continue;
+        };
+        for bucket in session.buckets(started) {
+            buckets.push(
+                bucket
+                    .with_tag("release", &*release)
+                    .with_tag("environment", environment.as_deref())
+                    .with_tag("sdk", sdk),
+            );
+        }
+    }
     metrics::add_buckets(processing, buckets);
-    Err(outcome)
+    Fate::Aggregated.because("")
+}
+
+/// Returns the second in which a session started, unless it is too old or in the future.
+fn accepted_start(processing: &Processing<'_>, session: NodeRef<'_>) -> Option<u64> {
+    let limits = &processing.context.config.processing;
+    let now = time::seconds(processing.context.sender.received_at);
+    let window = now - f64::from(limits.max_session_secs_in_past.0)
+        ..=now + f64::from(limits.max_secs_in_future.0);
+    let read = |key| Some(time::read(session.get(key)?)? + processing.drift.unwrap_or(0.0));
+
+    let started = read("started")?;
+    let updated = read("timestamp").map_or(started, |updated| updated.max(started));
+    (window.contains(&started) && window.contains(&updated)).then_some(started as u64)
 }
 
 /// One session, or one entry of an aggregate.

@@ -5,14 +5,14 @@ use serde_json::{Value, json};
 use super::*;
 use crate::policy::Project;
 use crate::policy::local::{LocalRules, RuleFile};
-use crate::protocol::{Category, Fate, ProjectKey};
+use crate::protocol::{Category, Fate, ProjectKey, Quantities};
 use crate::rules::counters::Grant;
 
 const NOW: f64 = 1_800_000_000.0;
 const TRACE: &str = "4c79f60c11214eb38604f4ae0781bfb2";
 
 /// `project` is null for proxy mode.
-fn judge(project: Value, local: Value, header: Value, items: Vec<Item>) -> Processed {
+fn run(project: Value, local: Value, header: Value, items: Vec<Item>) -> Processed {
     let key = ProjectKey::NONE;
     let now = time::from_seconds(NOW);
     let project = (!project.is_null()).then(|| {
@@ -99,7 +99,7 @@ fn a_wrong_clock_is_corrected_in_every_mode_and_not_told_on() {
             "event",
             json!({"timestamp": NOW - 7201.0, "breadcrumbs": [{"timestamp": NOW - 7260.0}]}),
         );
-        let processed = judge(project, Value::Null, header, vec![event]);
+        let processed = run(project, Value::Null, header, vec![event]);
         assert_eq!(
             [
                 &kept(&processed)["timestamp"],
@@ -114,7 +114,7 @@ fn a_wrong_clock_is_corrected_in_every_mode_and_not_told_on() {
 #[test]
 fn a_sampled_out_transaction_leaves_its_profile_and_its_counts() {
     let project = json!({"features": ["organizations:profiling"], "sampling": {"rules": [sampling("trace", json!({"type": "sampleRate", "value": 0}))]}});
-    let processed = judge(
+    let processed = run(
         project,
         Value::Null,
         json!({}),
@@ -156,14 +156,19 @@ fn a_reservoir_keeps_until_its_claim_is_denied() {
         (Grant::Granted { held_back: 0 }, true),
         (Grant::Denied, false),
     ] {
-        let mut processed = judge(
+        let mut processed = run(
             json!({"sampling": {"rules": rules}}),
             Value::Null,
             json!({}),
             vec![transaction()],
         );
         let claim = processed.parts[0].claims.remove(0);
-        processed.resolve(0, vec![(claim, grant)]);
+        let effect = claim.effect(grant);
+        processed.resolve(Vec::from_iter(effect.map(|effect| Answer {
+            part: 0,
+            entry: None,
+            effect,
+        })));
         assert_eq!(
             [
                 !processed.parts[0].items.is_empty(),
@@ -182,14 +187,19 @@ fn entries_of_a_container_are_filtered_and_throttled_one_by_one() {
         "throttle": [{"id": "many", "by": ["fingerprint"], "limit": 1, "window": 60, "categories": ["log_item"]}]});
     let sent = logs(&["tick", "a 1", "a 2"]);
     let total = sent.quantities();
-    let mut processed = judge(Value::Null, local, json!({}), vec![sent]);
+    let mut processed = run(Value::Null, local, json!({}), vec![sent]);
     let claims = std::mem::take(&mut processed.parts[0].claims);
     assert_eq!(claims[0].counters, claims[1].counters);
+    let answer = |(claim, grant): (Claim, Grant)| Answer {
+        part: 0,
+        entry: claim.entry,
+        effect: claim.effect(grant).unwrap(),
+    };
     processed.resolve(
-        0,
         claims
             .into_iter()
             .zip([Grant::Granted { held_back: 5 }, Grant::Denied])
+            .map(answer)
             .collect(),
     );
 
@@ -221,7 +231,7 @@ fn what_cannot_be_read_passes_only_where_nothing_must_be_scrubbed() {
         (json!({"filterSettings": {"localhost": {}}}), true),
         (scrubbing, false),
     ] {
-        let processed = judge(
+        let processed = run(
             Value::Null,
             local,
             json!({}),
@@ -253,7 +263,7 @@ fn the_address_is_inferred_as_the_sdk_asks() {
         ),
     ] {
         assert_eq!(
-            kept(&judge(
+            kept(&run(
                 json!({}),
                 Value::Null,
                 json!({}),
@@ -268,7 +278,7 @@ fn the_address_is_inferred_as_the_sdk_asks() {
 #[test]
 fn a_crashed_session_becomes_counters_and_sets() {
     let session = json!({"sid": TRACE, "did": "7", "init": true, "status": "crashed", "started": NOW, "attrs": {"release": "1"}});
-    let processed = judge(
+    let processed = run(
         json!({"sessionMetrics": {"version": 1}}),
         Value::Null,
         json!({}),
@@ -306,7 +316,7 @@ fn a_replay_keeps_unknown_user_fields_where_rules_name_them() {
         json!({"replay_id": TRACE, "segment_id": 0, "user": {"pin": "1234"}}),
     );
     assert_eq!(
-        kept(&judge(project, json!({}), json!({}), vec![replay]))["user"],
+        kept(&run(project, json!({}), json!({}), vec![replay]))["user"],
         json!({"pin": "[Filtered]"})
     );
 }
@@ -318,7 +328,7 @@ fn tags_without_a_valid_name_are_repeats_of_each_other() {
         json!({"tags": [["é", "first"], [null, "second"], ["a", "third"]]}),
     );
     assert_eq!(
-        kept(&judge(json!({}), json!({}), json!({}), vec![event]))["tags"],
+        kept(&run(json!({}), json!({}), json!({}), vec![event]))["tags"],
         json!([["é", "first"], ["a", "third"]])
     );
 }
@@ -332,7 +342,7 @@ fn a_trace_metric_keeps_the_old_names_of_its_attributes() {
         crate::protocol::content_type::TRACE_METRICS,
         &[metric.to_string()],
     );
-    let processed = judge(
+    let processed = run(
         json!({"features": ["organizations:tracemetrics-ingestion"]}),
         json!({}),
         json!({}),

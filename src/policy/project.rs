@@ -47,10 +47,6 @@ macro_rules! features {
             pub fn from_name(name: &str) -> Option<Self> {
                 match name { $($name => Some(Self::$variant),)* _ => None }
             }
-
-            pub fn name(self) -> &'static str {
-                match self { $(Self::$variant => $name,)* }
-            }
         }
     };
 }
@@ -72,6 +68,21 @@ features! {
     SpanAttachments = "projects:span-v2-attachment-processing",
     UnrealExpansion = "organizations:relay-unreal-endpoint-expansion",
     UploadEndpoint = "projects:relay-upload-endpoint",
+}
+
+impl Feature {
+    /// Returns whether Sentry has switched the feature on for all, and no longer lists it.
+    pub fn is_retired(self) -> bool {
+        matches!(
+            self,
+            Self::Profiling
+                | Self::ViewHierarchyScrubbing
+                | Self::OtlpTraces
+                | Self::OtlpLogs
+                | Self::OlderSpanSampling
+                | Self::UploadEndpoint
+        )
+    }
 }
 
 #[derive(Debug)]
@@ -322,7 +333,7 @@ impl Project {
     }
 
     pub fn has(&self, feature: Feature) -> bool {
-        self.features & 1 << feature as u32 != 0
+        feature.is_retired() || self.features & 1 << feature as u32 != 0
     }
 
     pub fn retention_of(&self, category: Category) -> Option<u16> {

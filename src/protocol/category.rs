@@ -62,6 +62,19 @@ impl Category {
     /// One more than the highest number.
     pub const LIMIT: usize = Self::Other as usize + 1;
 
+    /// Returns whether the category counts items. Bytes, and items that are counted a second time
+    /// under another name, would swamp a sum.
+    pub fn counts_items(self) -> bool {
+        !matches!(
+            self,
+            Self::Attachment
+                | Self::LogByte
+                | Self::TraceMetricByte
+                | Self::ProfileUi
+                | Self::ProfileBackend
+        )
+    }
+
     /// Returns the category that counts only the stored part of this one, if there is such a
     /// category.
     pub fn indexed(self) -> Option<Self> {
@@ -136,5 +149,16 @@ impl FromIterator<(Category, u32)> for Quantities {
             sum.add(category, amount);
         }
         sum
+    }
+}
+
+impl schemars::JsonSchema for Category {
+    fn schema_name() -> std::borrow::Cow<'static, str> {
+        "Category".into()
+    }
+
+    fn json_schema(_: &mut schemars::SchemaGenerator) -> schemars::Schema {
+        let names: Vec<_> = Self::ALL.iter().map(|category| category.name()).collect();
+        schemars::json_schema!({"enum": names})
     }
 }

@@ -89,6 +89,18 @@ impl Encoding {
         }
     }
 
+    /// Decodes a body whose decoded size is known, and allocates no more than that.
+    pub fn decode_measured(self, body: &[u8], size: usize) -> Result<Bytes, DecodeError> {
+        let mut decoded = vec![0; size];
+        match self
+            .reader(body)
+            .and_then(|mut reader| reader.read_exact(&mut decoded))
+        {
+            Ok(()) => Ok(decoded.into()),
+            Err(error) => Err(DecodeError::Corrupt(self.name(), error)),
+        }
+    }
+
     /// Returns the decoded size without keeping any output. Counting stops just past `limit`.
     pub fn measure(self, body: &[u8], limit: usize) -> Result<usize, DecodeError> {
         let counted = self
@@ -115,32 +127,56 @@ impl Encoding {
     }
 
     pub fn encode(self, plain: &[u8]) -> io::Result<Vec<u8>> {
+        if self != Self::Zstd {
+            return self.encode_stream(|out| out.write_all(plain));
+        }
+        ZSTD.with_borrow_mut(|slot| {
+            let compressor = match slot {
+                Some(compressor) => compressor,
+                None => slot.insert(zstd::bulk::Compressor::new(ZSTD_LEVEL)?),
+            };
+            compress_zstd(compressor, plain)
+        })
+    }
+
+    /// Encodes what `produce` writes.
+    pub fn encode_stream(
+        self,
+        produce: impl FnOnce(&mut dyn Write) -> io::Result<()>,
+    ) -> io::Result<Vec<u8>> {
         let level = flate2::Compression::new(2);
+        let mut out = Vec::new();
         match self {
-            Self::Identity => Ok(plain.to_vec()),
+            Self::Identity => {
+                produce(&mut out)?;
+                Ok(out)
+            }
             Self::Gzip => {
-                let mut encoder = write::GzEncoder::new(Vec::new(), level);
-                encoder.write_all(plain)?;
+                let mut encoder = write::GzEncoder::new(out, level);
+                produce(&mut encoder)?;
                 encoder.finish()
             }
             Self::Deflate => {
-                let mut encoder = write::ZlibEncoder::new(Vec::new(), level);
-                encoder.write_all(plain)?;
+                let mut encoder = write::ZlibEncoder::new(out, level);
+                produce(&mut encoder)?;
                 encoder.finish()
             }
             Self::Br => {
-                let mut encoder = brotli::CompressorWriter::new(Vec::new(), 8192, 3, 20);
-                encoder.write_all(plain)?;
+                let mut encoder = brotli::CompressorWriter::new(out, 8192, 3, 20);
+                produce(&mut encoder)?;
                 Ok(encoder.into_inner())
             }
-            Self::Zstd => ZSTD.with_borrow_mut(|slot| {
-                let compressor = match slot {
-                    Some(compressor) => compressor,
-                    None => slot.insert(zstd::bulk::Compressor::new(ZSTD_LEVEL)?),
-                };
-                compress_zstd(compressor, plain)
-            }),
+            Self::Zstd => {
+                let mut encoder = zstd::Encoder::new(out, ZSTD_LEVEL)?;
+                produce(&mut encoder)?;
+                encoder.finish()
+            }
         }
+    }
+
+    /// Changes the encoding of `body`, without holding all of the decoded bytes at once.
+    pub fn transcode(self, body: &[u8], target: Self) -> io::Result<Vec<u8>> {
+        target.encode_stream(|out| io::copy(&mut self.reader(body)?, out).map(drop))
     }
 }
 

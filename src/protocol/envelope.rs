@@ -1,17 +1,25 @@
 //! The envelope format: a header line, then items.
 
 use std::borrow::Cow;
+use std::cell::RefCell;
+use std::io;
 use std::time::SystemTime;
 
 use bytes::Bytes;
 use uuid::Uuid;
 
+use super::encoding::Encoding;
 use super::{Item, parse_uuid, time};
 use crate::json::{Document, Id, Kind, NewValue, NodeRef, Problem};
 
 /// This is far above what SDKs send. It bounds the memory that a body of empty items can take.
 const MAX_ITEMS: usize = 10_000;
 const MAX_HEADER_BYTES: usize = 1 << 20;
+const SMALL_BYTES: usize = 64 << 10;
+/// From this size on, an envelope is compressed as it is written, to save a copy of it.
+const STREAMED_BYTES: usize = 2 << 20;
+/// The headers of all items together may be this large. Each is indexed, which multiplies its size.
+const MAX_ITEM_HEADERS_BYTES: usize = 2 << 20;
 const BYTE_ORDER_MARK: &[u8] = "\u{feff}".as_bytes();
 /// The envelope headers that must be strings if they are present.
 const TEXT_HEADERS: [&str; 6] = [
@@ -101,15 +109,28 @@ impl Envelope {
             .normalize_headers()
             .map_err(|error| EnvelopeError::InvalidHeader(error.to_string()))?;
 
+        let mut header_bytes = 0;
         while !bytes[at..].trim_ascii_start().is_empty() {
             if envelope.items.len() == MAX_ITEMS {
                 return Err(EnvelopeError::TooManyItems);
             }
             let (item, next) = parse_item(&bytes, at)?;
+            header_bytes += next - at - item.payload().len();
+            if header_bytes > MAX_ITEM_HEADERS_BYTES {
+                let problem = format!(
+                    "the headers of all items are longer than {MAX_ITEM_HEADERS_BYTES} bytes"
+                );
+                return Err(EnvelopeError::InvalidItemHeader(problem));
+            }
             envelope.items.push(item);
             at = next;
         }
         Ok(envelope)
+    }
+
+    /// Returns the most memory that parsing a body of this size takes.
+    pub(crate) fn parse_footprint(size: usize) -> usize {
+        size.min(MAX_HEADER_BYTES + MAX_ITEM_HEADERS_BYTES) * 4
     }
 
     /// Rewrites the known headers that a strict reader would refuse, and fails on one that cannot
@@ -189,22 +210,51 @@ impl Envelope {
 
     /// Returns the envelope as it goes on the wire.
     pub fn to_vec(&self) -> Vec<u8> {
-        let item_sizes = self.items.iter().map(|item| item.payload().len() + 256);
-        let mut out = Vec::with_capacity(item_sizes.sum::<usize>() + 1024);
-        self.write(&mut out);
+        let mut out = Vec::with_capacity(self.estimated_size());
+        // Writing to a vector cannot fail.
+        let _ = self.write(&mut out);
         out
     }
 
-    pub(crate) fn write(&self, out: &mut Vec<u8>) {
-        let mut line = |bytes: &[u8]| {
-            out.extend_from_slice(bytes);
-            out.push(b'\n');
-        };
-        line(one_line(self.headers.root()).as_bytes());
-        for item in &self.items {
-            line(one_line(item.headers()).as_bytes());
-            line(item.payload());
+    pub(crate) fn header_size(&self) -> usize {
+        self.headers.text_size()
+    }
+
+    pub(crate) fn estimated_size(&self) -> usize {
+        let item_sizes = self.items.iter().map(|item| item.payload().len() + 256);
+        item_sizes.sum::<usize>() + 1024
+    }
+
+    /// Returns the envelope as it goes on the wire in `encoding`.
+    pub(crate) fn encode(&self, encoding: Encoding) -> io::Result<Vec<u8>> {
+        thread_local! {
+            /// A small envelope is written where the last one was, which is still in the cache.
+            static PLAIN: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) };
         }
+        match self.estimated_size() {
+            _ if encoding == Encoding::Identity => Ok(self.to_vec()),
+            ..SMALL_BYTES => PLAIN.with_borrow_mut(|plain| {
+                plain.clear();
+                plain.shrink_to(2 * SMALL_BYTES);
+                self.write(plain)?;
+                encoding.encode(plain)
+            }),
+            SMALL_BYTES..STREAMED_BYTES => encoding.encode(&self.to_vec()),
+            STREAMED_BYTES.. => encoding.encode_stream(|mut out| self.write(&mut out)),
+        }
+    }
+
+    fn write(&self, out: &mut impl io::Write) -> io::Result<()> {
+        let mut line = |bytes: &[u8]| {
+            out.write_all(bytes)?;
+            out.write_all(b"\n")
+        };
+        line(one_line(self.headers.root()).as_bytes())?;
+        for item in &self.items {
+            line(one_line(item.headers()).as_bytes())?;
+            line(item.payload())?;
+        }
+        Ok(())
     }
 
     pub(crate) fn of(items: Vec<Item>) -> Self {

@@ -91,3 +91,18 @@ pub(crate) struct Summary {
     pub title: Option<String>,
     pub release: Option<String>,
 }
+
+impl Summary {
+    /// Cuts a text to the length of a title. It ends with a whole word, because half of an address
+    /// or a number could no longer be found and redacted.
+    pub fn shortened(text: &str) -> String {
+        const MAX_BYTES: usize = 200;
+
+        if text.len() <= MAX_BYTES {
+            return text.to_owned();
+        }
+        let start = &text[..text.floor_char_boundary(MAX_BYTES)];
+        let words = start.trim_end_matches(|c: char| !c.is_whitespace());
+        format!("{}…", words.trim_end_matches(|c: char| !c.is_alphabetic()))
+    }
+}

@@ -15,6 +15,7 @@ pub(crate) mod content_type {
     pub const SPANS: &str = "application/vnd.sentry.items.span.v2+json";
     pub const TRACE_METRICS: &str = "application/vnd.sentry.items.trace-metric+json";
     pub const TRACE_ATTACHMENT: &str = "application/vnd.sentry.trace-attachment";
+    pub const OLD_TRACE_ATTACHMENT: &str = "application/vnd.sentry.attachment.v2";
     pub const ATTACHMENT_REFERENCE: &str = "application/vnd.sentry.attachment-ref+json";
 }
 
@@ -98,7 +99,12 @@ impl ItemKind {
             "feedback" => Self::Feedback,
             "form_data" => Self::FormData,
             "nel" => Self::Nel,
-            "attachment" if has_type(content_type::TRACE_ATTACHMENT) => Self::TraceAttachment,
+            "attachment"
+                if has_type(content_type::TRACE_ATTACHMENT)
+                    || has_type(content_type::OLD_TRACE_ATTACHMENT) =>
+            {
+                Self::TraceAttachment
+            }
             "attachment" => {
                 let attachment_type = headers.str("attachment_type");
                 Self::Attachment(AttachmentKind::of(attachment_type.as_deref()))
@@ -223,6 +229,12 @@ impl Item {
             "length",
             NewValue::Unsigned(self.payload.len() as u64),
         );
+    }
+
+    #[must_use]
+    pub(crate) fn with_payload(mut self, payload: impl Into<Bytes>) -> Self {
+        self.set_payload(payload);
+        self
     }
 
     pub(crate) fn kind(&self) -> ItemKind {

@@ -25,7 +25,7 @@ pub(crate) use fate::{Fate, Outcome, SentryOutcomeId, Summary};
 pub(crate) use ids::{ProjectKey, parse_span_id, parse_uuid, random_uuid};
 pub use item::Item;
 pub(crate) use item::{AttachmentKind, ItemKind, content_type};
-pub(crate) use request_meta::{CLIENT_HINTS, RequestMeta, parse_address};
+pub(crate) use request_meta::{Addresses, CLIENT_HINTS, RequestMeta, parse_address};
 pub(crate) use trace::TraceContext;
 
 /// The Relay release whose protocol Baton speaks.

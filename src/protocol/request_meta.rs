@@ -20,6 +20,16 @@ pub(crate) const CLIENT_HINTS: [(&str, &str); 4] = [
     ("SEC-CH-UA-Model", "sec_ch_ua_model"),
 ];
 
+/// Each text about the sender is cut to this size, since it is copied into every record.
+const MAX_TEXT_BYTES: usize = 2048;
+
+/// Whether an envelope's header may say which addresses it came from.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Addresses {
+    Trusted,
+    Ignored,
+}
+
 #[derive(Debug, Clone, PartialEq)]
 pub(crate) struct RequestMeta {
     pub key: ProjectKey,
@@ -101,9 +111,9 @@ impl RequestMeta {
         }
     }
 
-    /// Takes over what an earlier relay wrote into the envelope header. The addresses are taken
-    /// only if `trusts_addresses` is set.
-    pub fn absorb(&mut self, envelope: &Envelope, trusts_addresses: bool) {
+    /// Takes over what an earlier relay wrote into the envelope header.
+    pub fn absorb(&mut self, envelope: &Envelope, addresses: Addresses) {
+        let trusts_addresses = addresses == Addresses::Trusted;
         for header in envelope.headers.root().children() {
             let text = || {
                 header
@@ -142,6 +152,21 @@ impl RequestMeta {
                 }
                 _ => {}
             }
+        }
+        self.shorten_texts();
+    }
+
+    /// Cuts each text that the sender chose to a sensible length.
+    pub fn shorten_texts(&mut self) {
+        let optional = [
+            &mut self.client,
+            &mut self.origin,
+            &mut self.user_agent,
+            &mut self.signature,
+        ];
+        let optional = optional.into_iter().chain(&mut self.client_hints).flatten();
+        for text in optional.chain([&mut self.forwarded_for]) {
+            text.truncate(text.floor_char_boundary(MAX_TEXT_BYTES));
         }
     }
 

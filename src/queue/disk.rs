@@ -11,11 +11,15 @@ use parking_lot::Mutex;
 
 /// One flat folder.
 pub(super) trait Disk: Send + Sync {
-    /// Names and sizes.
+    /// Returns the name and size of each file.
     fn list(&self) -> io::Result<Vec<(String, u64)>>;
     /// Makes an empty file, whose name survives a crash once this returns.
     fn create(&self, name: &str) -> io::Result<Box<dyn File>>;
     fn open(&self, name: &str) -> io::Result<Box<dyn File>>;
+    /// Opens a file, or makes one whose name need not survive a crash.
+    fn open_or_create(&self, name: &str) -> io::Result<Box<dyn File>> {
+        self.open(name).or_else(|_| self.create(name))
+    }
     fn remove(&self, name: &str) -> io::Result<()>;
 }
 
@@ -63,6 +67,12 @@ impl Disk for Folder {
                 .write(self.is_writable)
                 .open(self.path.join(name))?,
         ))
+    }
+
+    fn open_or_create(&self, name: &str) -> io::Result<Box<dyn File>> {
+        let mut options = OpenOptions::new();
+        options.read(true).write(true).create(true).mode(0o600);
+        Ok(Box::new(options.open(self.path.join(name))?))
     }
 
     fn remove(&self, name: &str) -> io::Result<()> {

@@ -1,10 +1,10 @@
-//! One stream on disk: an append-only run of segments, and a cursor for each reader.
+//! One stream on disk: an append-only run of segments, and the progress of each reader.
 //!
 //! Invariants:
 //! - Readers see a record only after its append has succeeded, sync included.
 //! - After a failed write or sync, the file is never written again: what it then holds is unknown.
-//! - A segment is deleted only when every cursor has passed it. Cursors are saved without a sync;
-//!   losing one repeats records, and cannot skip any.
+//! - A segment is deleted only when every reader has settled all of it.
+//! - An offset that a reader has settled is never given to another record.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::io;
@@ -13,11 +13,10 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use super::disk::{Disk, File};
-use super::segment::{self, FILE_HEADER, FORMAT, FRAME_HEADER, Frame, SegmentReader};
-
-/// Frames are gathered up to this size for one write.
-const WRITE_BUFFER: usize = 1 << 20;
+use super::disk::{Disk, File, Memory};
+use super::progress::{self, JOURNAL_FORMAT, JOURNAL_MAGIC, Progress};
+use super::segment::{self, FILE_HEADER, FORMAT, Frame, SEGMENT_MAGIC, SegmentReader};
+use super::settled::SettledSet;
 
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum OpenLogError {
@@ -27,20 +26,49 @@ pub(crate) enum OpenLogError {
     Io(#[from] io::Error),
 }
 
+/// Whether a write must survive a power cut before it counts.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Fsync {
+    Yes,
+    No,
+}
+
+/// Which settled segments a checkpoint deletes.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Reclaim {
+    All,
+    /// A small segment that is still appended to stays, because a new file costs more than it frees.
+    Worthwhile,
+}
+
 pub(super) struct Log {
     disk: Arc<dyn Disk>,
+    /// Holds the segments that a full disk could not take.
+    memory: Memory,
     name: &'static str,
     segment_size: u64,
     index: Mutex<Index>,
-    /// Held through each write, so it is apart from the index that readers consult.
+    readers: Mutex<BTreeMap<String, Arc<Progress>>>,
+    /// This is held through each write, so it is apart from the index that readers consult.
     writer: Mutex<Writer>,
 }
 
 struct Index {
-    /// The offsets in each segment. There may be gaps between segments.
-    segments: VecDeque<Range<u64>>,
+    /// There may be gaps between segments. Every reader counts a gap as settled.
+    segments: VecDeque<Segment>,
     end: u64,
-    cursors: BTreeMap<String, u64>,
+}
+
+#[derive(Clone)]
+struct Segment {
+    offsets: Range<u64>,
+    is_in_memory: bool,
+}
+
+impl Segment {
+    fn size(&self) -> u64 {
+        self.offsets.end - self.offsets.start
+    }
 }
 
 #[derive(Default)]
@@ -49,150 +77,281 @@ struct Writer {
     active: Option<Box<dyn File>>,
     is_unsynced: bool,
     buffer: Vec<u8>,
-    saved_cursors: BTreeMap<String, (Box<dyn File>, u64)>,
+}
+
+impl Writer {
+    fn sync(&mut self) -> io::Result<()> {
+        let was_unsynced = std::mem::take(&mut self.is_unsynced);
+        match &self.active {
+            Some(file) if was_unsynced => file.sync().inspect_err(|_| self.active = None),
+            _ => Ok(()),
+        }
+    }
+
+    /// Ends the active segment.
+    fn retire(&mut self) -> io::Result<()> {
+        self.sync()?;
+        self.active = None;
+        Ok(())
+    }
+}
+
+/// What the files of one stream say.
+#[derive(Default)]
+struct Listing {
+    /// The bytes of frames in each segment, by its first offset.
+    segment_sizes: BTreeMap<u64, u64>,
+    settled: BTreeMap<String, SettledSet>,
+}
+
+impl Listing {
+    fn read(disk: &dyn Disk, stream: &str) -> Result<Self, OpenLogError> {
+        let mut listing = Self::default();
+        for (name, size) in disk.list()? {
+            let rest = name
+                .strip_prefix(stream)
+                .and_then(|rest| rest.strip_prefix('-'));
+            let Some((stem, extension)) = rest.and_then(|rest| rest.rsplit_once('.')) else {
+                continue;
+            };
+            let file = match disk.open(&name) {
+                // A running Baton may delete a segment while another process lists the folder.
+                Err(error) if error.kind() == io::ErrorKind::NotFound => continue,
+                file => file?,
+            };
+            match extension {
+                "log" => {
+                    check_format(&*file, &name, SEGMENT_MAGIC, FORMAT)?;
+                    if let Ok(base) = stem.parse() {
+                        let frames = size.saturating_sub(FILE_HEADER);
+                        listing.segment_sizes.insert(base, frames);
+                    }
+                }
+                "cursor" => {
+                    let cursor = progress::read_cursor(&*file).unwrap_or(0);
+                    listing.settled_by(stem).insert(0..cursor);
+                }
+                "settled" => {
+                    check_format(&*file, &name, JOURNAL_MAGIC, JOURNAL_FORMAT)?;
+                    progress::read_journal(&*file, size, listing.settled_by(stem));
+                }
+                _ => {}
+            }
+        }
+        Ok(listing)
+    }
+
+    fn settled_by(&mut self, reader: &str) -> &mut SettledSet {
+        self.settled.entry(reader.to_owned()).or_default()
+    }
+
+    /// A segment ends where the next begins, even if a failed write has left more in its file.
+    fn segments(&self) -> VecDeque<Segment> {
+        let limits = self.segment_sizes.keys().skip(1).copied().chain([u64::MAX]);
+        let sized = self.segment_sizes.iter().zip(limits);
+        sized
+            .map(|((&base, size), limit)| Segment {
+                offsets: base..limit.min(base.saturating_add(*size)),
+                is_in_memory: false,
+            })
+            .collect()
+    }
+}
+
+fn check_format(
+    file: &dyn File,
+    name: &str,
+    magic: &[u8; 8],
+    known: u32,
+) -> Result<(), OpenLogError> {
+    match segment::format_of(file, magic) {
+        Some(found) if found > known => Err(OpenLogError::TooNew {
+            file: name.to_owned(),
+            found,
+        }),
+        _ => Ok(()),
+    }
 }
 
 impl Log {
-    /// Reads the log's state. Changes nothing on disk.
+    /// Reads the log's state, and changes nothing on disk.
     pub fn open(
         disk: Arc<dyn Disk>,
         name: &'static str,
         segment_size: u64,
         readers: &[String],
     ) -> Result<Self, OpenLogError> {
-        let mut files = BTreeMap::new();
-        let mut saved = BTreeMap::new();
-        for (file, size) in disk.list()? {
-            match file
-                .strip_prefix(name)
-                .and_then(|rest| rest.strip_prefix('-')?.rsplit_once('.'))
-            {
-                Some((base, "log")) => {
-                    if let Some(found) =
-                        segment::format_of(&*disk.open(&file)?).filter(|&found| found > FORMAT)
-                    {
-                        return Err(OpenLogError::TooNew { file, found });
-                    }
-                    files.extend(
-                        base.parse::<u64>()
-                            .ok()
-                            .map(|base| (base, size.saturating_sub(FILE_HEADER))),
-                    );
-                }
-                Some((reader, "cursor")) => {
-                    saved.extend(read_cursor(&*disk.open(&file)?).map(|at| (reader.to_owned(), at)))
-                }
-                _ => {}
-            }
-        }
-        let limits = files.keys().skip(1).copied().chain([u64::MAX]);
-        let segments: VecDeque<_> = files
-            .iter()
-            .zip(limits)
-            .map(|((&base, size), limit)| base..limit.min(base + size))
-            .collect();
-        let end = segments
-            .back()
-            .map(|last| last.end)
-            .into_iter()
-            .chain(saved.values().copied())
-            .max()
-            .unwrap_or(0);
-        let cursors = readers
-            .iter()
-            .map(|reader| (reader.clone(), saved.get(reader).copied().unwrap_or(0)))
-            .collect();
-        Ok(Self {
+        let mut listing = Listing::read(&*disk, name)?;
+        let segments = listing.segments();
+        let last_stored = segments.back().map_or(0, |last| last.offsets.end);
+        let last_settled = listing.settled.values().map(SettledSet::end).max();
+        let end = last_stored.max(last_settled.unwrap_or(0));
+        let readers = readers.iter().map(|reader| {
+            let settled = listing.settled.remove(reader).unwrap_or_default();
+            let progress = Progress::new(format!("{name}-{reader}"), settled);
+            (reader.clone(), Arc::new(progress))
+        });
+        let log = Self {
+            readers: Mutex::new(readers.collect()),
             disk,
+            memory: Memory::default(),
             name,
             segment_size,
-            index: Mutex::new(Index {
-                segments,
-                end,
-                cursors,
-            }),
+            index: Mutex::new(Index { segments, end }),
             writer: Mutex::default(),
-        })
+        };
+        log.settle_gaps();
+        Ok(log)
+    }
+
+    fn settle_gaps(&self) {
+        let index = self.index.lock();
+        for progress in self.all_progress() {
+            let mut settled = progress.settled();
+            let mut previous_end = 0;
+            for segment in &index.segments {
+                settled.insert(previous_end..segment.offsets.start);
+                previous_end = segment.offsets.end;
+            }
+            settled.insert(previous_end..index.end);
+        }
     }
 
     /// Cuts off what a crash left half written, and returns how many bytes that was.
     pub fn cut_torn_tail(&self) -> io::Result<u64> {
-        let mut index = self.index.lock();
-        let Some(last) = index.segments.back_mut() else {
+        let Some(last) = self.index.lock().segments.back().cloned() else {
             return Ok(0);
         };
-        let name = self.segment_name(last.start);
-        let mut reader = SegmentReader::new(self.disk.open(&name)?, last.start);
-        let mut at = last.start;
-        let mut whole = last.start;
-        while at < last.end {
-            let frame = reader.frame(at, last.end)?;
-            at = frame.offsets.end;
-            whole = if frame.payload.is_some() { at } else { whole };
+        let Range { start, end } = last.offsets;
+        let name = self.segment_name(start);
+        let mut reader = SegmentReader::new(self.disk.open(&name)?, start);
+        let mut offset = start;
+        let mut sound_end = start;
+        while offset < end {
+            let frame = reader.frame(offset, end)?;
+            offset = frame.offsets.end;
+            if frame.payload.is_some() {
+                sound_end = offset;
+            }
         }
         let file = self.disk.open(&name)?;
-        let torn = std::mem::replace(&mut last.end, whole) - whole;
-        if torn > 0 {
-            file.truncate(FILE_HEADER + whole - last.start)?;
+        if sound_end < end {
+            file.truncate(FILE_HEADER + sound_end - start)?;
+            self.set_end_of_last_segment(sound_end);
+            self.settle_gaps();
         }
         // The last process may have been killed between its write and its sync.
-        file.sync().map(|()| torn)
+        file.sync()?;
+        Ok(end - sound_end)
+    }
+
+    fn set_end_of_last_segment(&self, end: u64) {
+        let mut index = self.index.lock();
+        index.end = index.end.max(end);
+        if let Some(last) = index.segments.back_mut() {
+            last.offsets.end = end;
+        }
     }
 
     fn segment_name(&self, base: u64) -> String {
         format!("{}-{base:020}.log", self.name)
     }
 
-    /// Appends all payloads or none. With `sync`, they survive a crash once this returns.
+    fn medium_of(&self, segment: &Segment) -> &dyn Disk {
+        if segment.is_in_memory {
+            &self.memory
+        } else {
+            &*self.disk
+        }
+    }
+
+    /// Appends all payloads or none.
     pub fn append<'a>(
         &self,
         payloads: impl Iterator<Item = &'a [u8]>,
         timestamp_ms: u64,
-        sync: bool,
+        fsync: Fsync,
     ) -> io::Result<()> {
         let writer = &mut *self.writer.lock();
-        let (last, end) = {
-            let index = self.index.lock();
-            (
-                index.segments.back().cloned().unwrap_or_default(),
-                index.end,
-            )
-        };
-        if last.end - last.start >= self.segment_size {
+        let start = self.end();
+        let last = self.index.lock().segments.back().cloned();
+        let mut base = last.map_or(start, |last| last.offsets.start);
+        if start - base >= self.segment_size {
             writer.retire()?;
         }
-        let (file, base) = match writer.active.take() {
-            Some(file) => (file, last.start),
-            None => (self.start_segment(end)?, end),
+        let file = match writer.active.take() {
+            Some(file) => file,
+            None => {
+                base = start;
+                self.start_segment(Segment {
+                    offsets: start..start,
+                    is_in_memory: false,
+                })?
+            }
         };
-        let mut written = end;
-        let mut write = |bytes: &[u8]| {
-            written += bytes.len() as u64;
-            file.write(bytes, FILE_HEADER + written - bytes.len() as u64 - base)
-        };
-        let outcome = write_frames(payloads, timestamp_ms, end, &mut writer.buffer, &mut write);
-        if let Err(error) = outcome.and_then(|()| if sync { file.sync() } else { Ok(()) }) {
+        let frames = segment::write_frames(
+            &*file,
+            base,
+            start,
+            payloads,
+            timestamp_ms,
+            &mut writer.buffer,
+        );
+        let synced = frames.and_then(|end| match fsync {
+            Fsync::Yes => file.sync().map(|()| end),
+            Fsync::No => Ok(end),
+        });
+        let end = synced.inspect_err(|_| {
             // If this fails too, the next segment's name marks where this one ends.
-            let _ = file.truncate(FILE_HEADER + end - base);
-            return Err(error);
-        }
+            let _ = file.truncate(FILE_HEADER + start - base);
+        })?;
         writer.active = Some(file);
-        writer.is_unsynced = !sync;
-        let mut index = self.index.lock();
-        index.end = written;
-        if let Some(last) = index.segments.back_mut() {
-            last.end = written;
-        }
+        writer.is_unsynced = fsync == Fsync::No;
+        self.set_end_of_last_segment(end);
         Ok(())
     }
 
-    fn start_segment(&self, base: u64) -> io::Result<Box<dyn File>> {
-        let file = self.disk.create(&self.segment_name(base))?;
+    /// Appends payloads as a segment that lives only in memory, and returns their offsets.
+    pub fn append_in_memory<'a>(
+        &self,
+        payloads: impl Iterator<Item = &'a [u8]>,
+        timestamp_ms: u64,
+    ) -> io::Result<Range<u64>> {
+        let writer = &mut *self.writer.lock();
+        // A failed sync ends the segment too.
+        let _ = writer.retire();
+        let start = self.end();
+        let file = self.start_segment(Segment {
+            offsets: start..start,
+            is_in_memory: true,
+        })?;
+        let end = segment::write_frames(
+            &*file,
+            start,
+            start,
+            payloads,
+            timestamp_ms,
+            &mut writer.buffer,
+        )?;
+        self.set_end_of_last_segment(end);
+        Ok(start..end)
+    }
+
+    fn start_segment(&self, segment: Segment) -> io::Result<Box<dyn File>> {
+        let base = segment.offsets.start;
+        let name = self.segment_name(base);
         let mut index = self.index.lock();
-        index.segments.pop_back_if(|last| last.start == base);
-        index.segments.push_back(base..base);
+        let left_empty = index
+            .segments
+            .pop_back_if(|last| last.offsets.start == base);
         drop(index);
-        file.write(&segment::file_header(), 0).map(|()| file)
+        if let Some(empty) = left_empty {
+            let _ = self.medium_of(&empty).remove(&name);
+        }
+        let file = self.medium_of(&segment).create(&name)?;
+        self.index.lock().segments.push_back(segment);
+        file.write(&segment::file_header(SEGMENT_MAGIC, FORMAT), 0)?;
+        Ok(file)
     }
 
     /// Makes all earlier appends survive a crash.
@@ -200,195 +359,154 @@ impl Log {
         self.writer.lock().sync()
     }
 
-    /// The first frame at or after `offset`. `reader` keeps the open file between calls.
-    pub fn read(
-        &self,
-        offset: u64,
-        reader: &mut Option<SegmentReader>,
-    ) -> io::Result<Option<Frame>> {
-        let segment = {
-            let index = self.index.lock();
-            let first = index
-                .segments
-                .partition_point(|segment| segment.end <= offset);
-            index
-                .segments
-                .range(first..)
-                .find(|segment| !segment.is_empty())
-                .cloned()
-        };
-        let Some(segment) = segment else {
+    /// Returns the first frame at or after `offset`. `open` keeps the file open between calls.
+    pub fn read(&self, offset: u64, open: &mut Option<SegmentReader>) -> io::Result<Option<Frame>> {
+        let Some(segment) = self.segment_at(offset) else {
             return Ok(None);
         };
-        let offset = offset.max(segment.start);
-        let frame = (|| match reader
-            .as_mut()
-            .filter(|reader| reader.base == segment.start)
-        {
-            Some(reader) => reader.frame(offset, segment.end),
-            None => {
-                let file = self.disk.open(&self.segment_name(segment.start))?;
-                reader
-                    .insert(SegmentReader::new(file, segment.start))
-                    .frame(offset, segment.end)
-            }
-        })();
-        // A full segment is not kept open, which would hold its space after it is deleted.
-        if frame.as_ref().is_ok_and(|frame| {
-            frame.offsets.end == segment.end && segment.end - segment.start >= self.segment_size / 4
-        }) {
-            *reader = None;
-        }
-        match frame {
-            Err(error)
-                if matches!(
-                    error.kind(),
-                    io::ErrorKind::NotFound | io::ErrorKind::UnexpectedEof
-                ) =>
-            {
-                Ok(Some(Frame {
-                    offsets: offset..segment.end,
-                    timestamp_ms: 0,
-                    payload: None,
-                }))
-            }
+        let offsets = offset.max(segment.offsets.start)..segment.offsets.end;
+        match self.read_in(&segment, offsets.start, open) {
+            Err(error) if is_missing(&error) => Ok(Some(Frame::damaged(offsets))),
             frame => frame.map(Some),
         }
     }
 
-    pub fn cursor(&self, reader: &str) -> u64 {
-        self.index.lock().cursors.get(reader).copied().unwrap_or(0)
+    fn segment_at(&self, offset: u64) -> Option<Segment> {
+        let segments = &self.index.lock().segments;
+        let first = segments.partition_point(|segment| segment.offsets.end <= offset);
+        let mut later = segments.range(first..);
+        later.find(|segment| segment.size() > 0).cloned()
     }
 
-    pub fn commit(&self, reader: &str, offset: u64) {
-        if let Some(cursor) = self.index.lock().cursors.get_mut(reader) {
-            *cursor = offset.max(*cursor);
-        }
+    fn read_in(
+        &self,
+        segment: &Segment,
+        offset: u64,
+        open: &mut Option<SegmentReader>,
+    ) -> io::Result<Frame> {
+        let Range { start, end } = segment.offsets;
+        let reader = match open {
+            Some(reader) if reader.base == start => reader,
+            _ => {
+                let file = self.medium_of(segment).open(&self.segment_name(start))?;
+                open.insert(SegmentReader::new(file, start))
+            }
+        };
+        reader.frame(offset, end)
     }
 
+    /// Returns the progress of `reader`. A name that is no reader of this log has settled all.
+    pub fn progress(&self, reader: &str) -> Arc<Progress> {
+        let known = self.readers.lock().get(reader).cloned();
+        known.unwrap_or_else(|| {
+            let mut settled = SettledSet::default();
+            settled.insert(0..self.end());
+            Arc::new(Progress::new(format!("{}-{reader}", self.name), settled))
+        })
+    }
+
+    fn all_progress(&self) -> Vec<Arc<Progress>> {
+        self.readers.lock().values().cloned().collect()
+    }
+
+    /// Returns whether every reader has settled `offsets`.
+    pub fn is_settled(&self, offsets: &Range<u64>) -> bool {
+        let readers = self.all_progress();
+        readers.iter().all(|one| one.settled().contains(offsets))
+    }
+
+    /// Returns the offset after the last record.
     pub fn end(&self) -> u64 {
         self.index.lock().end
     }
 
-    /// The bytes of the records at or after `offset`.
-    pub fn size_from(&self, offset: u64) -> u64 {
-        self.index
-            .lock()
-            .segments
-            .iter()
-            .map(|segment| segment.end.saturating_sub(segment.start.max(offset)))
-            .sum()
+    /// Returns the bytes of all records that the log holds, settled or not.
+    pub fn size(&self) -> u64 {
+        self.index.lock().segments.iter().map(Segment::size).sum()
     }
 
-    /// Moves every cursor past the oldest segments, until at most `size` bytes are left.
-    /// Returns whether there were more.
+    /// Returns the bytes that `reader` has yet to settle.
+    pub fn backlog(&self, reader: &str) -> u64 {
+        let settled = self.progress(reader).settled().total();
+        self.end().saturating_sub(settled)
+    }
+
+    /// Returns the segments that `reader` keeps from being deleted, though it has settled most of
+    /// each.
+    pub fn sparse_segments(&self, reader: &str) -> Vec<Range<u64>> {
+        let progress = self.progress(reader);
+        let segments = self.index.lock().segments.clone();
+        let is_sparse = |segment: &Segment| {
+            let unsettled = progress.settled().unsettled_in(&segment.offsets);
+            let settled = segment.size() - unsettled;
+            unsettled > 0 && settled > unsettled.max(self.segment_size / 4)
+        };
+        let sparse = segments.into_iter().filter(is_sparse);
+        sparse.map(|segment| segment.offsets).collect()
+    }
+
+    /// Settles the oldest segments for every reader, until at most `size` bytes are left. Returns
+    /// whether there were more.
     pub fn shed(&self, size: u64) -> bool {
-        let mut excess = self.size_from(0).saturating_sub(size);
+        let mut excess = self.size().saturating_sub(size);
         let has_excess = excess > 0;
-        let index = &mut *self.index.lock();
-        for segment in &index.segments {
-            if excess > 0 {
-                excess = excess.saturating_sub(segment.end - segment.start);
-                for cursor in index.cursors.values_mut() {
-                    *cursor = segment.end.max(*cursor);
-                }
+        let segments = self.index.lock().segments.clone();
+        for segment in segments {
+            if excess == 0 {
+                break;
+            }
+            excess = excess.saturating_sub(segment.size());
+            for progress in self.all_progress() {
+                progress.settle(segment.offsets.clone());
             }
         }
         has_excess
     }
 
-    /// Deletes drained segments and saves cursors. The active segment goes once it is worth the
-    /// cost of a new file, or at any size if `eagerly`.
-    pub fn tidy(&self, eagerly: bool) -> io::Result<()> {
+    /// Deletes the segments that are settled, and then saves each reader's progress. In this order
+    /// it needs no room on the disk before it has freed some.
+    pub fn checkpoint(&self, reclaim: Reclaim) -> io::Result<()> {
         let writer = &mut *self.writer.lock();
-        let (cursors, segments) = {
-            let index = self.index.lock();
-            (index.cursors.clone(), index.segments.clone())
-        };
-        let slowest = cursors.values().copied().min().unwrap_or(0);
-        for (position, segment) in segments
-            .iter()
-            .enumerate()
-            .take_while(|(_, segment)| segment.end <= slowest)
-        {
-            if position + 1 == segments.len() && writer.active.is_some() {
-                if !eagerly && segment.end - segment.start < self.segment_size / 4 {
+        let segments = self.index.lock().segments.clone();
+        for (position, segment) in segments.iter().enumerate() {
+            if !self.is_settled(&segment.offsets) {
+                continue;
+            }
+            let is_active = position + 1 == segments.len() && writer.active.is_some();
+            if is_active {
+                if reclaim == Reclaim::Worthwhile && segment.size() < self.segment_size / 4 {
                     break;
                 }
                 writer.active = None;
                 writer.is_unsynced = false;
             }
-            match self.disk.remove(&self.segment_name(segment.start)) {
-                Err(error) if error.kind() != io::ErrorKind::NotFound => return Err(error),
-                _ => self.index.lock().segments.pop_front(),
-            };
+            self.delete(segment)?;
         }
-        for (reader, offset) in cursors.into_iter().filter(|(_, offset)| *offset > 0) {
-            let (file, saved) = match writer.saved_cursors.remove(&reader) {
-                Some(known) => known,
-                None => {
-                    let name = format!("{}-{reader}.cursor", self.name);
-                    (
-                        self.disk.open(&name).or_else(|_| self.disk.create(&name))?,
-                        0,
-                    )
-                }
-            };
-            if saved != offset {
-                let offset = offset.to_le_bytes();
-                file.write(
-                    &[&offset[..], &crc32c::crc32c(&offset).to_le_bytes()].concat(),
-                    0,
-                )?;
-            }
-            writer.saved_cursors.insert(reader, (file, offset));
+        for progress in self.all_progress() {
+            progress.checkpoint(&*self.disk)?;
         }
+        Ok(())
+    }
+
+    fn delete(&self, segment: &Segment) -> io::Result<()> {
+        let medium = self.medium_of(segment);
+        let name = self.segment_name(segment.offsets.start);
+        let file = medium.open(&name);
+        match medium.remove(&name) {
+            Err(error) if error.kind() != io::ErrorKind::NotFound => return Err(error),
+            _ => {}
+        }
+        let is_other = |other: &Segment| other.offsets.start != segment.offsets.start;
+        self.index.lock().segments.retain(is_other);
+        // A reader may still have the file open, which would keep its space taken.
+        let _ = file.and_then(|file| file.truncate(0));
         Ok(())
     }
 }
 
-impl Writer {
-    fn sync(&mut self) -> io::Result<()> {
-        match self
-            .active
-            .as_ref()
-            .filter(|_| std::mem::take(&mut self.is_unsynced))
-        {
-            Some(file) => file.sync().inspect_err(|_| self.active = None),
-            None => Ok(()),
-        }
-    }
-
-    /// Ends the active segment.
-    fn retire(&mut self) -> io::Result<()> {
-        self.sync().map(|()| self.active = None)
-    }
-}
-
-fn write_frames<'a>(
-    payloads: impl Iterator<Item = &'a [u8]>,
-    timestamp_ms: u64,
-    mut offset: u64,
-    buffer: &mut Vec<u8>,
-    write: &mut dyn FnMut(&[u8]) -> io::Result<()>,
-) -> io::Result<()> {
-    buffer.clear();
-    for payload in payloads {
-        buffer.extend_from_slice(&segment::frame_header(payload, timestamp_ms, offset));
-        offset += (FRAME_HEADER + payload.len()) as u64;
-        if buffer.len() + payload.len() <= WRITE_BUFFER {
-            buffer.extend_from_slice(payload);
-        } else {
-            write(buffer).and_then(|()| write(payload))?;
-            buffer.clear();
-        }
-    }
-    write(buffer)
-}
-
-fn read_cursor(file: &dyn File) -> Option<u64> {
-    let mut bytes = [0; 12];
-    file.read(&mut bytes, 0).ok()?;
-    let (offset, checksum) = bytes.split_first_chunk::<8>()?;
-    (crc32c::crc32c(offset).to_le_bytes() == checksum).then_some(u64::from_le_bytes(*offset))
+fn is_missing(error: &io::Error) -> bool {
+    matches!(
+        error.kind(),
+        io::ErrorKind::NotFound | io::ErrorKind::UnexpectedEof
+    )
 }

@@ -1,12 +1,12 @@
 //! What the queue stores of an envelope; `docs/queue.md` describes the bytes.
 
-use std::cell::RefCell;
 use std::time::SystemTime;
 
 use bytes::Bytes;
 use uuid::Uuid;
 
-use super::Stream;
+use super::{Lane, Stream};
+use crate::ledger::OutcomeScope;
 use crate::protocol::encoding::{DecodeError, Encoding};
 use crate::protocol::{
     Category, Envelope, EnvelopeError, ProjectKey, Quantities, RequestMeta, time,
@@ -15,25 +15,27 @@ use crate::protocol::{
 /// The destination that `relay.upstream` names.
 pub(crate) const UPSTREAM: &str = "upstream";
 const VERSION: u8 = 1;
-const SMALL_BYTES: usize = 64 << 10;
 
 #[derive(Debug, Clone, PartialEq)]
 pub(crate) struct Record {
-    /// What delivery needs of it for HTTP headers; the envelope header has the rest.
+    /// Only what delivery needs for HTTP headers is stored. The envelope header has the rest.
     pub sender: RequestMeta,
     pub event_id: Option<Uuid>,
     pub quantities: Quantities,
     /// Who is still to get it.
     pub destinations: Vec<String>,
     pub attempts: u32,
-    /// A retry is not due before this time.
-    pub not_before: Option<SystemTime>,
+
     /// For a dead letter: why.
     pub note: Option<String>,
     /// The body is a batch for the upstream's route at this path, not an envelope.
     pub route: Option<String>,
     /// The flush partition of a batch of buckets.
     pub shard: Option<u32>,
+    /// For a check-in, a hash of its monitor's slug. Check-ins of one monitor keep their order.
+    pub monitor: Option<u32>,
+    /// The envelope waits for its project's config, and the local rules have already been applied.
+    pub has_passed_local_rules: bool,
     pub encoding: Encoding,
     pub body: Bytes,
 }
@@ -46,6 +48,8 @@ pub(crate) enum UnreadableRecord {
     Body(#[from] DecodeError),
     #[error(transparent)]
     Envelope(#[from] EnvelopeError),
+    #[error("the body cannot be encoded again: {0}")]
+    Transcode(#[from] std::io::Error),
 }
 
 mod tag {
@@ -62,10 +66,12 @@ mod tag {
     pub const SIGNATURE: u8 = 10;
     pub const INTERNAL: u8 = 11;
     pub const ATTEMPTS: u8 = 12;
-    pub const NOT_BEFORE: u8 = 13;
+    // Tag 13 held the time of a retry. It is passed over, and must not be used again.
     pub const NOTE: u8 = 14;
     pub const ROUTE: u8 = 15;
     pub const SHARD: u8 = 16;
+    pub const MONITOR: u8 = 17;
+    pub const LOCAL_RULES_PASSED: u8 = 18;
 }
 
 impl Record {
@@ -77,56 +83,52 @@ impl Record {
             quantities,
             destinations: vec![UPSTREAM.to_owned()],
             attempts: 0,
-            not_before: None,
+
             note: None,
             route: None,
             shard: None,
+            monitor: None,
+            has_passed_local_rules: false,
             encoding: Encoding::Identity,
             body: body.into(),
         }
     }
 
-    /// Sets the body. If compression fails, it is kept plain.
-    #[must_use]
-    pub fn with_body(self, plain: Vec<u8>, encoding: Encoding) -> Self {
-        let (encoding, body) =
-            match (encoding != Encoding::Identity).then(|| encoding.encode(&plain)) {
-                Some(Ok(encoded)) => (encoding, encoded),
-                _ => (Encoding::Identity, plain),
-            };
+    /// Wraps bytes of the queue that are no record, so that they can be kept as a dead letter.
+    pub fn of_unreadable(bytes: Bytes, now: SystemTime) -> Self {
+        let sender = RequestMeta::anonymous(ProjectKey::NONE, None, now);
         Self {
-            encoding,
-            body: body.into(),
-            ..self
+            note: Some("unreadable record".into()),
+            destinations: Vec::new(),
+            ..Self::new(sender, Quantities::default(), bytes)
         }
     }
 
-    /// Like [`Self::with_body`]. A small envelope is written where the last one was, which is still in the cache.
+    /// Sets the body. If compression fails, it is kept plain.
+    #[must_use]
+    pub fn with_body(mut self, plain: Vec<u8>, encoding: Encoding) -> Self {
+        if encoding != Encoding::Identity
+            && let Ok(encoded) = encoding.encode(&plain)
+        {
+            self.encoding = encoding;
+            self.body = encoded.into();
+        } else {
+            self.encoding = Encoding::Identity;
+            self.body = plain.into();
+        }
+        self
+    }
+
+    /// Sets the body to an envelope. If compression fails, it is kept plain.
     #[must_use]
     pub fn with_envelope(self, envelope: &Envelope, encoding: Encoding) -> Self {
-        thread_local! {
-            static PLAIN: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) };
-        }
-        let encode = |plain: &mut Vec<u8>| {
-            envelope.write(plain);
-            let encoded = encoding.encode(plain).ok();
-            plain.clear();
-            plain.shrink_to(2 * SMALL_BYTES);
-            encoded
-        };
-        let is_small = envelope
-            .items
-            .iter()
-            .map(|item| item.payload().len())
-            .sum::<usize>()
-            <= SMALL_BYTES;
-        match is_small.then(|| PLAIN.with_borrow_mut(encode)).flatten() {
-            Some(body) => Self {
+        match envelope.encode(encoding) {
+            Ok(body) => Self {
                 encoding,
                 body: body.into(),
                 ..self
             },
-            None => self.with_body(envelope.to_vec(), encoding),
+            Err(_) => self.with_body(envelope.to_vec(), Encoding::Identity),
         }
     }
 
@@ -134,23 +136,35 @@ impl Record {
         self.encoding.decode(self.body.clone(), u32::MAX as usize)
     }
 
+    /// Returns about how large the body is once decoded. Only zstd tells that, and not always.
+    pub fn decoded_size_estimate(&self) -> usize {
+        match (
+            self.encoding,
+            zstd::zstd_safe::get_frame_content_size(&self.body),
+        ) {
+            (Encoding::Identity, _) => self.body.len(),
+            (Encoding::Zstd, Ok(Some(size))) => size as usize,
+            // Only a large envelope is written without its size.
+            (Encoding::Zstd, _) => usize::MAX,
+            _ => self.body.len() * 16,
+        }
+    }
+
     pub fn envelope(&self) -> Result<Envelope, UnreadableRecord> {
         Ok(Envelope::parse(self.plain_body()?)?)
     }
 
-    /// Where it goes: what someone may be paged for does not wait behind spans and logs.
+    pub fn scope(&self) -> OutcomeScope<'_> {
+        OutcomeScope::new(&self.sender, self.event_id, &self.quantities)
+    }
+
+    pub fn lane(&self) -> Lane {
+        Lane::of(self.sender.key, &self.quantities)
+    }
+
+    /// Returns the stream to which the record goes when it is new.
     pub fn stream(&self) -> Stream {
-        let urgent = [
-            Category::Error,
-            Category::Security,
-            Category::Monitor,
-            Category::Feedback,
-        ];
-        if urgent.iter().any(|&category| self.quantities.has(category)) {
-            Stream::Urgent
-        } else {
-            Stream::Bulk
-        }
+        self.lane().priority().stream()
     }
 
     pub fn is_for(&self, destination: &str) -> bool {
@@ -174,10 +188,14 @@ impl Record {
             (tag::INTERNAL, sender.is_internal.then_some(1)),
             (
                 tag::ATTEMPTS,
-                Some(self.attempts.into()).filter(|&attempts| attempts > 0),
+                (self.attempts > 0).then_some(self.attempts.into()),
             ),
-            (tag::NOT_BEFORE, self.not_before.map(time::millis)),
             (tag::SHARD, self.shard.map(u64::from)),
+            (tag::MONITOR, self.monitor.map(u64::from)),
+            (
+                tag::LOCAL_RULES_PASSED,
+                self.has_passed_local_rules.then_some(1),
+            ),
         ] {
             if let Some(number) = number {
                 field(tag, &number.to_le_bytes());
@@ -230,39 +248,46 @@ impl Record {
         record.destinations.clear();
         loop {
             let (&[tag, ref length @ ..], after) = rest.split_first_chunk::<5>()?;
-            let value;
-            (value, rest) = after.split_at_checked(u32::from_le_bytes(*length) as usize)?;
-            let number = || value.try_into().ok().map(u64::from_le_bytes);
-            let text = || std::str::from_utf8(value).ok().map(String::from);
-            match tag {
-                tag::BODY => {
-                    return Some(Self {
-                        body: bytes.slice_ref(value),
-                        ..record
-                    });
-                }
-                tag::PROJECT => record.sender.project_id = Some(number()?),
-                tag::EVENT_ID => record.event_id = Some(Uuid::from_slice(value).ok()?),
-                tag::QUANTITY => {
-                    let category =
-                        Category::from_number((number()? >> 32) as u8).unwrap_or(Category::Other);
-                    record.quantities.add(category, number()? as u32);
-                }
-                tag::DESTINATION => record.destinations.push(text()?),
-                tag::CLIENT => record.sender.client = Some(text()?),
-                tag::PROTOCOL => record.sender.version = number()?.try_into().ok()?,
-                tag::ORIGIN => record.sender.origin = Some(text()?),
-                tag::USER_AGENT => record.sender.user_agent = Some(text()?),
-                tag::FORWARDED_FOR => record.sender.forwarded_for = text()?,
-                tag::SIGNATURE => record.sender.signature = Some(text()?),
-                tag::INTERNAL => record.sender.is_internal = number()? != 0,
-                tag::ATTEMPTS => record.attempts = number()?.try_into().ok()?,
-                tag::NOT_BEFORE => record.not_before = Some(time::from_millis(number()?)),
-                tag::NOTE => record.note = Some(text()?),
-                tag::ROUTE => record.route = Some(text()?),
-                tag::SHARD => record.shard = Some(number()?.try_into().ok()?),
-                _ => {}
+            let (value, following) = after.split_at_checked(u32::from_le_bytes(*length) as usize)?;
+            if tag == tag::BODY {
+                record.body = bytes.slice_ref(value);
+                return Some(record);
             }
+            record.read_field(tag, value)?;
+            rest = following;
         }
+    }
+
+    /// Returns `None` if the value does not have the form that its tag asks for.
+    fn read_field(&mut self, tag: u8, value: &[u8]) -> Option<()> {
+        let number = || value.try_into().ok().map(u64::from_le_bytes);
+        let small_number = || u32::try_from(number()?).ok();
+        let text = || std::str::from_utf8(value).ok().map(String::from);
+        match tag {
+            tag::PROJECT => self.sender.project_id = Some(number()?),
+            tag::EVENT_ID => self.event_id = Some(Uuid::from_slice(value).ok()?),
+            tag::QUANTITY => {
+                let category = Category::from_number((number()? >> 32) as u8);
+                self.quantities
+                    .add(category.unwrap_or(Category::Other), number()? as u32);
+            }
+            tag::DESTINATION => self.destinations.push(text()?),
+            tag::CLIENT => self.sender.client = Some(text()?),
+            tag::PROTOCOL => self.sender.version = number()?.try_into().ok()?,
+            tag::ORIGIN => self.sender.origin = Some(text()?),
+            tag::USER_AGENT => self.sender.user_agent = Some(text()?),
+            tag::FORWARDED_FOR => self.sender.forwarded_for = text()?,
+            tag::SIGNATURE => self.sender.signature = Some(text()?),
+            tag::INTERNAL => self.sender.is_internal = number()? != 0,
+            tag::ATTEMPTS => self.attempts = small_number()?,
+
+            tag::NOTE => self.note = Some(text()?),
+            tag::ROUTE => self.route = Some(text()?),
+            tag::SHARD => self.shard = Some(small_number()?),
+            tag::MONITOR => self.monitor = Some(small_number()?),
+            tag::LOCAL_RULES_PASSED => self.has_passed_local_rules = number()? != 0,
+            _ => {}
+        }
+        Some(())
     }
 }

@@ -14,21 +14,25 @@ use super::disk::File;
 pub(super) const FORMAT: u32 = 1;
 pub(super) const FILE_HEADER: u64 = 16;
 pub(super) const FRAME_HEADER: usize = 24;
-const FILE_MAGIC: &[u8; 8] = b"BATONLOG";
+pub(super) const SEGMENT_MAGIC: &[u8; 8] = b"BATONLOG";
 const FRAME_MAGIC: &[u8; 4] = b"\xb7REC";
 const READ_AHEAD: u64 = 64 << 10;
+/// Frames are gathered up to this size for one write.
+const WRITE_BUFFER: usize = 1 << 20;
 
-pub(super) fn file_header() -> Vec<u8> {
-    let header = [&FILE_MAGIC[..], &FORMAT.to_le_bytes()].concat();
-    [&header[..], &crc32c(&header).to_le_bytes()].concat()
+/// Returns the first bytes of a file of that kind and format.
+pub(super) fn file_header(magic: &[u8; 8], format: u32) -> Vec<u8> {
+    let mut header = [&magic[..], &format.to_le_bytes()].concat();
+    header.extend(crc32c(&header).to_le_bytes());
+    header
 }
 
-/// The format that a file declares; `None` if its header is torn or damaged.
-pub(super) fn format_of(file: &dyn File) -> Option<u32> {
+/// Returns the format that a file declares, unless its header is torn or damaged.
+pub(super) fn format_of(file: &dyn File, magic: &[u8; 8]) -> Option<u32> {
     let mut header = [0; FILE_HEADER as usize];
     file.read(&mut header, 0).ok()?;
-    (header.starts_with(FILE_MAGIC) && crc32c(&header[..12]) == word(&header, 12))
-        .then(|| word(&header, 8))
+    let is_sound = header.starts_with(magic) && crc32c(&header[..12]) == word(&header, 12);
+    is_sound.then(|| word(&header, 8))
 }
 
 fn word(bytes: &[u8], at: usize) -> u32 {
@@ -39,8 +43,8 @@ fn header_checksum(header: &[u8], offset: u64) -> u32 {
     crc32c_append(crc32c(&offset.to_le_bytes()), &header[..20])
 }
 
-/// The header for `payload` at `offset` of the log.
-pub(super) fn frame_header(payload: &[u8], timestamp_ms: u64, offset: u64) -> [u8; FRAME_HEADER] {
+/// Returns the header for `payload` at `offset` of the log.
+fn frame_header(payload: &[u8], timestamp_ms: u64, offset: u64) -> [u8; FRAME_HEADER] {
     let mut header = [0; FRAME_HEADER];
     header[..4].copy_from_slice(FRAME_MAGIC);
     header[4..8].copy_from_slice(&(payload.len() as u32).to_le_bytes());
@@ -51,13 +55,56 @@ pub(super) fn frame_header(payload: &[u8], timestamp_ms: u64, offset: u64) -> [u
     header
 }
 
+/// Writes a frame for each payload from the offset `start` on, into the segment that begins at
+/// `base`. Returns the offset after the last frame.
+pub(super) fn write_frames<'a>(
+    file: &dyn File,
+    base: u64,
+    start: u64,
+    payloads: impl Iterator<Item = &'a [u8]>,
+    timestamp_ms: u64,
+    buffer: &mut Vec<u8>,
+) -> io::Result<u64> {
+    let mut position = FILE_HEADER + start - base;
+    let mut write = |bytes: &[u8]| {
+        file.write(bytes, position)?;
+        position += bytes.len() as u64;
+        io::Result::Ok(())
+    };
+    let mut offset = start;
+    buffer.clear();
+    for payload in payloads {
+        buffer.extend_from_slice(&frame_header(payload, timestamp_ms, offset));
+        offset += (FRAME_HEADER + payload.len()) as u64;
+        if buffer.len() + payload.len() <= WRITE_BUFFER {
+            buffer.extend_from_slice(payload);
+        } else {
+            write(buffer)?;
+            write(payload)?;
+            buffer.clear();
+        }
+    }
+    write(buffer)?;
+    Ok(offset)
+}
+
 /// A stretch of a log.
 #[derive(Debug)]
 pub(crate) struct Frame {
     pub offsets: Range<u64>,
     pub timestamp_ms: u64,
-    /// `None` if the stretch is damaged.
+    /// This is `None` if the stretch is damaged.
     pub payload: Option<Bytes>,
+}
+
+impl Frame {
+    pub(super) fn damaged(offsets: Range<u64>) -> Self {
+        Self {
+            offsets,
+            timestamp_ms: 0,
+            payload: None,
+        }
+    }
 }
 
 /// Reads one segment, a large piece at a time.
@@ -79,7 +126,7 @@ impl SegmentReader {
         }
     }
 
-    /// At least `size` bytes from `offset`, or all that there are before `end`.
+    /// Returns at least `size` bytes from `offset`, or all that there are before `end`.
     fn bytes(&mut self, offset: u64, size: usize, end: u64) -> io::Result<Bytes> {
         let needed_end = end.min(offset + size as u64);
         if offset < self.buffer_offset || needed_end > self.buffer_offset + self.buffer.len() as u64
@@ -94,15 +141,12 @@ impl SegmentReader {
         Ok(self.buffer.slice((offset - self.buffer_offset) as usize..))
     }
 
-    /// The frame at `offset`, which must be before `end`, the end of the segment.
+    /// Returns the frame at `offset`, which must be before `end`, the end of the segment.
     pub fn frame(&mut self, offset: u64, end: u64) -> io::Result<Frame> {
         let header = self.bytes(offset, FRAME_HEADER, end)?;
         if !is_header(&header, offset) {
-            return Ok(Frame {
-                offsets: offset..self.find_header(offset + 1, end)?,
-                timestamp_ms: 0,
-                payload: None,
-            });
+            let next_header = self.find_header(offset + 1, end)?;
+            return Ok(Frame::damaged(offset..next_header));
         }
         let size = FRAME_HEADER + word(&header, 4) as usize;
         let timestamp_ms = u64::from(word(&header, 8)) | u64::from(word(&header, 12)) << 32;

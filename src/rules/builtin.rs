@@ -107,6 +107,8 @@ pub(crate) struct FilterInput<'a> {
     pub browser: Option<(Cow<'a, str>, Cow<'a, str>)>,
     pub user_address: Option<Cow<'a, str>>,
     pub transaction_name: Option<Cow<'a, str>>,
+    /// The SDK says that it runs on a developer's own machine.
+    pub is_localhost: bool,
     /// A normalised event or replay event.
     pub event: Option<NodeRef<'a>>,
 }
@@ -124,58 +126,102 @@ impl<'a> FilterInput<'a> {
     }
 }
 
-impl FilterSettings {
-    /// The reason of the first built-in filter that drops the item.
-    pub fn first_match(&self, item: &FilterInput<'_>) -> Option<&'static str> {
-        let in_event = |test: &dyn Fn(NodeRef<'_>) -> bool| item.event.is_some_and(test);
-        let listed = |globs: &Globs, text: &Option<Cow<'_, str>>| {
-            text.as_deref().is_some_and(|text| globs.is_match(text))
-        };
-        let transactions = &self.ignore_transactions;
-        Some(match () {
-            () if in_event(&|event| self.blocks_csp(event)) => "invalid-csp",
-            () if item
-                .sender_address
-                .is_some_and(|address| self.blocks_address(address)) =>
-            {
-                "ip-address"
-            }
-            () if listed(&self.releases.releases, &item.release) => "release-version",
-            () if in_event(&|event| self.blocks_message(event)) => "error-message",
-            () if self.localhost.is_enabled && is_local(item) => "localhost",
-            () if self.browser_extensions.is_enabled && in_event(&is_from_extension) => {
-                "browser-extensions"
-            }
-            () if self.legacy_browsers.is_enabled && self.blocks_browser(item) => "legacy-browsers",
-            () if self.web_crawlers.is_enabled && is_crawler(item) => "web-crawlers",
-            () if transactions.is_enabled
-                && listed(&transactions.patterns, &item.transaction_name) =>
-            {
-                "filtered-transaction"
-            }
-            () => return None,
-        })
-    }
+/// The built-in filters, in the order in which they are tried.
+#[derive(Debug, Clone, Copy)]
+enum Filter {
+    Csp,
+    ClientIps,
+    Releases,
+    ErrorMessages,
+    Localhost,
+    BrowserExtensions,
+    LegacyBrowsers,
+    WebCrawlers,
+    IgnoreTransactions,
+}
 
-    /// The reasons of the filters that are switched on.
-    pub fn active(&self) -> impl Iterator<Item = &'static str> {
+impl Filter {
+    /// Returns the reason that Sentry gives for what the filter drops.
+    fn reason(self) -> &'static str {
+        match self {
+            Self::Csp => "invalid-csp",
+            Self::ClientIps => "ip-address",
+            Self::Releases => "release-version",
+            Self::ErrorMessages => "error-message",
+            Self::Localhost => "localhost",
+            Self::BrowserExtensions => "browser-extensions",
+            Self::LegacyBrowsers => "legacy-browsers",
+            Self::WebCrawlers => "web-crawlers",
+            Self::IgnoreTransactions => "filtered-transaction",
+        }
+    }
+}
+
+impl FilterSettings {
+    fn enabled(&self) -> impl Iterator<Item = Filter> {
+        // Naming every field makes the compiler ask for a new filter's place in this list.
+        let Self {
+            generic: _,
+            csp,
+            client_ips,
+            releases,
+            error_messages,
+            localhost,
+            browser_extensions,
+            legacy_browsers,
+            web_crawlers,
+            ignore_transactions,
+        } = self;
         let switches = [
-            ("invalid-csp", !self.csp.disallowed_sources.is_empty()),
-            ("ip-address", !self.client_ips.blacklisted_ips.is_empty()),
-            ("release-version", !self.releases.releases.is_empty()),
-            ("error-message", !self.error_messages.patterns.is_empty()),
-            ("localhost", self.localhost.is_enabled),
-            ("browser-extensions", self.browser_extensions.is_enabled),
-            ("legacy-browsers", self.legacy_browsers.is_enabled),
-            ("web-crawlers", self.web_crawlers.is_enabled),
-            ("filtered-transaction", self.ignore_transactions.is_enabled),
+            (Filter::Csp, !csp.disallowed_sources.is_empty()),
+            (Filter::ClientIps, !client_ips.blacklisted_ips.is_empty()),
+            (Filter::Releases, !releases.releases.is_empty()),
+            (Filter::ErrorMessages, !error_messages.patterns.is_empty()),
+            (Filter::Localhost, localhost.is_enabled),
+            (Filter::BrowserExtensions, browser_extensions.is_enabled),
+            (Filter::LegacyBrowsers, legacy_browsers.is_enabled),
+            (Filter::WebCrawlers, web_crawlers.is_enabled),
+            (Filter::IgnoreTransactions, ignore_transactions.is_enabled),
         ];
         switches
             .into_iter()
-            .filter_map(|(reason, is_on)| is_on.then_some(reason))
+            .filter_map(|(filter, is_on)| is_on.then_some(filter))
     }
 
-    /// The entries that were skipped on reading, in words.
+    fn drops(&self, filter: Filter, item: &FilterInput<'_>) -> bool {
+        let is_listed =
+            |globs: &Globs, text: Option<&str>| text.is_some_and(|text| globs.is_match(text));
+        match filter {
+            Filter::Csp => item.event.is_some_and(|event| self.blocks_csp(event)),
+            Filter::ClientIps => item
+                .sender_address
+                .is_some_and(|address| self.blocks_address(address)),
+            Filter::Releases => is_listed(&self.releases.releases, item.release.as_deref()),
+            Filter::ErrorMessages => item.event.is_some_and(|event| self.blocks_message(event)),
+            Filter::Localhost => is_local(item),
+            Filter::BrowserExtensions => item.event.is_some_and(is_from_extension),
+            Filter::LegacyBrowsers => self.blocks_browser(item),
+            Filter::WebCrawlers => is_crawler(item),
+            Filter::IgnoreTransactions => is_listed(
+                &self.ignore_transactions.patterns,
+                item.transaction_name.as_deref(),
+            ),
+        }
+    }
+
+    /// Returns the reason of the first built-in filter that drops the item.
+    pub fn first_match(&self, item: &FilterInput<'_>) -> Option<&'static str> {
+        self.enabled()
+            .find(|&filter| self.drops(filter, item))
+            .map(Filter::reason)
+    }
+
+    /// Returns the reasons of the filters that are switched on.
+    pub fn active(&self) -> impl Iterator<Item = &'static str> {
+        self.enabled().map(Filter::reason)
+    }
+
+    /// Describes the entries that were skipped on reading.
     pub fn faults(&self) -> Vec<String> {
         let globs = [
             &self.releases.releases,
@@ -287,7 +333,8 @@ fn is_local(item: &FilterInput<'_>) -> bool {
             .filter_map(|name| header(event, name));
         hosts.any(|host| HOSTS.contains(&host.split(':').next().unwrap_or_default()))
     };
-    matches!(item.user_address.as_deref(), Some("127.0.0.1" | "::1"))
+    item.is_localhost
+        || matches!(item.user_address.as_deref(), Some("127.0.0.1" | "::1"))
         || item
             .event
             .is_some_and(|event| has_local_url(event) == Some(true) || has_local_host(event))

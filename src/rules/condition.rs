@@ -1,6 +1,8 @@
 //! Conditions: the tests in filters, sampling rules, throttles and metric rules.
 
 mod parse;
+mod release;
+mod schema;
 #[cfg(test)]
 mod tests;
 
@@ -10,6 +12,8 @@ use ipnet::IpNet;
 use serde::{Deserialize, Serialize, Serializer};
 use serde_json::Value;
 
+use self::release::Release;
+pub(crate) use self::schema::ConditionSchema;
 use super::{FieldValue, Fields, Globs};
 use crate::pattern::{PathPattern, lowercase};
 use crate::protocol::parse_address;
@@ -31,6 +35,8 @@ use crate::protocol::parse_address;
 #[serde(try_from = "Value")]
 pub struct Condition {
     node: Node,
+    /// The paths that it reads from the item itself, and not from the elements of a list.
+    paths: Vec<Box<str>>,
     /// The JSON that it was read from.
     source: Box<str>,
 }
@@ -60,6 +66,10 @@ enum Test {
     Glob(Globs),
     PathGlob(Vec<PathPattern>),
     Cidr(Vec<IpNet>),
+    Release {
+        release: Release,
+        accepts: [Ordering; 2],
+    },
 }
 
 /// A cheap sign that a condition may hold: the field at `path`, in lower case, contains `text`.
@@ -85,7 +95,20 @@ impl Condition {
         is_supported
     }
 
-    /// The parts that were skipped on reading, in words.
+    pub(crate) fn paths(&self) -> impl Iterator<Item = &str> {
+        self.paths.iter().map(|path| &**path)
+    }
+
+    /// Returns whether Baton knows what each path starts from. A newer Sentry may know more.
+    pub(crate) fn has_known_roots(&self) -> bool {
+        self.paths().all(|path| {
+            let root = path.split('.').next().unwrap_or_default();
+            path == "envelope.client_ip"
+                || matches!(root, "event" | "span" | "log" | "trace_metric" | "trace")
+        })
+    }
+
+    /// Describes the parts that were skipped on reading.
     pub(crate) fn faults(&self) -> Vec<String> {
         let mut faults = Vec::new();
         self.node.visit(&mut |node| match node {
@@ -131,10 +154,29 @@ impl Node {
         }
     }
 
+    fn collect_paths(&self, paths: &mut Vec<Box<str>>) {
+        match self {
+            Self::Field(path, _) | Self::Any(path, _) | Self::All(path, _) => {
+                paths.push(path.clone())
+            }
+            Self::And(nodes) | Self::Or(nodes) => {
+                for node in nodes {
+                    node.collect_paths(paths);
+                }
+            }
+            Self::Not(node) => node.collect_paths(paths),
+            Self::Unsupported(_) => {}
+        }
+    }
+
     fn visit(&self, visitor: &mut dyn FnMut(&Self)) {
         visitor(self);
         match self {
-            Self::And(nodes) | Self::Or(nodes) => nodes.iter().for_each(|node| node.visit(visitor)),
+            Self::And(nodes) | Self::Or(nodes) => {
+                for node in nodes {
+                    node.visit(visitor);
+                }
+            }
             Self::Not(node) | Self::Any(_, node) | Self::All(_, node) => node.visit(visitor),
             Self::Field(..) | Self::Unsupported(_) => {}
         }
@@ -197,6 +239,10 @@ impl Test {
                 .any(|value| equals(field, value, *ignore_case)),
             (Self::Ordered { value, accepts }, _) => {
                 compare(field, value).is_some_and(|order| accepts.contains(&order))
+            }
+            (Self::Release { release, accepts }, FieldValue::Str(text)) => {
+                let order = Release::parse(text).and_then(|own| own.compare(release));
+                order.is_some_and(|order| accepts.contains(&order))
             }
             (Self::Glob(globs), FieldValue::Str(text)) => globs.is_match(text),
             (Self::PathGlob(patterns), FieldValue::Str(path)) => {

@@ -7,6 +7,8 @@ use sha1::{Digest, Sha1};
 
 const SETS: usize = 1 << 15;
 const WAYS: usize = 8;
+/// A verdict is remembered for this long. A replay lasts an hour at most.
+pub(crate) const VERDICT_SECONDS: u32 = 2 * 3600;
 
 /// A request to count one more, if the count is below its limit.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -20,14 +22,23 @@ pub(crate) struct Counter {
 
 impl Counter {
     pub fn new<'a>(parts: impl IntoIterator<Item = &'a str>, limit: u64, window: u32) -> Self {
-        let hash = parts.into_iter().fold(Sha1::new(), |hash, part| {
-            hash.chain_update(part).chain_update([0xff])
-        });
-        let id = hash
-            .finalize()
+        Self {
+            id: Self::id_of(parts),
+            limit,
+            window,
+        }
+    }
+
+    /// Returns a number that stands for these texts, and is the same on every node.
+    pub fn id_of<'a>(parts: impl IntoIterator<Item = &'a str>) -> u64 {
+        let mut hash = Sha1::new();
+        for part in parts {
+            hash.update(part);
+            hash.update([0xff]);
+        }
+        hash.finalize()
             .first_chunk()
-            .map_or(0, |&head| u64::from_le_bytes(head));
-        Self { id, limit, window }
+            .map_or(0, |&head| u64::from_le_bytes(head))
     }
 }
 
@@ -70,6 +81,27 @@ impl CounterTable {
 
     pub fn is_exhausted(&mut self, counter: Counter, now: u64) -> bool {
         u64::from(self.slot(counter, now).count) >= counter.limit
+    }
+
+    /// Remembers whether the items that share `id` pass, such as the spans of one segment.
+    pub fn remember(&mut self, id: u64, verdict: bool, now: u64) {
+        let slot = self.slot(
+            Counter {
+                id,
+                limit: 1,
+                window: VERDICT_SECONDS,
+            },
+            now,
+        );
+        slot.count = verdict.into();
+    }
+
+    pub fn recall(&self, id: u64, now: u64) -> Option<bool> {
+        let set = self.0.get(id as usize % SETS)?;
+        let slot = set
+            .iter()
+            .find(|slot| slot.id == id && slot.ends_at > now)?;
+        Some(slot.count > 0)
     }
 
     /// Takes back a grant whose item was not accepted after all.

@@ -99,6 +99,8 @@ impl GenericFilters {
 
     /// The ids and conditions in force for a project with these filters: its own first, then the
     /// global ones that it does not name. None, unless both versions are supported.
+    ///
+    /// A filter with an unknown operator is left out, since under `not` it would drop everything.
     pub fn merged<'a>(
         &'a self,
         global: &'a Self,
@@ -115,7 +117,9 @@ impl GenericFilters {
                     .condition
                     .as_ref()
                     .or_else(|| global.filters.get(&filter.id)?.condition.as_ref())?;
-                Some((filter.id.as_str(), condition))
+                condition
+                    .is_supported()
+                    .then_some((filter.id.as_str(), condition))
             })
     }
 

@@ -39,6 +39,10 @@ pub(crate) struct RateLimit {
     /// The metric namespaces to which it is confined, if any.
     namespaces: Vec<String>,
     until: SystemTime,
+    /// How long it was to last when it was announced.
+    length: Duration,
+    /// It stands for a 429 that named no limit.
+    is_bare: bool,
 }
 
 fn bit(category: Category) -> u64 {
@@ -75,6 +79,15 @@ fn parse_seconds(text: &str) -> Option<Duration> {
     Some(Duration::from_secs(seconds.ceil() as u64).min(LONGEST_LIMIT))
 }
 
+/// Reads `Retry-After`, which is a number of seconds or a date.
+pub(crate) fn parse_retry_after(text: &str, now: SystemTime) -> Option<SystemTime> {
+    if let Some(pause) = parse_seconds(text) {
+        return Some(now + pause);
+    }
+    let date = chrono::DateTime::parse_from_rfc2822(text).ok()?;
+    Some(SystemTime::from(date).min(now + LONGEST_LIMIT))
+}
+
 impl RateLimit {
     pub fn outcome(&self) -> Outcome {
         Fate::RateLimited.because(self.reason.clone().unwrap_or_default())
@@ -82,6 +95,10 @@ impl RateLimit {
 
     pub fn until(&self) -> SystemTime {
         self.until
+    }
+
+    pub fn length(&self) -> Duration {
+        self.length
     }
 
     fn seconds_left(&self, now: SystemTime) -> u64 {
@@ -92,7 +109,7 @@ impl RateLimit {
 
     fn parse(entry: &str, now: SystemTime) -> Option<Self> {
         let mut parts = entry.trim().split(':');
-        let until = now + parse_seconds(parts.next()?)?;
+        let length = parse_seconds(parts.next()?)?;
         let mut part = || parts.next().unwrap_or_default();
         let mut categories = mask(part().split(';'));
         // Transactions are billed as spans, so a limit on either stops both.
@@ -112,7 +129,9 @@ impl RateLimit {
             scope,
             reason,
             namespaces,
-            until,
+            until: now + length,
+            length,
+            is_bare: false,
         })
     }
 }
@@ -141,8 +160,8 @@ pub(crate) struct Scoping {
 pub(crate) struct RateLimits(Vec<RateLimit>);
 
 impl RateLimits {
-    /// Reads `X-Sentry-Rate-Limits`; failing that, `Retry-After` limits everything.
-    pub fn parse(header: &str, retry_after: Option<&str>, now: SystemTime) -> Self {
+    /// Reads `X-Sentry-Rate-Limits`.
+    pub fn parse(header: &str, now: SystemTime) -> Self {
         let mut limits = Self::default();
         for limit in header
             .split(',')
@@ -151,28 +170,44 @@ impl RateLimits {
             limits.add(limit);
         }
         limits.prune(now);
-        let date = |text: &str| {
-            chrono::DateTime::parse_from_rfc2822(text)
-                .ok()
-                .map(SystemTime::from)
-        };
-        let until = retry_after.and_then(|text| {
-            parse_seconds(text)
-                .map(|pause| now + pause)
-                .or_else(|| date(text))
-        });
-        if let Some(until) = until.filter(|until| limits.is_empty() && *until > now) {
-            let reason = Some("generic".into());
-            let until = until.min(now + LONGEST_LIMIT);
-            limits.add(RateLimit {
-                categories: 0,
-                scope: Scope::Key,
-                reason,
-                namespaces: Vec::new(),
-                until,
-            });
-        }
         limits
+    }
+
+    /// Returns the limit on everything that a 429 stands for if it names none.
+    pub fn bare(length: Duration, now: SystemTime) -> Self {
+        Self(vec![RateLimit {
+            categories: 0,
+            scope: Scope::Key,
+            reason: Some("generic".into()),
+            namespaces: Vec::new(),
+            until: now + length,
+            length,
+            is_bare: true,
+        }])
+    }
+
+    /// Keeps only the limits that a backend has named.
+    #[must_use]
+    pub fn named(mut self) -> Self {
+        self.0.retain(|limit| !limit.is_bare);
+        self
+    }
+
+    /// Keeps only the limits that were announced for at least `length`.
+    #[must_use]
+    pub fn lasting(mut self, length: Duration) -> Self {
+        self.0.retain(|limit| limit.length >= length);
+        self
+    }
+
+    /// Returns whether a limit may remove some item of an envelope that counts as `quantities`.
+    pub fn may_affect(&self, quantities: &Quantities) -> bool {
+        // A limit on either of these also removes a profile or a span's attachment.
+        let has_dependent =
+            quantities.has(Category::Profile) || quantities.has(Category::Attachment);
+        let parents = [Category::Transaction, Category::Span];
+        let own = quantities.iter().map(|(category, _)| category);
+        self.longest(own).is_some() || (has_dependent && self.longest(parents).is_some())
     }
 
     pub fn add_quotas(&mut self, quotas: &[Quota], scoping: Scoping, now: SystemTime) {
@@ -199,6 +234,8 @@ impl RateLimits {
                         .into_iter()
                         .collect(),
                     until: now + QUOTA_PAUSE,
+                    length: QUOTA_PAUSE,
+                    is_bare: false,
                 });
             }
         }
@@ -206,14 +243,20 @@ impl RateLimits {
 
     fn add(&mut self, limit: RateLimit) {
         let is_alike = |known: &RateLimit| {
-            (known.categories, known.scope, &known.namespaces)
-                == (limit.categories, limit.scope, &limit.namespaces)
+            known.categories == limit.categories
+                && known.scope == limit.scope
+                && known.namespaces == limit.namespaces
+                && known.is_bare == limit.is_bare
         };
         match self.0.iter().position(is_alike) {
             Some(known) if self.0[known].until < limit.until => self.0[known] = limit,
             None if self.0.len() < MAX_LIMITS => self.0.push(limit),
             _ => {}
         }
+    }
+
+    pub fn first(&self) -> Option<&RateLimit> {
+        self.0.first()
     }
 
     pub fn merge(&mut self, other: Self) {
@@ -418,32 +461,34 @@ mod tests {
 
     #[test]
     fn headers_are_read_and_written() {
-        for (header, retry_after, want) in [
+        for (header, want) in [
             (
                 "59.1:span:project:why, x:error, 2:warp, 9::organization",
-                None,
                 "60:transaction;span:project:why, 2:unknown:key, 9::organization",
             ),
-            (
-                "1:error:key:a,5:error:key:b,3:error:key:c",
-                None,
-                "5:error:key:b",
-            ),
+            ("1:error:key:a,5:error:key:b,3:error:key:c", "5:error:key:b"),
             (
                 "30:metric_bucket:project::custom;spans",
-                None,
                 "30:metric_bucket:project::custom;spans",
             ),
-            ("1e99:error", None, "2678400:error:key"),
-            ("0:error", Some("7"), "7::key:generic"),
-            ("", Some("Thu, 01 Jan 1970 00:00:09 GMT"), "9::key:generic"),
-            ("", None, ""),
+            ("1e99:error", "2678400:error:key"),
+            ("0:error", ""),
         ] {
             assert_eq!(
-                RateLimits::parse(header, retry_after, UNIX_EPOCH).header(UNIX_EPOCH),
+                RateLimits::parse(header, UNIX_EPOCH).header(UNIX_EPOCH),
                 want
             );
         }
+        let bare = RateLimits::bare(Duration::from_secs(7), UNIX_EPOCH);
+        assert_eq!(bare.header(UNIX_EPOCH), "7::key:generic");
+    }
+
+    #[test]
+    fn retry_after_is_seconds_or_a_date() {
+        let want = Some(UNIX_EPOCH + Duration::from_secs(9));
+        let read = ["9", "Thu, 01 Jan 1970 00:00:09 GMT", "soon"]
+            .map(|text| parse_retry_after(text, UNIX_EPOCH));
+        assert_eq!(read, [want, want, None]);
     }
 
     #[test]
@@ -480,7 +525,7 @@ mod tests {
             ),
         ] {
             let mut kept: Vec<Item> = items(sent);
-            RateLimits::parse(header, None, UNIX_EPOCH).enforce(&mut kept);
+            RateLimits::parse(header, UNIX_EPOCH).enforce(&mut kept);
             assert_eq!(
                 kept.iter().map(Item::type_name).collect::<Vec<_>>(),
                 want,

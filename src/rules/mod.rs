@@ -7,6 +7,7 @@ mod condition;
 pub(crate) mod counters;
 pub(crate) mod extraction;
 mod fields;
+pub(crate) mod fingerprint;
 mod generic;
 pub(crate) mod limits;
 pub(crate) mod origin;
@@ -17,6 +18,7 @@ pub(crate) mod throttle;
 pub(crate) mod transaction_name;
 
 pub use condition::Condition;
+pub(crate) use condition::ConditionSchema;
 pub use fields::{FieldValue, Fields};
 pub use generic::{GenericFilter, GenericFilters};
 pub(crate) use sampling::Walk;

@@ -175,6 +175,8 @@ pub(crate) struct Decision {
     pub rule_id: u32,
     pub rule_type: RuleType,
     pub rate: f64,
+    /// The item's random number.
+    pub draw: f64,
     pub is_kept: bool,
 }
 
@@ -198,43 +200,54 @@ impl Walk {
         item: &dyn Fields,
         seed: Uuid,
     ) {
-        if self.decision.is_some() {
+        self.pass_where(config, rule_type, item, seed, |_| true);
+    }
+
+    /// Works like [`Self::pass`], but skips each rule whose condition `can_decide` refuses.
+    pub fn pass_where(
+        &mut self,
+        config: &SamplingConfig,
+        rule_type: RuleType,
+        item: &dyn Fields,
+        seed: Uuid,
+        can_decide: impl Fn(&Condition) -> bool,
+    ) {
+        if self.decision.is_some() || !config.rules.iter().any(|rule| rule.rule_type == rule_type) {
             return;
         }
-        for rule in config
-            .shortlist
-            .candidates(item)
-            .into_iter()
-            .map(|index| &config.rules[index])
-        {
-            let value = (rule.rule_type == rule_type)
-                .then(|| rule.value_at(self.now))
-                .flatten();
-            match value.filter(|_| rule.condition.matches(item)) {
-                None => continue,
-                Some(SamplingValue::MinimumSampleRate { .. }) if self.minimum.is_some() => continue,
-                Some(SamplingValue::Reservoir { limit }) => {
-                    self.reservoirs.push((rule.id, limit));
-                    continue;
-                }
-                Some(SamplingValue::MinimumSampleRate { value }) => self.minimum = Some(value),
-                Some(SamplingValue::Factor { value }) => self.factor *= value,
-                Some(SamplingValue::SampleRate { value }) => {
-                    let rate =
-                        (value.max(self.minimum.unwrap_or(0.0)) * self.factor).clamp(0.0, 1.0);
-                    self.decision = Some(Decision {
-                        rule_id: rule.id,
-                        rule_type,
-                        rate,
-                        is_kept: random_number(seed) < rate,
-                    });
-                }
-            }
-            self.matched.push(rule.id);
-            if self.decision.is_some() {
-                return;
+        for index in config.shortlist.candidates(item) {
+            let rule = &config.rules[index];
+            if self.decision.is_none()
+                && rule.rule_type == rule_type
+                && let Some(value) = rule.value_at(self.now)
+                && can_decide(&rule.condition)
+                && rule.condition.matches(item)
+            {
+                self.apply(rule, value, seed);
             }
         }
+    }
+
+    fn apply(&mut self, rule: &SamplingRule, value: SamplingValue, seed: Uuid) {
+        match value {
+            SamplingValue::MinimumSampleRate { .. } if self.minimum.is_some() => return,
+            SamplingValue::Reservoir { limit } => return self.reservoirs.push((rule.id, limit)),
+            SamplingValue::MinimumSampleRate { value } => self.minimum = Some(value),
+            SamplingValue::Factor { value } => self.factor *= value,
+            SamplingValue::SampleRate { value } => {
+                let raised = value.max(self.minimum.unwrap_or(0.0));
+                let rate = (raised * self.factor).clamp(0.0, 1.0);
+                let draw = random_number(seed);
+                self.decision = Some(Decision {
+                    rule_id: rule.id,
+                    rule_type: rule.rule_type,
+                    rate,
+                    draw,
+                    is_kept: draw < rate,
+                });
+            }
+        }
+        self.matched.push(rule.id);
     }
 
     /// `Sampled:` and the matched rules, grouped as Sentry's statistics expect them.

@@ -26,7 +26,12 @@ pub(super) fn filter(document: &mut Document<'_>, event: Id) {
     let variables: Vec<_> = variables.into_iter().flat_map(NodeRef::children).collect();
     let mut filtered: Vec<_> = variables.iter().map(|variable| variable.id()).collect();
     match event.at(&["contexts", "response", "data", "data"]) {
-        Some(result) if variables.is_empty() => document.remove(result.id()),
+        Some(result) if variables.is_empty() => {
+            let result = result.id();
+            // Emptying it first makes this count as a change by a rule, and not as a discard.
+            document.replace(result, crate::json::NewValue::Null);
+            document.remove(result);
+        }
         Some(result) => find_echoes(
             result,
             &variables.iter().map(|variable| variable.key()).collect(),

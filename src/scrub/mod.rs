@@ -21,6 +21,8 @@ mod tests;
 mod text;
 mod walk;
 
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
 use bytes::Bytes;
 
 pub(crate) use binary::FileKind;
@@ -29,7 +31,8 @@ pub(crate) use error::{ConfigPart, ScrubConfigError};
 pub(crate) use loose::RecordingError;
 
 use self::automaton::Pass;
-use self::rule::RuleSource;
+use self::detect::{Detector, Finder, Prefilter};
+use self::rule::{Rule, RuleSource};
 use crate::json::{Document, Id};
 use crate::protocol::Annotated;
 use crate::protocol::schema::{Schema, tables};
@@ -47,6 +50,7 @@ pub(crate) struct Scrubber {
     pub scrubs_addresses: bool,
     /// The errors of the rules that were skipped.
     pub skipped: Vec<ScrubConfigError>,
+    hits: AtomicU64,
 }
 
 impl Scrubber {
@@ -65,7 +69,13 @@ impl Scrubber {
             filters_cookies: settings.scrub_data && settings.scrub_defaults,
             scrubs_addresses: settings.scrub_ip_addresses,
             skipped,
+            hits: AtomicU64::new(0),
         })
+    }
+
+    /// Returns how many values its rules have changed.
+    pub fn hits(&self) -> u64 {
+        self.hits.load(Relaxed)
     }
 
     /// Whether there is nothing that it would ever change.
@@ -76,6 +86,25 @@ impl Scrubber {
     /// Whether it has rules that can reach fields which the settings spare.
     pub fn has_custom_rules(&self) -> bool {
         self.custom.is_some()
+    }
+
+    /// Returns whether some rule would find something in `text`, if it applied there.
+    pub fn suspects(&self, text: &str) -> bool {
+        let clues = Prefilter::of(text.as_bytes());
+        self.passes().any(|pass| {
+            // The settings look for e-mail addresses only in messages.
+            let is_general = |rule: &&Rule| match rule.finder {
+                Finder::Anything => false,
+                Finder::Known(Detector::Email) => !pass.is_from_settings,
+                _ => true,
+            };
+            let mut searches = pass
+                .rules
+                .iter()
+                .filter(is_general)
+                .flat_map(|rule| rule.finder.searches(clues));
+            searches.any(|search| search.expression.is_match(text))
+        })
     }
 
     fn passes(&self) -> impl Iterator<Item = &Pass> {
@@ -118,7 +147,10 @@ impl Scrubber {
             graphql::filter(&mut payload.document, root);
         }
         for pass in self.passes() {
-            walk::scrub(pass, payload, root, schema);
+            let changed = walk::scrub(pass, payload, root, schema);
+            if changed > 0 {
+                self.hits.fetch_add(changed as u64, Relaxed);
+            }
         }
         if self.filters_cookies {
             cookies::filter_unsplit(payload, root);

@@ -11,7 +11,13 @@ use crate::protocol::schema::{
 };
 use crate::protocol::{Annotated, Remark};
 
-pub(super) fn scrub(pass: &Pass, payload: &mut Annotated<'_>, root: Id, schema: &'static Schema) {
+/// Returns how many values the rules have changed.
+pub(super) fn scrub(
+    pass: &Pass,
+    payload: &mut Annotated<'_>,
+    root: Id,
+    schema: &'static Schema,
+) -> usize {
     let changes = pass.with_cursor(|cursor| {
         // An event is no level of its own paths; a log or span is.
         let state = schema.value_type.map_or(State::default(), |own| {
@@ -25,6 +31,7 @@ pub(super) fn scrub(pass: &Pass, payload: &mut Annotated<'_>, root: Id, schema: 
         walker.schema(payload.document.value(root), state, schema);
         walker.changes
     });
+    let count = changes.len();
     for (id, change) in changes {
         apply_change(payload, id, change);
     }
@@ -36,6 +43,7 @@ pub(super) fn scrub(pass: &Pass, payload: &mut Annotated<'_>, root: Id, schema: 
     {
         rescue_address(payload, user.id());
     }
+    count
 }
 
 pub(super) fn apply_change(payload: &mut Annotated<'_>, id: Id, change: Change<'_>) {

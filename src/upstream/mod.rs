@@ -1,127 +1,122 @@
 //! The HTTP client for a backend, and the requests that a relay signs.
 
-mod dialer;
-mod failure;
-mod poster;
+mod backoff;
+mod client;
+mod dns;
+mod error;
+mod progress;
 mod tls;
-mod wire;
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, SystemTime};
 
-use bytes::Bytes;
-pub(crate) use failure::Failure;
-use http::{HeaderValue, Method, header};
+use arc_swap::ArcSwap;
+use http::{HeaderName, HeaderValue, Method, header};
 use parking_lot::Mutex;
-pub(crate) use poster::Poster;
 use serde::de::DeserializeOwned;
 use tokio::sync::watch;
-use url::Url;
-#[cfg(feature = "internals")]
-pub(crate) use wire::read_answer;
-pub(crate) use wire::{Answer, Head};
 
-use crate::config::{Credentials, Mode, Setup};
+pub(crate) use self::backoff::{Backoff, jitter};
+pub(crate) use self::client::{Client, ClientSetupError, header_value};
+pub(crate) use self::error::SendError;
+pub(crate) use self::progress::Progress;
+use crate::config::{Config, Credentials, Mode, Setup};
+use crate::policy::LearnedLimits;
+use crate::protocol::content_type;
+use crate::protocol::encoding::Encoding;
 
 pub(crate) const OUTCOMES_ROUTE: &str = "api/0/relays/outcomes/";
-pub(crate) const RELAY_ID: &str = "x-sentry-relay-id";
-pub(crate) const RELAY_SIGNATURE: &str = "x-sentry-relay-signature";
-const IDLE_TIMEOUT: Duration = Duration::from_secs(30);
-/// A signature that covers no body says only who and when, so one serves many requests.
+pub(crate) const RELAY_ID: HeaderName = HeaderName::from_static("x-sentry-relay-id");
+pub(crate) const RELAY_SIGNATURE: HeaderName = HeaderName::from_static("x-sentry-relay-signature");
+/// A signature that covers no body says only who and when, so one serves for this long.
 const SIGNATURE_LIFE: Duration = Duration::from_secs(1);
 
+/// The server that `relay.upstream` names, and what this relay has learned of it.
 pub(crate) struct Upstream {
-    pub http: reqwest::Client,
-    pub url: Url,
+    client: ArcSwap<Client>,
     pub credentials: Option<Credentials>,
-    host_header: Option<HeaderValue>,
-    timeout: Duration,
+    /// The rate limits that it has announced.
+    pub limits: Arc<LearnedLimits>,
     max_reply_bytes: usize,
-    empty_signature: Mutex<Option<(SystemTime, [Arc<str>; 2])>>,
-    /// Whether data may be sent: outside managed mode always, else once registered.
-    pub is_registered: watch::Sender<bool>,
+    /// The latest signature over an empty body.
+    empty_signature: Mutex<Option<Signature>>,
+    is_registered: watch::Sender<bool>,
+    /// The upstream has turned out not to read the configured encoding.
+    needs_gzip: AtomicBool,
 }
 
-/// A client that follows no redirect, and obeys `HTTPS_PROXY` and `NO_PROXY`.
-fn build_client(setup: &Setup) -> Result<reqwest::Client, String> {
-    let mut tls = tls::client_config(setup, &setup.config.relay.upstream.0, true)?;
-    tls.alpn_protocols = vec![b"h2".to_vec(), b"http/1.1".to_vec()];
-    let builder = reqwest::Client::builder()
-        .tls_backend_preconfigured(tls)
-        .redirect(reqwest::redirect::Policy::none())
-        .connect_timeout(setup.config.http.connection_timeout.get())
-        .pool_idle_timeout(IDLE_TIMEOUT);
-    builder.build().map_err(|error| {
-        format!(
-            "cannot set up the HTTP client: {}",
-            failure::root_cause(&error)
-        )
-    })
+#[derive(Clone)]
+struct Signature {
+    made_at: SystemTime,
+    relay_id: HeaderValue,
+    value: HeaderValue,
+}
+
+impl Signature {
+    fn new(credentials: &Credentials, body: &[u8], now: SystemTime) -> Self {
+        Self {
+            made_at: now,
+            relay_id: header_value(&credentials.id.to_string()),
+            value: header_value(&credentials.secret_key.sign(body, now)),
+        }
+    }
+
+    fn is_fresh(&self, now: SystemTime) -> bool {
+        now.duration_since(self.made_at)
+            .is_ok_and(|age| age <= SIGNATURE_LIFE)
+    }
 }
 
 impl Upstream {
-    pub fn new(setup: &Setup) -> Result<Arc<Self>, String> {
-        let config = &setup.config;
-        let host_header = config
-            .http
-            .host_header
-            .as_deref()
-            .map(HeaderValue::from_str)
-            .transpose();
-        Ok(Arc::new(Self {
-            http: build_client(setup)?,
-            url: config.relay.upstream.0.clone(),
+    pub fn new(setup: &Setup) -> Result<Self, ClientSetupError> {
+        Ok(Self {
+            client: ArcSwap::from_pointee(Client::for_upstream(setup)?),
             credentials: setup.credentials.clone(),
-            host_header: host_header.map_err(|error| format!("http.host_header: {error}"))?,
-            timeout: config.http.timeout.get(),
-            max_reply_bytes: config.limits.max_api_payload_size.0,
+            limits: Arc::default(),
+            max_reply_bytes: setup.config.limits.max_api_payload_size.0,
             empty_signature: Mutex::default(),
-            is_registered: watch::Sender::new(config.relay.mode != Mode::Managed),
-        }))
+            is_registered: watch::Sender::new(setup.config.relay.mode != Mode::Managed),
+            needs_gzip: AtomicBool::new(false),
+        })
     }
 
-    /// A request for a path below the upstream's URL, with an optional query.
-    pub fn request(&self, method: Method, target: &str) -> reqwest::Request {
-        let mut request = reqwest::Request::new(method, url_below(&self.url, target));
-        request
-            .headers_mut()
-            .extend(self.host_header.clone().map(|host| (header::HOST, host)));
-        request
+    pub fn client(&self) -> Arc<Client> {
+        self.client.load_full()
     }
 
-    /// The headers with this relay's id and its signature over `body`; none without credentials.
-    pub fn signature(&self, body: &[u8]) -> impl Iterator<Item = (&'static str, Arc<str>)> + use<> {
-        let sign = |credentials: &Credentials| {
-            let now = SystemTime::now();
-            let make = || {
-                (
-                    now,
-                    [
-                        credentials.id.to_string(),
-                        credentials.secret_key.sign(body, now),
-                    ]
-                    .map(Arc::from),
-                )
-            };
-            if !body.is_empty() {
-                return make().1;
-            }
-            let mut known = self.empty_signature.lock();
-            known.take_if(|(made_at, _)| {
-                now.duration_since(*made_at)
-                    .map_or(true, |age| age > SIGNATURE_LIFE)
-            });
-            known.get_or_insert_with(make).1.clone()
-        };
-        [RELAY_ID, RELAY_SIGNATURE]
-            .into_iter()
-            .zip(self.credentials.as_ref().map(sign).into_iter().flatten())
-    }
-
-    pub fn sign(&self, request: &mut reqwest::Request, body: &[u8]) {
-        for (name, value) in self.signature(body) {
-            request.headers_mut().insert(name, header_value(&value));
+    /// Returns the encoding that the upstream reads.
+    pub fn encoding(&self, config: &Config) -> Encoding {
+        if self.needs_gzip.load(Relaxed) {
+            Encoding::Gzip
+        } else {
+            config.http.encoding
         }
+    }
+
+    /// Makes gzip the encoding from now on. Returns whether that is a change.
+    pub fn fall_back_to_gzip(&self) -> bool {
+        !self.needs_gzip.swap(true, Relaxed)
+    }
+
+    /// Adds this relay's id and its signature over `body`, if it has credentials.
+    pub fn sign(&self, request: &mut reqwest::Request, body: &[u8]) {
+        let Some(credentials) = &self.credentials else {
+            return;
+        };
+        let now = SystemTime::now();
+        let signature = if body.is_empty() {
+            let mut latest = self.empty_signature.lock();
+            latest.take_if(|signature| !signature.is_fresh(now));
+            latest
+                .get_or_insert_with(|| Signature::new(credentials, body, now))
+                .clone()
+        } else {
+            Signature::new(credentials, body, now)
+        };
+        let headers = request.headers_mut();
+        headers.insert(RELAY_ID, signature.relay_id);
+        headers.insert(RELAY_SIGNATURE, signature.value);
     }
 
     /// Posts signed JSON to one of the routes for relays, and reads the JSON of a 2xx answer.
@@ -129,77 +124,36 @@ impl Upstream {
         &self,
         target: &str,
         body: &serde_json::Value,
-    ) -> Result<T, Failure> {
-        let mut request = self.request(Method::POST, target);
+    ) -> Result<T, SendError> {
+        let client = self.client();
         let body = body.to_string();
+        let mut request = client.request(Method::POST, target);
         self.sign(&mut request, body.as_bytes());
-        request.headers_mut().insert(
-            header::CONTENT_TYPE,
-            HeaderValue::from_static("application/json"),
-        );
-        *request.timeout_mut() = Some(self.timeout);
-        *request.body_mut() = Some(body.into());
-        let response = self.http.execute(request).await?;
+        let json = HeaderValue::from_static(content_type::JSON);
+        request.headers_mut().insert(header::CONTENT_TYPE, json);
+
+        let response = client.send(request, body.into()).await?;
         let status = response.status();
-        let body = read_body(response, self.max_reply_bytes).await?;
+        let answer = client.read_body(response, self.max_reply_bytes).await?;
         if !status.is_success() {
-            return Err(Failure::status(status, &body));
+            return Err(SendError::status(status, &answer));
         }
-        serde_json::from_slice(&body).map_err(|error| Failure::Unreadable(error.to_string()))
+        serde_json::from_slice(&answer).map_err(|error| SendError::Unreadable(error.to_string()))
     }
 
+    /// Returns whether data may be sent. Outside managed mode it always may.
+    pub fn is_registered(&self) -> bool {
+        *self.is_registered.borrow()
+    }
+
+    /// Records the state of the registration, and returns the state before.
+    pub fn set_registered(&self, is_registered: bool) -> bool {
+        self.is_registered.send_replace(is_registered)
+    }
+
+    /// Completes once data may be sent.
     pub async fn registered(&self) {
-        if !*self.is_registered.borrow() {
-            let _ = self
-                .is_registered
-                .subscribe()
-                .wait_for(|is_registered| *is_registered)
-                .await;
-        }
+        let mut state = self.is_registered.subscribe();
+        let _ = state.wait_for(|is_registered| *is_registered).await;
     }
-}
-
-/// The host and port always stay those of `base`, whatever `target` holds.
-fn url_below(base: &Url, target: &str) -> Url {
-    let (path, query) = target
-        .split_once('?')
-        .map_or((target, None), |(path, query)| (path, Some(query)));
-    let mut url = base.clone();
-    url.set_path(&[base.path(), path.trim_start_matches('/')].concat());
-    url.set_query(query);
-    url
-}
-
-/// The start of a response's body, up to about `limit` bytes.
-pub(crate) async fn read_body(
-    mut response: reqwest::Response,
-    limit: usize,
-) -> Result<Bytes, Failure> {
-    let mut body = Vec::new();
-    while body.len() <= limit
-        && let Some(chunk) = response.chunk().await?
-    {
-        body.extend_from_slice(&chunk);
-    }
-    Ok(body.into())
-}
-
-/// Users' text as a header value, without what would end the header or make it too long.
-pub(crate) fn header_value(text: &str) -> HeaderValue {
-    let text = &text[..text.floor_char_boundary(2048)];
-    let cleaned = || {
-        HeaderValue::from_str(&text.replace(char::is_control, " "))
-            .unwrap_or(HeaderValue::from_static(""))
-    };
-    HeaderValue::from_str(text).unwrap_or_else(|_| cleaned())
-}
-
-/// The pause after so many failures in a row: growing by half each time, up to `most`, with jitter.
-pub(crate) fn backoff(failures: u32, first: Duration, most: Duration) -> Duration {
-    let grown = first
-        .max(Duration::from_millis(50))
-        .mul_f64(1.5f64.powi(failures.saturating_sub(1).min(40) as i32));
-    grown
-        .min(most.max(Duration::from_millis(50)))
-        .mul_f64(0.5 + fastrand::f64() / 2.0)
 }

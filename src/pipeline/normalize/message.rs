@@ -16,13 +16,11 @@ pub(super) fn normalize(payload: &mut Annotated<'_>) -> Option<String> {
         .is_none()
         .then(|| render(entry))
         .flatten();
-    let (id, template, parameters) = (
-        entry.id(),
-        entry.get("message").map(NodeRef::id),
-        entry.get("params"),
-    );
-    let parameters = parameters
-        .filter(|_| rendered.is_some())
+    let id = entry.id();
+    let template = entry.get("message").map(NodeRef::id);
+    let parameters = rendered
+        .as_ref()
+        .and(entry.get("params"))
         .map(|parameters| parameters.to_json().into_owned());
     if let Some(text) = rendered {
         document.set(id, "formatted", &text);
@@ -56,7 +54,10 @@ pub(super) fn render_again(payload: &mut Annotated<'_>, parameters: &str) -> boo
     let is_same = entry
         .get("params")
         .is_some_and(|now| now.to_json() == parameters);
-    let Some(formatted) = entry.get("formatted").filter(|_| !is_same).map(NodeRef::id) else {
+    if is_same {
+        return false;
+    }
+    let Some(formatted) = entry.get("formatted").map(NodeRef::id) else {
         return false;
     };
     let Some(text) = render(entry).or_else(|| entry.str("message").map(String::from)) else {
@@ -82,6 +83,8 @@ fn render(entry: NodeRef<'_>) -> Option<String> {
     let mut next = list.iter();
     let mut text = String::new();
     let mut rest = &*template;
+    // Reading a parameter can take long and write little, so the reading is what is counted.
+    let mut bytes_read = 0;
     while let Some((before, after)) = rest.split_once(if is_python { '%' } else { '{' }) {
         text += before;
         let (name, conversion);
@@ -102,6 +105,10 @@ fn render(entry: NodeRef<'_>) -> Option<String> {
         } else {
             named.get(name).or_else(by_position)
         }?;
+        bytes_read += parameter.to_json().len();
+        if bytes_read > MAX_RENDERED_BYTES {
+            return None;
+        }
         let precision = conversion.strip_suffix('f').map(|digits| {
             digits
                 .rsplit_once('.')
@@ -113,7 +120,7 @@ fn render(entry: NodeRef<'_>) -> Option<String> {
             (_, Some((number, precision))) => text += &format!("{number:.*}", precision.min(20)),
             _ => text += &compact_json(*parameter),
         }
-        if text.len() > MAX_RENDERED_BYTES {
+        if text.len() > 2 * MAX_RENDERED_BYTES {
             return None;
         }
     }

@@ -1,31 +1,21 @@
 //! The part of Sentry's normalisation that an edge cannot leave to the next hop: what only the
 //! first hop knows, and what filters and scrubbing depend on.
 //!
-//! Where no project config speaks for the backend, only the second kind is done.
+//! A backend that may not be Sentry gets only the first kind: see [`for_any_backend`].
 
 pub(super) mod clock;
 mod message;
 mod request;
 mod stack;
+mod tags;
 mod transaction;
 mod user;
 
 use uuid::Uuid;
 
-use super::Processing;
+use super::{Backend, Processing};
 use crate::json::{Document, Id, Kind, NewValue, NodeRef};
 use crate::protocol::{Annotated, DebugImage, ItemKind, PROTOCOL_VERSION, Remark};
-use crate::rules::subjects::pairs;
-
-/// Sentry sets these tags itself, and discards those that an SDK sends.
-const RESERVED_TAGS: [&str; 6] = [
-    "release",
-    "dist",
-    "user",
-    "filename",
-    "function",
-    "environment",
-];
 
 /// Fields that normalisation filled from others. A rule for the original must cover them too.
 #[derive(Debug, Default)]
@@ -71,9 +61,8 @@ impl Copies {
 
 /// Whether a string still has its text, and no container around it has been nulled.
 fn is_intact(value: NodeRef<'_>, text: &str) -> bool {
-    let mut containers = std::iter::successors(value.parent(), |container| container.parent());
     value.as_str().is_some_and(|now| now == text)
-        && containers.all(|container| !container.is(Kind::Null))
+        && value.ancestors().all(|container| !container.is(Kind::Null))
 }
 
 /// Normalises a conformed event. An error is the reason why it is invalid.
@@ -83,22 +72,15 @@ pub(super) fn event(
     kind: ItemKind,
     event_id: Uuid,
 ) -> Result<Copies, &'static str> {
-    let document = &mut payload.document;
-    let id = event_id.simple().to_string();
-    if document
-        .root()
-        .str("event_id")
-        .is_none_or(|sent| sent != id)
-    {
-        document.set(Id::ROOT, "event_id", &id);
-    }
-    clock::correct_event(processing, payload);
-    if kind == ItemKind::Transaction && processing.has_project_config() {
-        transaction::normalize(processing, payload)?;
+    set_event_id(&mut payload.document, event_id);
+    clock::correct_event(processing, payload, processing.backend);
+    if kind == ItemKind::Transaction {
+        transaction::normalize(processing, payload, processing.backend)?;
     }
     if kind == ItemKind::Security {
         request::add_sender_headers(processing.context.sender, &mut payload.document);
     }
+
     let has_custom_rules = processing
         .context
         .policy
@@ -111,38 +93,72 @@ pub(super) fn event(
         paths: stack::normalize(&mut payload.document, has_custom_rules),
     };
     complete_images(&mut payload.document);
-
-    if processing.has_project_config() {
-        stack::discard_untitled(payload);
-        let document = &mut payload.document;
-        normalize_tags(document, has_custom_rules);
-        // Only Sentry itself may write this context.
-        if let Some(contexts) = document.find(Id::ROOT, "contexts") {
-            document.take(contexts, "reprocessing");
-        }
-        remove_span_copies(document);
-        for (key, is_valid) in [
-            ("release", is_valid_release as fn(&str) -> bool),
-            ("environment", is_valid_environment),
-            ("dist", is_valid_dist),
-        ] {
-            keep_if_valid(payload, key, is_valid);
-        }
-        let document = &mut payload.document;
-        set_type(document, kind);
-        let path = document.container(Id::ROOT, "ingest_path", NewValue::Array);
-        let hop = document.push(path, NewValue::Object);
-        document.append(hop, "version", PROTOCOL_VERSION);
-        if let Some(key) = processing.context.public_key {
-            document.append(hop, "public_key", &key.to_string());
-        }
+    remove_span_copies(&mut payload.document);
+    if processing.is_for_sentry() {
+        discard_invalid(payload, has_custom_rules);
+        set_type(&mut payload.document, kind);
+        add_hop(processing, &mut payload.document);
     }
     Ok(copies)
+}
+
+/// Writes into an event as it was sent only what no later hop could know: its id, its true time,
+/// and the client's address if the SDK has asked for that.
+pub(super) fn for_any_backend(
+    processing: &Processing<'_>,
+    payload: &mut Annotated<'_>,
+    kind: ItemKind,
+    event_id: Uuid,
+) {
+    set_event_id(&mut payload.document, event_id);
+    clock::correct_event(processing, payload, Backend::Other);
+    if kind == ItemKind::Transaction {
+        // Only Sentry's checks can fail.
+        let _ = transaction::normalize(processing, payload, Backend::Other);
+    }
+    user::infer_address(processing, payload, kind, Backend::Other);
 }
 
 pub(super) fn replay(processing: &Processing<'_>, payload: &mut Annotated<'_>) {
     request::add_user_agent(processing.context.sender, &mut payload.document);
     user::normalize(processing, payload, ItemKind::ReplayEvent);
+}
+
+pub(super) fn replay_for_any_backend(processing: &Processing<'_>, payload: &mut Annotated<'_>) {
+    user::infer_address(processing, payload, ItemKind::ReplayEvent, Backend::Other);
+}
+
+fn set_event_id(document: &mut Document<'_>, event_id: Uuid) {
+    let id = event_id.simple().to_string();
+    if document
+        .root()
+        .str("event_id")
+        .is_none_or(|sent| sent != id)
+    {
+        document.set(Id::ROOT, "event_id", &id);
+    }
+}
+
+/// Takes out what Sentry would not store.
+fn discard_invalid(payload: &mut Annotated<'_>, has_custom_rules: bool) {
+    stack::discard_untitled(payload);
+    tags::normalize(&mut payload.document, has_custom_rules);
+    // Only Sentry itself may write this context.
+    if let Some(contexts) = payload.document.find(Id::ROOT, "contexts") {
+        payload.document.take(contexts, "reprocessing");
+    }
+    keep_if_valid(payload, "release", is_valid_release);
+    keep_if_valid(payload, "environment", is_valid_environment);
+    keep_if_valid(payload, "dist", is_valid_dist);
+}
+
+fn add_hop(processing: &Processing<'_>, document: &mut Document<'_>) {
+    let path = document.container(Id::ROOT, "ingest_path", NewValue::Array);
+    let hop = document.push(path, NewValue::Object);
+    document.append(hop, "version", PROTOCOL_VERSION);
+    if let Some(key) = processing.context.public_key {
+        document.append(hop, "public_key", &key.to_string());
+    }
 }
 
 fn is_valid_label(text: &str, max_bytes: usize, reserved: &str) -> bool {
@@ -245,94 +261,6 @@ fn add_pair(document: &mut Document<'_>, container: Id, name: &str, value: Id) {
     let pair = document.push(container, NewValue::Array);
     document.push(pair, name);
     document.move_to_end(value, pair, "");
-}
-
-fn is_valid_tag_name(name: &str) -> bool {
-    !name.is_empty()
-        && name
-            .bytes()
-            .all(|byte| byte.is_ascii_alphanumeric() || b" _.:-".contains(&byte))
-}
-
-/// Sentry takes the name off a tag whose name is invalid, and rules then reach it by an index that is not known
-/// here. With `has_custom_rules` such a tag therefore goes. Without, the first stays, as the others are its repeats.
-fn normalize_tags(document: &mut Document<'_>, has_custom_rules: bool) {
-    let moved: Vec<_> = ["server_name", "site"]
-        .into_iter()
-        .filter_map(|key| Some((key, document.find(Id::ROOT, key)?)))
-        .collect();
-    if let Some(tags) = document.root().get("tags") {
-        let is_nameless = |tag: &NodeRef<'_>| {
-            tag.elements()
-                .next()
-                .is_some_and(|name| !name.as_str().is_some_and(|name| is_valid_tag_name(&name)))
-        };
-        let nameless: Vec<_> = tags
-            .elements()
-            .filter(is_nameless)
-            .skip((!has_custom_rules).into())
-            .map(NodeRef::id)
-            .collect();
-        let mut seen = foldhash::HashSet::default();
-        let is_discarded = |(name, _): &(std::borrow::Cow<'_, str>, _)| {
-            let is_repeat = tags.is(Kind::Array) && !seen.insert(name.replace(' ', "-"));
-            is_repeat
-                || has_custom_rules && !is_valid_tag_name(name)
-                || RESERVED_TAGS.contains(&&**name)
-        };
-        let discarded: Vec<_> = pairs(tags)
-            .filter(is_discarded)
-            .map(|(name, tag)| (name == "environment", entry_of(tags, tag), tag.id()))
-            .collect();
-        for tag in nameless {
-            document.remove(tag);
-        }
-        for (is_environment, entry, tag) in discarded {
-            document.remove(entry);
-            if is_environment
-                && document
-                    .root()
-                    .str("environment")
-                    .is_none_or(|sent| sent.is_empty())
-            {
-                document.move_to(tag, Id::ROOT, "environment");
-            }
-        }
-    }
-    for (name, value) in moved {
-        let tags = document
-            .find(Id::ROOT, "tags")
-            .unwrap_or_else(|| document.set(Id::ROOT, "tags", NewValue::Array));
-        let tags = sorted_pairs(document, tags);
-        let own = pairs(document.value(tags))
-            .find(|(key, _)| key == name)
-            .map(|(_, tag)| tag);
-        match own.and_then(|own| Some((own.id(), own.parent()?.id()))) {
-            Some((own, pair)) => {
-                document.remove(own);
-                document.move_to_end(value, pair, "");
-            }
-            None => add_pair(document, tags, name, value),
-        }
-    }
-}
-
-/// Sentry stores a map of tags in the order of its keys, and adds its own tags after those.
-fn sorted_pairs(document: &mut Document<'_>, tags: Id) -> Id {
-    let Some(map) = document.value(tags).of(Kind::Object) else {
-        return tags;
-    };
-    let mut sorted: Vec<_> = map
-        .children()
-        .map(|tag| (tag.key().to_owned(), tag.id()))
-        .collect();
-    sorted.sort_by(|(one, _), (other, _)| one.cmp(other));
-    document.remove(tags);
-    let list = document.append(Id::ROOT, "tags", NewValue::Array);
-    for (name, tag) in sorted {
-        add_pair(document, list, &name, tag);
-    }
-    list
 }
 
 /// Writes the normal form of each native image, field by field, so that what is normal stays as sent.

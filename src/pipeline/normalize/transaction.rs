@@ -1,17 +1,36 @@
 //! A transaction's validity, and its name.
 
 use crate::json::{Id, Kind, NewValue, NodeRef};
-use crate::pipeline::Processing;
+use crate::pipeline::{Backend, Processing};
 use crate::protocol::{Annotated, Remark, parse_span_id, parse_uuid, time};
 use crate::rules::subjects::pairs;
 use crate::rules::transaction_name::without_identifiers;
 
 const INVALID: &str = "invalid_transaction";
 
+/// An error is the reason why Sentry would not take the transaction.
 pub(super) fn normalize(
     processing: &Processing<'_>,
     payload: &mut Annotated<'_>,
+    backend: Backend,
 ) -> Result<(), &'static str> {
+    if backend == Backend::Sentry {
+        validate(processing, payload)?;
+    }
+    let has_name_rules = processing
+        .context
+        .policy
+        .project
+        .as_ref()
+        .is_some_and(|project| !project.name_rules.is_empty());
+    if backend == Backend::Sentry || has_name_rules {
+        sanitize_name(processing, payload);
+    }
+    Ok(())
+}
+
+/// Checks ids and times, and fills in what Sentry would: the end of an open span, and a name.
+fn validate(processing: &Processing<'_>, payload: &mut Annotated<'_>) -> Result<(), &'static str> {
     let event = payload.document.root();
     let read = |value: NodeRef<'_>, key| value.get(key).and_then(time::read);
     let has_ids = |span: NodeRef<'_>| {
@@ -64,7 +83,6 @@ pub(super) fn normalize(
             .document
             .set(Id::ROOT, "transaction", "<unlabeled transaction>");
     }
-    sanitize_name(processing, payload);
     Ok(())
 }
 
@@ -80,7 +98,9 @@ fn sanitize_name(processing: &Processing<'_>, payload: &mut Annotated<'_>) -> Op
         Some(source) => source == "url" || source == "sanitized",
         None => name.contains('/') && sends_raw_urls(event) == Some(true),
     };
-    is_url.then_some(())?;
+    if !is_url {
+        return None;
+    }
 
     // The old name is not noted, as Sentry Relay would: identifiers are often personal.
     let plain = without_identifiers(&name);

@@ -3,10 +3,13 @@
 use std::net::IpAddr;
 
 use super::report_type;
-use crate::json::{Id, NewValue, NodeRef};
-use crate::pipeline::Processing;
+use crate::json::{Document, Id, NewValue, NodeRef};
+use crate::pipeline::{Backend, Processing};
 use crate::protocol::schema::tables;
 use crate::protocol::{Annotated, ItemKind};
+
+const AUTO: &str = "{{auto}}";
+const REMOTE_ADDRESS: &[&str] = &["request", "env", "REMOTE_ADDR"];
 
 /// If the address is a copy of the request's, returns that original, its text and the copy.
 pub(super) fn normalize(
@@ -14,94 +17,122 @@ pub(super) fn normalize(
     payload: &mut Annotated<'_>,
     kind: ItemKind,
 ) -> Option<(Id, String, Id)> {
-    let document = &mut payload.document;
-    if let Some(user) = document.find(Id::ROOT, "user") {
-        // A copy of the id, name or address, which every hop makes afresh from what is left of them.
-        document.take(user, "sentry_user");
-        let strays = document
-            .value(user)
-            .children()
-            .filter(|member| tables::USER.field(*member).is_none());
-        let strays: Vec<_> = strays
-            .map(|member| (member.id(), member.key().to_owned()))
-            .collect();
-        // In a replay they stay where they are, and rules name them there.
-        if !strays.is_empty()
-            && kind != ItemKind::ReplayEvent
-            && (processing.has_project_config() || processing.scrubs())
-        {
-            let data = document.container(user, "data", NewValue::Object);
-            let taken: foldhash::HashMap<_, _> = document
-                .value(data)
-                .children()
-                .map(|member| (member.key().to_owned(), member.id()))
-                .collect();
-            for (stray, key) in strays {
-                if let Some(&displaced) = taken.get(&key) {
-                    document.remove(displaced);
-                }
-                document.move_to_end(stray, data, &key);
-            }
+    if let Some(user) = payload.document.find(Id::ROOT, "user") {
+        // This is a copy of the id, name or address. Every hop makes it from what is left of them.
+        payload.document.take(user, "sentry_user");
+        // In a replay, unknown keys stay where they are, and rules name them there.
+        if kind != ItemKind::ReplayEvent && (processing.is_for_sentry() || processing.scrubs()) {
+            move_unknown_keys(&mut payload.document, user);
         }
     }
-    infer_address(processing, payload, kind)
+    infer_address(processing, payload, kind, processing.backend)
 }
 
-fn infer_address(
-    processing: &Processing<'_>,
-    payload: &mut Annotated<'_>,
-    kind: ItemKind,
-) -> Option<(Id, String, Id)> {
-    let client = processing.usable_address();
-    let remote = payload
-        .document
-        .root()
-        .at(&["request", "env", "REMOTE_ADDR"]);
-    if let Some(remote) = remote
-        .filter(|remote| remote.as_str().as_deref() == Some("{{auto}}") && client.is_some())
-        .map(NodeRef::id)
-    {
-        payload.document.replace(remote, client.as_ref());
+fn move_unknown_keys(document: &mut Document<'_>, user: Id) {
+    let unknown = document
+        .value(user)
+        .children()
+        .filter(|member| tables::USER.field(*member).is_none());
+    let unknown: Vec<_> = unknown
+        .map(|member| (member.id(), member.key().to_owned()))
+        .collect();
+    if unknown.is_empty() {
+        return;
     }
+    let data = document.container(user, "data", NewValue::Object);
+    let members = document.value(data).children();
+    let taken: foldhash::HashMap<_, _> = members
+        .map(|member| (member.key().to_owned(), member.id()))
+        .collect();
+    for (member, key) in unknown {
+        if let Some(&displaced) = taken.get(&key) {
+            document.remove(displaced);
+        }
+        document.move_to_end(member, data, &key);
+    }
+}
+
+/// Where the user's address comes from.
+enum Source {
+    /// The field stays as it is.
+    Nowhere,
+    Client,
+    /// The request that the event describes, if that names an address.
+    Request,
+    RequestOrClient,
+    /// The SDK has forbidden it, so a placeholder is removed.
+    Forbidden,
+}
+
+fn source(payload: &Annotated<'_>, kind: ItemKind, backend: Backend) -> Source {
     let event = payload.document.root();
+    let holds_report = report_type(event).is_some() || event.at(&["contexts", "nel"]).is_some();
+    // A browser writes its report itself, so the sender is the user.
+    if kind == ItemKind::Security
+        || (backend == Backend::Sentry && kind != ItemKind::ReplayEvent && holds_report)
+    {
+        return Source::Client;
+    }
+
     let field = event.get("user").and_then(|user| user.member("ip_address"));
     let sent = field.and_then(NodeRef::as_str);
-    let holds_report = || report_type(event).is_some() || event.at(&["contexts", "nel"]).is_some();
-    let is_report = kind == ItemKind::Security
-        || kind != ItemKind::ReplayEvent
-            && processing.has_project_config()
-            && client.is_some()
-            && holds_report();
-    if !is_report && sent.as_deref().is_some_and(|sent| sent != "{{auto}}") {
-        return None;
+    if sent.as_deref().is_some_and(|sent| sent != AUTO) {
+        return Source::Nowhere;
     }
-    let original = event
-        .at(&["request", "env", "REMOTE_ADDR"])
-        .filter(|_| !is_report);
-    let remote = original
-        .and_then(NodeRef::as_str)
-        .filter(|text| text.parse::<IpAddr>().is_ok());
-    let original = original.filter(|_| remote.is_some()).map(NodeRef::id);
     let setting = event
         .at(&["sdk", "settings", "infer_ip"])
         .map(|setting| setting.as_str().unwrap_or_default());
-    let infers_by_habit = matches!(
-        event.str("platform").as_deref(),
-        Some("javascript" | "cocoa" | "objc")
-    ) && field.is_none_or(|field| !payload.was_removed(field.id()));
-    let address = match setting.as_deref() {
-        _ if is_report => client,
-        Some("auto") => remote.map(String::from).or(client),
-        None | Some("legacy") => remote
-            .map(String::from)
-            .or(client.filter(|_| sent.is_some() || infers_by_habit)),
-        Some(_) => {
-            if let Some(auto) = field.filter(|_| sent.is_some()).map(NodeRef::id) {
-                payload.document.remove(auto);
+    match setting.as_deref() {
+        Some("auto") => Source::RequestOrClient,
+        None | Some("legacy") if sent.is_some() => Source::RequestOrClient,
+        None | Some("legacy") if backend == Backend::Other => Source::Nowhere,
+        None | Some("legacy") => {
+            let is_client_platform = matches!(
+                event.str("platform").as_deref(),
+                Some("javascript" | "cocoa" | "objc")
+            );
+            let was_removed = field.is_some_and(|field| payload.was_removed(field.id()));
+            if is_client_platform && !was_removed {
+                Source::RequestOrClient
+            } else {
+                Source::Request
             }
+        }
+        Some(_) => Source::Forbidden,
+    }
+}
+
+/// Fills in the user's address. Returns the same as [`normalize`].
+pub(super) fn infer_address(
+    processing: &Processing<'_>,
+    payload: &mut Annotated<'_>,
+    kind: ItemKind,
+    backend: Backend,
+) -> Option<(Id, String, Id)> {
+    let client = processing.usable_address();
+    let remote = payload.document.root().at(REMOTE_ADDRESS).map(NodeRef::id);
+    if let Some(remote) = remote
+        && let Some(client) = &client
+        && payload.document.value(remote).as_str().as_deref() == Some(AUTO)
+    {
+        payload.document.replace(remote, client);
+    }
+
+    let stated =
+        remote.and_then(|id| Some((id, payload.document.value(id).as_str()?.into_owned())));
+    let stated = stated.filter(|(_, text)| text.parse::<IpAddr>().is_ok());
+    let (original, address) = match (source(payload, kind, backend), stated) {
+        (Source::Request | Source::RequestOrClient, Some((original, address))) => {
+            (Some(original), address)
+        }
+        (Source::Client | Source::RequestOrClient, _) => (None, client?),
+        (Source::Nowhere | Source::Request, _) => return None,
+        (Source::Forbidden, _) => {
+            let placeholder = payload.document.root().at(&["user", "ip_address"])?.id();
+            payload.document.remove(placeholder);
             return None;
         }
-    }?;
+    };
     let user = payload
         .document
         .container(Id::ROOT, "user", NewValue::Object);

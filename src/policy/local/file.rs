@@ -79,6 +79,12 @@ impl RuleFile {
         Ok(file)
     }
 
+    pub(super) fn hides_addresses(&self) -> bool {
+        self.scrubber
+            .as_ref()
+            .is_some_and(|scrubber| scrubber.scrubs_addresses)
+    }
+
     pub(super) fn is_for_all(&self) -> bool {
         self.project_ids.is_empty() && self.keys.is_empty()
     }

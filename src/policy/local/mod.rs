@@ -12,7 +12,7 @@ pub(crate) use file::RuleFile;
 use foldhash::HashMap;
 use parking_lot::Mutex;
 
-use crate::protocol::ProjectKey;
+use crate::protocol::{ProjectKey, RequestMeta};
 use crate::rules::builtin::FilterSettings;
 use crate::rules::extraction::Extraction;
 use crate::rules::shortlist::Shortlist;
@@ -125,7 +125,33 @@ impl RuleSet {
             .unwrap_or_default()
     }
 
-    /// Whether no rule would ever read an item.
+    /// Returns whether these rules take personal data out of payloads.
+    pub fn removes_data(&self) -> bool {
+        !self.scrubbers.is_empty()
+    }
+
+    pub fn hides_addresses(&self) -> bool {
+        self.scrubbers
+            .iter()
+            .any(|scrubber| scrubber.scrubs_addresses)
+    }
+
+    /// Removes the sender's address if these rules forbid it. A backend that does not know the
+    /// rules would otherwise take it from the request.
+    pub fn remove_from(&self, sender: &mut RequestMeta) {
+        if self.hides_addresses() {
+            sender.remote_addr = None;
+            sender.forwarded_for = String::new();
+        }
+    }
+
+    /// Returns what is left to apply to an envelope that passed these rules before it waited for
+    /// its project's config.
+    pub fn after_first_pass(&self) -> Arc<Self> {
+        Arc::default()
+    }
+
+    /// Returns whether no rule would ever read an item.
     pub fn is_empty(&self) -> bool {
         self.filters.is_empty()
             && self.builtin_filters.is_empty()
@@ -163,6 +189,16 @@ impl LocalRules {
             }
         }
         Self { files, ..rules }
+    }
+
+    /// Returns whether any file forbids passing on a sender's address.
+    pub fn hides_any_address(&self) -> bool {
+        self.files.iter().any(RuleFile::hides_addresses)
+    }
+
+    /// Returns whether some file applies only to the projects whose ids it lists.
+    pub fn names_project_ids(&self) -> bool {
+        !self.by_id.is_empty()
     }
 
     pub fn for_project(&self, key: ProjectKey, project_id: Option<u64>) -> Arc<RuleSet> {

@@ -1,6 +1,6 @@
 //! Converts other formats into Sentry's own. These routes are rare, so they work on plain trees.
 
-pub(crate) mod footprint;
+pub(crate) mod browser_report;
 pub(crate) mod form;
 pub(crate) mod network_error;
 pub(crate) mod otlp;
@@ -41,10 +41,9 @@ impl Batch {
         }
     }
 
-    /// Adds an entry, which counts as the length of its text or as `least_size`, whichever is more.
-    fn push(&mut self, entry: &Value, least_size: usize) -> Result<(), BatchError> {
+    fn push(&mut self, entry: &Value) -> Result<(), BatchError> {
         let text = entry.to_string();
-        self.size += text.len().max(least_size);
+        self.size += text.len();
         self.entries.push(text);
         if self.size <= self.limit {
             Ok(())

@@ -45,8 +45,7 @@ pub(crate) fn to_event(item: &Item) -> Option<Value> {
 
 /// Converts a CSP event back to a report in the form of `report-uri`, for backends that read no
 /// other.
-pub(crate) fn to_report(event: &[u8]) -> Option<Value> {
-    let event: Value = serde_json::from_slice(event).ok()?;
+pub(crate) fn to_report(event: &Value) -> Option<Value> {
     let mut report: Map<_, _> = event["csp"]
         .as_object()?
         .iter()

@@ -24,7 +24,7 @@ pub(crate) fn logs(body: &[u8], limit: usize) -> Result<Vec<String>, BatchError>
             && let Ok(entry) = serde_json::from_slice(line)
             && let Some(log) = log(&entry)
         {
-            batch.push(&log, 0)?;
+            batch.push(&log)?;
         }
     }
     if batch.entries.is_empty() && !is_empty {

@@ -18,9 +18,9 @@ use rdkafka::types::RDKafkaRespErr;
 use rdkafka::{ClientContext, Message as _, Offset, TopicPartitionList};
 use tokio::time::{Interval, MissedTickBehavior};
 
-use super::{client_config, describe, topic_of};
+use super::client::{KafkaSetupError, client_config, topic_of};
 use crate::config;
-use crate::ledger::log_rate_limited;
+use crate::log_limit::log_rate_limited;
 use crate::protocol::time;
 use crate::queue::Stream;
 use crate::stream::{Consumer, Error, Event, Message, Offsets, Partition, Topic};
@@ -98,8 +98,8 @@ impl GroupMember {
         ];
         let created =
             client_config(config, &defaults, &fixed).create_with_context(Rebalances::default());
-        let (mut client, wakes): (BaseConsumer<Rebalances>, _) =
-            (created.map_err(describe)?, waker.clone());
+        let mut client: BaseConsumer<Rebalances> = created.map_err(KafkaSetupError::from)?;
+        let wakes = waker.clone();
         client.set_nonempty_callback(move || wakes.wake());
         client.subscribe(&[&topic])?;
         let mut tick = tokio::time::interval(TICK);
@@ -118,10 +118,8 @@ impl GroupMember {
     }
 
     fn set_fetching(&mut self, is_fetching: bool) -> Result<(), KafkaError> {
-        match (
-            std::mem::replace(&mut self.is_fetching, is_fetching),
-            is_fetching,
-        ) {
+        let was_fetching = std::mem::replace(&mut self.is_fetching, is_fetching);
+        match (was_fetching, is_fetching) {
             (true, false) => self.client.pause(&self.client.assignment()?),
             (false, true) => self.client.resume(&self.client.assignment()?),
             _ => Ok(()),

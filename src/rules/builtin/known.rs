@@ -34,7 +34,7 @@ pub(crate) fn names_a_crawler(agent: &str) -> bool {
             "AdsBot-Google|Applebot|AWS Security Scanner|Baiduspider|Better Uptime|BingBot|BingPreview
              BrightEdgeOnCrawl|Bytespider|Calypso AppCrawler|CCBot|ClaudeBot|Cloudflare-Healthchecks|DuckDuckBot
              ELB-HealthChecker|facebook|FeedFetcher-Google|Googlebot|GPTBot|GTmetrix|HubSpot Crawler|ia_archiver
-             lyticsbot|Mediapartners-Google|meta-|naver?me/spd|OAI-SearchBot|PerplexityBot|pingdom|Slack|Slurp
+             Lightpanda|lyticsbot|Mediapartners-Google|meta-|naver?me/spd|OAI-SearchBot|PerplexityBot|pingdom|Slack|Slurp
              Sogou|Storebot-Google|bot{s,}[/); ]|spider[/); ]",
         )
     });

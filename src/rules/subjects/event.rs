@@ -189,7 +189,7 @@ fn sentry_user(user: NodeRef<'_>) -> Option<String> {
     })
 }
 
-fn release_part<'a>(release: &'a str, path: &str) -> Option<&'a str> {
+pub(super) fn release_part<'a>(release: &'a str, path: &str) -> Option<&'a str> {
     let (package, version) = match release.get(1..).and_then(|rest| rest.find('@')) {
         Some(at) => (Some(&release[..=at]), &release[at + 2..]),
         None => (None, release),

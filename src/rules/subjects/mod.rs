@@ -6,14 +6,18 @@
 mod event;
 mod performance;
 mod span;
+mod streamed;
 #[cfg(test)]
 mod tests;
+mod view;
 
 use std::borrow::Cow;
 
 pub(crate) use event::EventFields;
 pub(crate) use performance::Derivations;
 pub(crate) use span::SpanFields;
+pub(crate) use streamed::{StreamedSpan, has_counterpart, span_attribute, span_duration};
+pub(crate) use view::{ItemFields, RuleOwner, View};
 
 use super::{FieldValue, Fields};
 use crate::json::{Kind, NodeRef};
@@ -44,12 +48,12 @@ fn id_field(value: NodeRef<'_>) -> Option<FieldValue<'_>> {
 /// The names and values of a map, or of a list of `[name, value]` pairs.
 pub(crate) fn pairs(container: NodeRef<'_>) -> impl Iterator<Item = (Cow<'_, str>, NodeRef<'_>)> {
     let is_map = container.is(Kind::Object);
-    container.children().filter_map(move |child| match is_map {
-        true => Some((child.key().into(), child)),
-        false => {
-            let mut pair = child.elements();
-            Some((pair.next()?.as_str()?, pair.next()?))
+    container.children().filter_map(move |child| {
+        if is_map {
+            return Some((child.key().into(), child));
         }
+        let mut pair = child.elements();
+        Some((pair.next()?.as_str()?, pair.next()?))
     })
 }
 
@@ -107,6 +111,7 @@ fn any_in(list: NodeRef<'_>, test: &mut dyn FnMut(&dyn Fields) -> bool) -> Optio
 }
 
 /// A payload whose paths have no meanings of their own, under a root such as `log.`.
+#[derive(Clone, Copy)]
 pub(crate) struct Payload<'d> {
     pub root: &'static str,
     pub payload: NodeRef<'d>,
@@ -134,15 +139,6 @@ impl Fields for Payload<'_> {
 
     fn any_element(&self, path: &str, test: &mut dyn FnMut(&dyn Fields) -> bool) -> Option<bool> {
         any_in(walk(self.payload, self.below_root(path)?)?, test)
-    }
-}
-
-/// An item of which no path can be read.
-pub(crate) struct Opaque;
-
-impl Fields for Opaque {
-    fn get(&self, _: &str) -> Option<FieldValue<'_>> {
-        None
     }
 }
 

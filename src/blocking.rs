@@ -1,0 +1,61 @@
+//! Keeps long work off the threads that serve requests.
+
+use std::sync::LazyLock;
+use std::task::Poll;
+
+use tokio::sync::Semaphore;
+
+/// Work on more bytes than this leaves the threads that serve requests.
+pub(crate) const LARGE: usize = 256 << 10;
+
+/// Runs `work`, which handles `size` bytes. Small work runs in place, and large work on another
+/// thread.
+pub(crate) async fn offload<T: Send + 'static>(
+    size: usize,
+    work: impl FnOnce() -> T + Send + 'static,
+) -> T {
+    /// More jobs at once than there are cores would only take more memory. The spare permit lets
+    /// other work pass one very long job.
+    static PERMITS: LazyLock<Semaphore> = LazyLock::new(|| {
+        let cores = std::thread::available_parallelism().map_or(1, usize::from);
+        Semaphore::new(cores + 1)
+    });
+
+    if size <= LARGE {
+        return work();
+    }
+    let permit = PERMITS.acquire().await;
+    spawn(move || {
+        let _permit = permit;
+        work()
+    })
+    .await
+}
+
+/// Runs `work` on a thread that may wait for the disk or the network.
+pub(crate) async fn spawn<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {
+    match tokio::task::spawn_blocking(work).await {
+        Ok(result) => result,
+        Err(error) if error.is_panic() => std::panic::resume_unwind(error.into_panic()),
+        // The runtime is shutting down, and takes this task with it.
+        Err(_) => std::future::pending().await,
+    }
+}
+
+/// Lets the other tasks that are ready run first.
+///
+/// Requests that arrive together then take each step together. That saves time, because the code
+/// of one step fits the CPU's caches and that of a whole request does not. Tokio's own `yield_now`
+/// would also poll the sockets, which costs a system call.
+pub(crate) async fn yield_once() {
+    let mut has_yielded = false;
+    std::future::poll_fn(|context| {
+        if has_yielded {
+            return Poll::Ready(());
+        }
+        has_yielded = true;
+        context.waker().wake_by_ref();
+        Poll::Pending
+    })
+    .await;
+}

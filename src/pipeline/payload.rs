@@ -1,0 +1,75 @@
+//! Reads, scrubs and writes the JSON of an item.
+
+use bytes::Bytes;
+
+use super::{AdmitError, Detail, Processing, admit, explain};
+use crate::json::{Document, Id, Kind};
+use crate::protocol::Annotated;
+use crate::protocol::schema::Schema;
+
+/// Returns the payload with each byte that is not UTF-8 replaced, as native SDKs sometimes need.
+pub(super) fn as_utf8(payload: &Bytes) -> Bytes {
+    match simdutf8::basic::from_utf8(payload) {
+        Ok(_) => payload.clone(),
+        Err(_) => String::from_utf8_lossy(payload).into_owned().into(),
+    }
+}
+
+/// Writes a payload with its notes. `source` is the text that it was read from.
+pub(super) fn write(mut payload: Annotated<'_>, source: &Bytes) -> Bytes {
+    payload.store_notes(Id::ROOT);
+    if payload.document.is_edited() {
+        payload.document.to_json().into()
+    } else {
+        source.clone()
+    }
+}
+
+impl Processing<'_> {
+    /// Indexes a payload that must be a JSON object.
+    pub(super) fn read<'p>(&mut self, payload: &'p [u8]) -> Option<Annotated<'p>> {
+        match Document::parse(payload) {
+            Ok(document) => document
+                .root()
+                .is(Kind::Object)
+                .then(|| Annotated::new(document)),
+            Err(error) => {
+                if admit::is_excess(&error) {
+                    self.processed
+                        .refusal
+                        .get_or_insert(AdmitError::Excess(error));
+                }
+                None
+            }
+        }
+    }
+
+    /// Scrubs the object `root`, which must conform to `schema`.
+    pub(super) fn scrub(
+        &mut self,
+        item_type: &str,
+        payload: &mut Annotated<'_>,
+        root: Id,
+        schema: &'static Schema,
+    ) {
+        let is_explained = self.context.detail == Detail::Explanation;
+        let before = is_explained.then(|| payload.document.value(root).to_json().into_owned());
+        for scrubber in self.context.policy.scrubbers() {
+            scrubber.scrub(payload, root, schema);
+        }
+        if let Some(before) = before {
+            let after = payload.document.value(root).to_json();
+            self.processed
+                .changes
+                .extend(explain::changes(item_type, &before, &after));
+        }
+    }
+
+    /// Returns the client's address, unless it must not be written into payloads.
+    pub(super) fn usable_address(&self) -> Option<String> {
+        if self.context.policy.hides_addresses() {
+            return None;
+        }
+        self.client_address.map(|address| address.to_string())
+    }
+}
