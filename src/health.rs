@@ -16,6 +16,7 @@ pub(crate) struct Health {
     queue: Queue,
     upstream: Arc<Upstream>,
     is_short_of_memory: AtomicBool,
+    reload_problem: parking_lot::Mutex<Option<String>>,
 }
 
 /// One check of readiness.
@@ -36,6 +37,7 @@ impl Health {
             queue,
             upstream,
             is_short_of_memory: AtomicBool::new(false),
+            reload_problem: Default::default(),
         };
         health.measure_memory();
         health
@@ -92,6 +94,15 @@ impl Health {
                 problem: self.check_memory().err().map(|error| error.to_string()),
             },
         ]
+    }
+
+    pub fn set_reload_problem(&self, problem: Option<String>) {
+        *self.reload_problem.lock() = problem;
+    }
+
+    /// Returns why the files in the config folder are not all in force. Baton is ready all the same.
+    pub fn reload_problem(&self) -> Option<String> {
+        self.reload_problem.lock().clone()
     }
 
     pub fn is_ready(&self) -> bool {

@@ -31,6 +31,7 @@ mod policy;
 mod processor;
 pub mod protocol;
 mod queue;
+mod redact;
 pub mod rules;
 mod scrub;
 mod spelling;

@@ -15,7 +15,7 @@ const LAYERS: [&[&str]; 6] = [
         "system",
     ],
     &["protocol"],
-    &["buckets", "policy", "rules", "scrub"],
+    &["buckets", "policy", "redact", "rules", "scrub"],
     &["config", "ledger", "pipeline", "queue", "upstream"],
     &[
         "admin",

@@ -7,6 +7,7 @@ metadata:
 data:
   config.yml: |
     relay: {mode: proxy, upstream: "https://sentry.example.com/", host: 127.0.0.1}
+    admin: {listen: "127.0.0.1:3001"}
     queue: {path: /var/lib/baton}
     spool: {envelopes: {max_disk_size: 200MiB}}
     limits: {max_thread_count: 1, max_inflight_size: 64MiB}
@@ -33,8 +34,9 @@ spec:
           image: baton:latest
           restartPolicy: Always
           args: [-c, /etc/baton, run]
+          # A full queue makes Baton unready, and it must keep running then to drain the queue.
           startupProbe:
-            exec: {command: [baton, -c, /etc/baton, healthcheck, --mode, ready]}
+            exec: {command: [baton, -c, /etc/baton, healthcheck, --mode, live]}
             periodSeconds: 1
             failureThreshold: 30
           resources:

@@ -22,8 +22,12 @@ groups:
         labels: {severity: warning}
         annotations: {summary: "The {{ $labels.stream }} stream of {{ $labels.instance }} is ten minutes behind."}
       - alert: BatonLosingData
-        expr: sum by (instance, destination, fate, reason) (rate(baton_items_settled_total{fate=~"refused|expired"}[10m])) > 0
-        for: 10m
+        # A series begins with its first loss, so one that is new counts as much as one that grows.
+        expr: |
+          sum by (instance, destination, fate, reason) (
+            increase(baton_items_settled_total{fate=~"refused|expired"}[10m]) > 0
+            or (baton_items_settled_total{fate=~"refused|expired"} > 0 unless baton_items_settled_total offset 10m)
+          )
         labels: {severity: warning}
         annotations: {summary: "Data for {{ $labels.destination }} ends as {{ $labels.fate }} ({{ $labels.reason }})."}
       - alert: BatonOverloaded
@@ -39,3 +43,23 @@ groups:
         for: 10m
         labels: {severity: warning}
         annotations: {summary: "{{ $labels.instance }} cannot reach Redis, so its throttles are not shared."}
+
+      - alert: BatonConfigNotInForce
+        expr: baton_config_in_force == 0
+        for: 5m
+        labels: {severity: warning}
+        annotations: {summary: "The files of {{ $labels.instance }} are not all in force. See `baton status`."}
+      - alert: BatonBudgetNearlySpent
+        expr: baton_budget_spent / baton_budget_limit > 0.99
+        for: 1h
+        labels: {severity: warning}
+        annotations: {summary: "The budget {{ $labels.budget }} is all but spent."}
+      - alert: BatonBudgetThinsErrors
+        expr: baton_budget_lowest_rate{category="error"} < 0.1
+        for: 15m
+        labels: {severity: warning}
+        annotations: {summary: "The budget {{ $labels.budget }} keeps less than a tenth of some error."}
+      - alert: BatonTracesCutShort
+        expr: increase(baton_traces_released_early_total[10m]) > 0
+        labels: {severity: warning}
+        annotations: {summary: "{{ $labels.instance }} has no room for spans to wait. Raise the queue's limit."}

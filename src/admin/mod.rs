@@ -1,7 +1,9 @@
 //! The listener for operators: metrics, a JSON API, and a page. No route changes anything.
 
 mod guard;
+mod history;
 mod metrics;
+mod reports;
 mod rules;
 mod series;
 mod status;
@@ -29,8 +31,7 @@ use crate::ingest::AdmissionControl;
 use crate::ledger::{Entry, Ledger};
 use crate::pipeline::explain::{Sample, explain};
 use crate::policy::Policies;
-use crate::processor::Counters;
-use crate::protocol::parse_uuid;
+use crate::processor::{Budgets, Counters, WantedTraces};
 use crate::queue::{Queue, UPSTREAM};
 
 /// The handles on all that operators can look at.
@@ -40,11 +41,24 @@ pub(crate) struct Admin {
     pub ledger: Arc<Ledger>,
     pub queue: Queue,
     pub counters: Arc<Counters>,
+    pub budgets: Arc<Budgets>,
+    pub traces: Arc<WantedTraces>,
+    pub history: parking_lot::Mutex<history::History>,
     pub admission: Arc<AdmissionControl>,
     pub health: Arc<Health>,
     pub destinations: Destinations,
     pub started_at: SystemTime,
 }
+
+const SCRIPTS: [(&str, &str); 7] = [
+    ("/page.js", include_str!("page/page.js")),
+    ("/chart.js", include_str!("page/chart.js")),
+    ("/common.js", include_str!("page/common.js")),
+    ("/explain.js", include_str!("page/explain.js")),
+    ("/rules.js", include_str!("page/rules.js")),
+    ("/status.js", include_str!("page/status.js")),
+    ("/tail.js", include_str!("page/tail.js")),
+];
 
 type Shared = State<Arc<Admin>>;
 
@@ -57,7 +71,11 @@ impl Admin {
         let asset = |media_type: &'static str, text: &'static str| {
             get(async move || ([(header::CONTENT_TYPE, media_type)], text))
         };
-        Router::new()
+        let mut router = Router::new();
+        for (path, script) in SCRIPTS {
+            router = router.route(path, asset("text/javascript", script));
+        }
+        router
             .route(
                 "/",
                 asset("text/html; charset=utf-8", include_str!("page/index.html")),
@@ -65,10 +83,6 @@ impl Admin {
             .route(
                 "/page.css",
                 asset("text/css", include_str!("page/page.css")),
-            )
-            .route(
-                "/page.js",
-                asset("text/javascript", include_str!("page/page.js")),
             )
             .route(
                 "/metrics",
@@ -87,6 +101,26 @@ impl Admin {
                 "/api/rules",
                 get(async |State(admin): Shared| Json(admin.rules(SystemTime::now()))),
             )
+            .route(
+                "/api/findings",
+                get(async |State(admin): Shared| Json(admin.findings())),
+            )
+            .route(
+                "/api/budgets",
+                get(async |State(admin): Shared| Json(json!({"budgets": admin.budgets()}))),
+            )
+            .route(
+                "/api/projects",
+                get(async |State(admin): Shared| Json(admin.projects())),
+            )
+            .route(
+                "/api/dead-letters",
+                get(async |State(admin): Shared| {
+                    Json(crate::blocking::spawn(move || admin.dead_letters()).await)
+                }),
+            )
+            .route("/api/history", get(history))
+            .route("/api/recent", get(recent))
             .route("/api/health", get(health))
             .route("/api/events/{id}", get(event))
             .route("/api/tail", get(tail))
@@ -113,16 +147,37 @@ async fn health(State(admin): Shared) -> Response {
         } else {
             StatusCode::SERVICE_UNAVAILABLE
         },
-        Json(json!({"is_ready": is_ready, "checks": checks})),
+        Json(json!({"is_ready": is_ready, "checks": checks, "reload": admin.health.reload_problem().unwrap_or("ok".into())})),
     )
         .into_response()
 }
 
-/// The event's latest state at the upstream, with all that is known of it under `history`.
+#[derive(Deserialize)]
+struct Span {
+    seconds: Option<u64>,
+}
+
+async fn history(State(admin): Shared, Query(span): Query<Span>) -> Json<Value> {
+    Json(admin.history(span.seconds.unwrap_or(3600), SystemTime::now()))
+}
+
+/// The entries that the tail would have shown last.
+async fn recent(State(admin): Shared) -> Json<Value> {
+    let entries = admin
+        .ledger
+        .recent
+        .as_ref()
+        .map(|recent| recent.latest(100));
+    Json(json!({"entries": entries.unwrap_or_default()}))
+}
+
+/// The latest state of an event or trace at the upstream, with all that is known of it under
+/// `history`. The first eight digits of its id are enough.
 async fn event(State(admin): Shared, Path(id): Path<String>) -> Response {
-    let history = parse_uuid(id.trim())
-        .zip(admin.ledger.recent.as_ref())
-        .map(|(id, recent)| recent.history(id))
+    let digits = id.trim().replace('-', "");
+    let recent = admin.ledger.recent.as_ref().filter(|_| digits.len() >= 8);
+    let history = recent
+        .map(|recent| recent.history(&digits))
         .unwrap_or_default();
     let at_upstream = || {
         history.iter().rev().filter(|entry| {

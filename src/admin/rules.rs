@@ -73,6 +73,16 @@ impl RuleList {
             let detail = json!({"by": named.rule.by, "limit": named.rule.limit, "window": named.rule.window});
             self.add_local(file, named, "throttle", detail);
         }
+        for named in &file.keep_rules {
+            self.add_local(file, named, "keep traces", Value::Null);
+        }
+        for named in &file.budgets {
+            let detail = json!({"category": named.rule.category, "limit": named.rule.limit, "per": named.rule.period.to_string()});
+            self.add_local(file, named, "budget", detail);
+        }
+        if let Some(named) = &file.redactor {
+            self.add_local(file, named, "redaction", Value::Null);
+        }
         if let Some(scrubber) = &file.scrubber {
             self.add("personal data", &file.name, "scrubbing", Value::Null)["hits"] =
                 scrubber.hits().into();

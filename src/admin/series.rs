@@ -67,6 +67,8 @@ impl Admin {
     pub fn families(&self) -> Vec<Family> {
         let mut families = Vec::new();
         families.extend(self.ledger_families());
+        families.extend(self.budget_families());
+        families.extend(self.rule_families());
         families.extend(self.queue_families());
         families.extend(self.destination_families());
         families.extend(self.readiness_families());
@@ -126,6 +128,70 @@ impl Admin {
             hits.add(&[("rule", &rule)], count as f64);
         }
         [received, recovered, queued, settled, hits]
+    }
+
+    fn budget_families(&self) -> [Family; 4] {
+        let budgets = self.budgets();
+        let family = |name, help, member: &str| {
+            let mut family = Family::gauge(name, help);
+            for budget in &budgets {
+                let label = |name: &str| budget[name].as_str().unwrap_or_default();
+                family.add(
+                    &[("budget", label("name")), ("category", label("category"))],
+                    budget[member].as_f64().unwrap_or_default(),
+                );
+            }
+            family
+        };
+        [
+            family(
+                "baton_budget_spent",
+                "What a budget has spent in this period",
+                "spent",
+            ),
+            family(
+                "baton_budget_limit",
+                "What a budget may spend in a period",
+                "limit",
+            ),
+            family(
+                "baton_budget_projected",
+                "What it will have spent at the end, if traffic stays as it is",
+                "projected",
+            ),
+            family(
+                "baton_budget_lowest_rate",
+                "The rate at which it keeps the name that it thins the most",
+                "lowest_rate",
+            ),
+        ]
+    }
+
+    fn rule_families(&self) -> [Family; 2] {
+        let mut sums = std::collections::BTreeMap::<_, u64>::new();
+        for (finding, count) in self.ledger.findings.lock().iter() {
+            *sums
+                .entry((finding.detector.name(), finding.item_type.clone()))
+                .or_default() += count;
+        }
+        let mut findings = Family::counter(
+            "baton_findings_total",
+            "Personal data and secrets that redaction has found, in dry runs too",
+        );
+        for ((detector, item_type), count) in sums {
+            findings.add(
+                &[("detector", detector), ("item_type", &item_type)],
+                count as f64,
+            );
+        }
+        let early = Family::counter(
+            "baton_traces_released_early_total",
+            "Envelopes whose wait for their trace was cut short for lack of room",
+        );
+        [
+            findings,
+            early.with(self.traces.released_early.load(Relaxed) as f64),
+        ]
     }
 
     fn queue_families(&self) -> [Family; 5] {
@@ -194,7 +260,7 @@ impl Admin {
         all
     }
 
-    fn readiness_families(&self) -> [Family; 5] {
+    fn readiness_families(&self) -> [Family; 6] {
         let mut ready = Family::gauge("baton_ready", "Whether each check of readiness passes");
         for check in self.health.checks() {
             ready.add(&[("check", check.name)], f64::from(check.problem.is_none()));
@@ -210,6 +276,11 @@ impl Admin {
         };
         [
             ready,
+            Family::gauge(
+                "baton_config_in_force",
+                "Whether the files in the config folder are all in force",
+            )
+            .with(f64::from(self.health.reload_problem().is_none())),
             Family::gauge(
                 "baton_config_age_seconds",
                 "Age of the oldest project config in use",

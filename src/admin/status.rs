@@ -77,6 +77,39 @@ impl Admin {
         backlogs
     }
 
+    /// Says what is wrong, the gravest first.
+    fn problems(&self, backlogs: &[Backlog]) -> Vec<String> {
+        const LATE_SECONDS: f64 = 60.0;
+
+        let mut problems: Vec<_> = self
+            .health
+            .checks()
+            .into_iter()
+            .filter_map(|check| check.problem)
+            .collect();
+        for destination in self.destinations.load().iter() {
+            let is_late = |backlog: &Backlog| {
+                backlog.reader == destination.name && backlog.oldest_seconds > LATE_SECONDS
+            };
+            if destination.is_down() {
+                problems.push(format!("{} is down", destination.name));
+            } else if backlogs.iter().any(is_late) {
+                problems.push(format!("{} is over a minute behind", destination.name));
+            }
+        }
+        if let Some(store) = self.queue.local() {
+            let percent = store.size() * 100 / store.max_bytes().max(1);
+            if percent >= 70 {
+                problems.push(format!("the queue is {percent}% full"));
+            }
+        }
+        if self.counters.is_redis_up() == Some(false) {
+            problems.push("Redis does not answer".to_owned());
+        }
+        problems.extend(self.health.reload_problem());
+        problems
+    }
+
     pub(super) fn status(&self) -> Value {
         let snapshot = self.ledger.snapshot();
         let backlogs = self.backlogs();
@@ -100,6 +133,7 @@ impl Admin {
             .iter()
             .filter(|(key, _)| &*key.destination == UPSTREAM);
         let settled = at_upstream.map(|(key, sum)| json!({"category": key.category.name(), "fate": key.fate, "reason": key.reason, "count": sum}));
+        let problems = self.problems(&backlogs);
         let queue = self.queue.local().map(|store| json!({"bytes": store.size(), "limit_bytes": store.max_bytes(), "streams": backlogs}));
         json!({
             "version": env!("CARGO_PKG_VERSION"),
@@ -108,6 +142,8 @@ impl Admin {
             "uptime_seconds": self.started_at.elapsed().unwrap_or_default().as_secs(),
             "memory_bytes": system::own_memory(),
             "faults": faults.collect::<Value>(),
+            "problems": problems,
+            "findings": self.findings()["findings"].as_array().into_iter().flatten().take(10).cloned().collect::<Value>(),
             "received": received.collect::<Value>(),
             "fates": fates(&snapshot),
             "settled": settled.collect::<Value>(),

@@ -8,7 +8,7 @@ use super::Certificate;
 use super::parts::Parts;
 use super::server::Server;
 use super::stages::Stage;
-use crate::config::{ConfigSource, Role, Setup, reachable};
+use crate::config::{Role, Setup, reachable};
 use crate::ingest::Audience;
 
 /// Where a running Baton listens.
@@ -59,7 +59,7 @@ fn bind_admin(setup: &Setup) -> anyhow::Result<Option<Server>> {
         return Ok(None);
     };
     match Server::bind(address, &setup.config.limits, None) {
-        Err(error) if setup.source == ConfigSource::Standalone => {
+        Err(error) if setup.is_admin_optional => {
             tracing::warn!("going on without the admin page: {error}");
             Ok(None)
         }

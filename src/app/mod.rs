@@ -1,8 +1,10 @@
 //! Wires the parts together, runs them, and stops them in order.
 
+mod control;
 mod listeners;
-pub(crate) mod logging;
+mod logging;
 mod parts;
+mod reload;
 mod server;
 mod stages;
 mod statsd;
@@ -17,25 +19,30 @@ use tokio::runtime::Builder;
 use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::task::JoinSet;
 
+use self::control::ControlSocket;
+pub(crate) use self::control::request_change;
 #[cfg(test)]
 pub(crate) use self::parts::Parts as TestParts;
 use self::parts::Parts;
+use self::reload::{Reloader, Watcher};
 use self::stages::Stages;
 use self::statsd::StatsdReporter;
 use self::storage::open_queue;
 pub(crate) use self::storage::{open_store, store_options};
 pub(crate) use self::tls::Certificate;
-use crate::config::{ConfigSource, Mode, Role, Setup};
+use crate::config::{ConfigSource, Instance, Launch, Mode, Role, Setup};
 use crate::config_fetch::files::Files;
 use crate::config_fetch::{Cache, ConfigFetcher};
-use crate::delivery::{self, Reporter, Scheduler};
+use crate::delivery::{self, Reporter};
 use crate::queue::{Fsync, Reclaim};
 
 pub(crate) const MISSING_CREDENTIALS: &str = "managed mode needs credentials: run `baton credentials generate` and add the \
     public key to Sentry's trusted relays, or set `relay.mode: proxy`";
 
 /// Serves until a signal to stop.
-pub(crate) fn run(setup: Setup) -> anyhow::Result<()> {
+pub(crate) fn run(launch: Launch) -> anyhow::Result<()> {
+    let setup = launch.load()?;
+    let reloader = Reloader::new(logging::start(&setup));
     let cores = std::thread::available_parallelism().map_or(1, usize::from);
     let threads = setup
         .config
@@ -53,7 +60,7 @@ pub(crate) fn run(setup: Setup) -> anyhow::Result<()> {
         .max_blocking_threads(threads + 16)
         .enable_all()
         .build()?;
-    let outcome = runtime.block_on(serve(setup));
+    let outcome = runtime.block_on(serve(launch, setup, reloader));
     runtime.shutdown_timeout(Duration::from_secs(2));
     outcome
 }
@@ -79,7 +86,7 @@ impl StopSignals {
     }
 }
 
-async fn serve(setup: Setup) -> anyhow::Result<()> {
+async fn serve(launch: Launch, setup: Setup, mut reloader: Reloader) -> anyhow::Result<()> {
     if setup.config.relay.mode == Mode::Managed && setup.credentials.is_none() {
         bail!(MISSING_CREDENTIALS);
     }
@@ -89,12 +96,17 @@ async fn serve(setup: Setup) -> anyhow::Result<()> {
     let _ignored = signal(SignalKind::user_defined1())?;
 
     let (queue, queue_folder) = open_queue(&setup)?;
-    let parts = Parts::new(&setup, queue)?;
-    let mut background = start_background(&setup, &parts, queue_folder.as_deref(), hangup)?;
+    let parts = Parts::new(&setup, queue, queue_folder.as_deref())?;
+    let watcher = Watcher::new(launch, &setup);
+    reload::install(Files::of(&setup).load()?, &setup, &parts);
+    let mut background = start_background(&setup, &parts, queue_folder.as_deref())?;
+    let (change_sender, mut changes) = tokio::sync::mpsc::channel(1);
+    background.spawn(watcher.run(parts.delivery.config.clone(), hangup, change_sender));
     let mut stages = Stages::new();
     if setup.config.queue.role != Role::Ingest {
-        start_delivery(&parts, &mut stages);
+        start_transforming(&parts, &mut stages);
     }
+    reloader.run_schedulers(&parts, &mut stages);
 
     let addresses = listeners::listen(&setup, &parts, &mut stages.listening)?;
     let upstream = parts.admin.destinations.load()[0].address();
@@ -103,12 +115,27 @@ async fn serve(setup: Setup) -> anyhow::Result<()> {
         listeners::greet(&addresses, &upstream);
     }
 
+    let _announcement = Instance::announce(
+        &setup,
+        addresses.ingest,
+        addresses.admin,
+        queue_folder.as_deref(),
+    );
+
     // None of these tasks ends by itself, so one that does has crashed.
-    let crash = tokio::select! {
-        () = stop_signals.next() => None,
-        Some(ended) = background.join_next() => Some(ended),
-        Some(ended) = stages.delivering.join_next() => Some(ended),
-        Some(ended) = stages.transforming.tasks.join_next() => Some(ended),
+    let crash = loop {
+        tokio::select! {
+            () = stop_signals.next() => break None,
+            Some(change) = changes.recv() => reloader.apply(change, &parts, &mut stages),
+            Some(ended) = background.join_next() => break Some(ended),
+            Some(ended) = stages.transforming.tasks.join_next() => break Some(ended),
+            Some(ended) = stages.delivering.join_next() => {
+                let was_removed = ended.as_ref().is_err_and(|error| error.is_cancelled());
+                if !was_removed {
+                    break Some(ended);
+                }
+            }
+        }
     };
     if let Some(ended) = crash {
         bail!(
@@ -123,6 +150,7 @@ async fn serve(setup: Setup) -> anyhow::Result<()> {
         () = stop_signals.next() => {}
     }
     background.shutdown().await;
+    parts.processor.sync_counts();
     if let Some(store) = parts.delivery.queue.local() {
         store.checkpoint(Fsync::Yes, Reclaim::All);
     }
@@ -134,22 +162,22 @@ fn start_background(
     setup: &Setup,
     parts: &Parts,
     queue_folder: Option<&Path>,
-    hangup: Signal,
 ) -> anyhow::Result<JoinSet<()>> {
     let context = &parts.delivery;
     let mut tasks = JoinSet::new();
-    tasks.spawn(Files::of(setup).follow(
-        context.config.clone(),
-        context.policies.clone(),
-        hangup,
-    )?);
-
+    match queue_folder.map(ControlSocket::bind).transpose() {
+        Ok(Some(socket)) => _ = tasks.spawn(socket.serve(parts.processor.clone())),
+        Ok(None) => {}
+        Err(error) => tracing::warn!(
+            "`baton queue replay` and `purge` will need Baton stopped, since it has no control socket: {error}"
+        ),
+    }
     if setup.config.relay.mode == Mode::Managed {
         let fetcher = ConfigFetcher {
             config: context.config.clone(),
             policies: context.policies.clone(),
             upstream: context.upstream.clone(),
-            cache: Cache::new(queue_folder, &setup.config.relay.upstream.0),
+            cache: Cache::new(queue_folder, context.config.clone()),
         };
         fetcher.restore();
         tokio::spawn(fetcher.clone().stay_registered());
@@ -160,6 +188,13 @@ fn start_background(
         tasks.spawn(store.clone().run());
         tasks.spawn(parts.processor.clone().release_waiting(store.clone()));
     }
+    if setup.config.queue.role != Role::Ingest {
+        tasks.spawn(parts.processor.clone().follow_marks());
+    }
+    if setup.config.admin.listen.is_some() {
+        tasks.spawn(parts.admin.clone().keep_history());
+    }
+    tasks.spawn(parts.processor.clone().keep_counts());
     tasks.spawn(parts.admin.health.clone().watch_memory());
     tasks.spawn(Reporter(context.clone()).run());
     if let Some(reporter) = StatsdReporter::new(parts.admin.clone())? {
@@ -168,15 +203,14 @@ fn start_background(
     Ok(tasks)
 }
 
-fn start_delivery(parts: &Parts, stages: &mut Stages) {
+fn start_transforming(parts: &Parts, stages: &mut Stages) {
     let stop = stages.transforming.stop.clone();
     stages
         .transforming
         .tasks
+        .spawn(parts.processor.clone().release_held(stop.clone()));
+    stages
+        .transforming
+        .tasks
         .spawn(delivery::aggregate(parts.delivery.clone(), stop));
-    for destination in parts.admin.destinations.load().iter() {
-        stages
-            .delivering
-            .spawn(Scheduler::new(destination.clone()).run(stages.phase.subscribe()));
-    }
 }

@@ -1,5 +1,6 @@
 //! Makes the parts of a running Baton, and gives each the handles that it uses.
 
+use std::path::Path;
 use std::sync::Arc;
 use std::time::SystemTime;
 
@@ -13,7 +14,9 @@ use crate::health::Health;
 use crate::ingest::{AdmissionControl, Ingest};
 use crate::ledger::{Ledger, Recent, Reports};
 use crate::policy::{Expiry, Policies};
-use crate::processor::{Counters, EnvelopeProcessor, SharedCounts, WaitingRoom};
+use crate::processor::{
+    Budgets, Counters, EnvelopeProcessor, SharedCounts, WaitingRoom, WantedTraces,
+};
 use crate::protocol::time;
 use crate::queue::Queue;
 use crate::upstream::Upstream;
@@ -55,14 +58,17 @@ fn ledger(setup: &Setup, queue: &Queue, started_at: SystemTime) -> Ledger {
 }
 
 impl Parts {
-    pub fn new(setup: &Setup, queue: Queue) -> anyhow::Result<Self> {
+    pub fn new(setup: &Setup, queue: Queue, queue_folder: Option<&Path>) -> anyhow::Result<Self> {
         // Records keep their time in milliseconds, and are compared with this one.
         let started_at = time::from_millis(time::millis(SystemTime::now()));
         let config = LiveConfig::new(setup.config.clone());
         let policies = Arc::new(policies(setup));
         let ledger = Arc::new(ledger(setup, &queue, started_at));
         let upstream = Arc::new(Upstream::new(setup)?);
-        let counters = Arc::new(Counters::new(SharedCounts::of(&setup.config.redis)?));
+        let shared = SharedCounts::of(&setup.config.redis)?;
+        let counters = Arc::new(Counters::open(queue_folder, shared.clone())?);
+        let budgets = Arc::new(Budgets::open(queue_folder, shared.clone())?);
+        let traces = Arc::new(WantedTraces::new(shared));
         let health = Arc::new(Health::new(config.clone(), queue.clone(), upstream.clone()));
         let threads = tokio::runtime::Handle::current().metrics().num_workers();
         let admission = Arc::new(AdmissionControl::new(
@@ -77,6 +83,8 @@ impl Parts {
             queue: queue.clone(),
             upstream: upstream.clone(),
             counters: counters.clone(),
+            budgets: budgets.clone(),
+            traces: traces.clone(),
             waiting: WaitingRoom::default(),
         });
         let ingest = Ingest::new(processor.clone(), health.clone(), admission.clone());
@@ -89,11 +97,7 @@ impl Parts {
             upstream,
             clock: Arc::new(SystemTime::now),
         };
-        let mut destinations = vec![Arc::new(Destination::upstream(setup, &delivery))];
-        for mirror in &setup.config.destinations {
-            destinations.push(Arc::new(Destination::mirror(setup, mirror, &delivery)?));
-        }
-        let destinations = Arc::new(ArcSwap::from_pointee(destinations));
+        let destinations = Arc::new(ArcSwap::from_pointee(Destination::all(setup, &delivery)?));
 
         let admin = Arc::new(Admin {
             config,
@@ -101,6 +105,9 @@ impl Parts {
             ledger,
             queue,
             counters,
+            budgets,
+            traces,
+            history: Default::default(),
             admission,
             health,
             destinations,

@@ -42,6 +42,35 @@ pub(crate) fn open_store(setup: &Setup) -> anyhow::Result<(Store, PathBuf)> {
     )
 }
 
+/// Warns if a place in which this config would keep its queue without `queue.path` holds a backlog.
+fn warn_of_other_queues(setup: &Setup, in_use: &std::path::Path) {
+    let mut without_path = setup.clone();
+    without_path.config.queue.path = None;
+    let mut folders = without_path.queue_folders();
+    without_path.config.spool.envelopes.path = None;
+    folders.extend(without_path.queue_folders());
+    folders.dedup();
+    for folder in folders
+        .iter()
+        .filter(|folder| folder.canonicalize().ok() != in_use.canonicalize().ok())
+    {
+        let Ok(store) = Store::inspect(folder, store_options(setup)) else {
+            continue;
+        };
+        let bytes: u64 = crate::queue::Stream::DELIVERED
+            .iter()
+            .map(|&stream| store.backlog(stream, UPSTREAM))
+            .sum();
+        if bytes > 0 {
+            tracing::warn!(
+                bytes,
+                "{} holds a backlog that will not be delivered; point `queue.path` there until it has drained",
+                folder.display()
+            );
+        }
+    }
+}
+
 pub(super) fn open_queue(setup: &Setup) -> anyhow::Result<(Queue, Option<PathBuf>)> {
     #[cfg(feature = "kafka")]
     if setup.config.queue.kafka.brokers.is_some() {
@@ -60,6 +89,7 @@ pub(super) fn open_queue(setup: &Setup) -> anyhow::Result<(Queue, Option<PathBuf
         ));
     }
     let (store, folder) = open_store(setup)?;
+    warn_of_other_queues(setup, &folder);
     tracing::info!(bytes = store.size(), "the queue is in {}", folder.display());
     Ok((Arc::new(Arc::new(store)), Some(folder)))
 }

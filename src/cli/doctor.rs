@@ -5,8 +5,8 @@ use std::time::{Duration, SystemTime};
 use anyhow::{anyhow, bail, ensure};
 use http::Method;
 
+use super::say;
 use super::watch::{AdminAddress, own_listener, text};
-use super::{Folder, say};
 use crate::config::{ConfigSource, Mode, Setup, Storage};
 use crate::protocol::auth::Dsn;
 use crate::protocol::{Envelope, Item, random_uuid, time};
@@ -33,26 +33,91 @@ fn report(step: &str, finding: anyhow::Result<String>) -> anyhow::Result<bool> {
 }
 
 impl Doctor {
-    pub async fn run(self, folder: &Folder) -> anyhow::Result<()> {
-        let setup = folder.load()?;
-        let mut is_well = report("config", super::config::check(&setup))?;
-        setup
-            .warnings
-            .iter()
-            .try_for_each(|warning| anyhow::Ok(say!("warn  {:<13}{warning}", "config")))?;
-        is_well &= report("queue", check_queue(&setup))?;
-        if let Some(upstream) = Upstream::new(&setup)
-            .ok()
-            .filter(|_| setup.source != ConfigSource::Standalone)
-        {
-            is_well &= check_upstream(&setup, &upstream).await?;
+    pub async fn run(self, setup: &Setup) -> anyhow::Result<()> {
+        let checked = super::config::check(setup);
+        let warnings = checked
+            .as_ref()
+            .map_or(&setup.warnings, |checked| &checked.warnings)
+            .clone();
+        let mut is_well = report(
+            "config",
+            checked.map(|checked| format!("{}; {}", checked.summary, checked.scrubbing)),
+        )?;
+        for warning in warnings {
+            say!("warn  {:<13}{warning}", "config");
         }
+        is_well &= report("queue", check_queue(setup))?;
+        if setup.source != ConfigSource::Standalone
+            && let Ok(upstream) = Upstream::new(setup)
+        {
+            is_well &= check_upstream(setup, &upstream).await?;
+        }
+        is_well &= check_running(setup).await?;
         if let Some(dsn) = &self.dsn {
-            is_well &= report("test event", follow_event(&setup, dsn).await)?;
+            is_well &= report("test event", follow_event(setup, dsn).await)?;
         }
         ensure!(is_well, "some checks failed");
         Ok(())
     }
+}
+
+/// Asks the running Baton how it is. That none is running is no failure, but is said.
+async fn check_running(setup: &Setup) -> anyhow::Result<bool> {
+    const STEP: &str = "running";
+
+    let (client, url) = own_listener(setup, setup.internal_address().unwrap_or(setup.address()))?;
+    let request = client
+        .get(format!("{url}/api/relay/healthcheck/ready/"))
+        .timeout(Duration::from_secs(5));
+    let Ok(response) = request.send().await else {
+        say!("warn  {STEP:<13}no Baton answers at {url}, so only the config was checked");
+        return Ok(true);
+    };
+    let status = AdminAddress::configured()
+        .json(setup, "/api/status")
+        .await
+        .unwrap_or_default();
+    let problems: Vec<_> = status["problems"]
+        .as_array()
+        .into_iter()
+        .flatten()
+        .map(text)
+        .collect();
+    let finding = if !problems.is_empty() {
+        Err(anyhow!("{}", problems.join("; ")))
+    } else if response.status().is_success() {
+        Ok(format!("the Baton at {url} is ready"))
+    } else {
+        Err(anyhow!("the Baton at {url} is not ready; its log says why"))
+    };
+    report(STEP, finding)
+}
+
+/// Posts to the route of envelopes without a key. A backend refuses that, and stores nothing.
+async fn check_route(upstream: &Upstream) -> anyhow::Result<String> {
+    let client = upstream.client();
+    let response = client
+        .send(
+            client.request(Method::POST, "api/1/envelope/"),
+            bytes::Bytes::new(),
+        )
+        .await?;
+    let status = response.status();
+    if status.is_redirection() {
+        let target = response
+            .headers()
+            .get("location")
+            .and_then(|target| target.to_str().ok());
+        bail!(
+            "the upstream redirects to {}; set `relay.upstream` to that server",
+            target.unwrap_or("another place")
+        );
+    }
+    ensure!(
+        !matches!(status.as_u16(), 502..=504),
+        "the upstream answers {status}; the backend behind it seems to be down"
+    );
+    Ok("the upstream answers on the route of envelopes".into())
 }
 
 fn check_queue(setup: &Setup) -> anyhow::Result<String> {
@@ -130,6 +195,7 @@ async fn check_upstream(setup: &Setup, upstream: &Upstream) -> anyhow::Result<bo
             None => Ok("the upstream does not tell its time".into()),
         },
     )?;
+    is_well &= report("route", check_route(upstream).await)?;
     if setup.config.relay.mode == Mode::Managed && upstream.credentials.is_some() {
         let registered = crate::config_fetch::register(upstream)
             .await

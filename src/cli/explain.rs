@@ -1,20 +1,17 @@
-//! `baton explain` and `baton test`: the pipeline, offline.
+//! `baton explain`: the pipeline, offline.
 
-use std::collections::BTreeMap;
 use std::io::Read;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::time::{Instant, SystemTime};
 
-use anyhow::{Context, anyhow, ensure};
-use serde::Deserialize;
-use serde_json::{Value, json};
+use anyhow::{Context, anyhow};
+use serde_json::json;
 
 use super::say;
-use crate::config::text::{TextFile, key_of};
-use crate::config::{Mode, Setup};
+use crate::config::{LiveConfig, Mode, Setup};
 use crate::config_fetch::Cache;
 use crate::config_fetch::files::Files;
-use crate::pipeline::explain::{Explanation, Finding, Sample, explain};
+use crate::pipeline::explain::{Explanation, Sample, explain};
 use crate::policy::Policies;
 use crate::protocol::{ProjectKey, time};
 
@@ -36,7 +33,7 @@ pub(super) struct Explain {
     json: bool,
 }
 
-fn parse_time(text: &str) -> Result<SystemTime, String> {
+pub(super) fn parse_time(text: &str) -> Result<SystemTime, String> {
     let seconds = || text.parse().ok().map(time::from_seconds);
     time::parse(text)
         .or_else(|| time::parse(&format!("{text}T00:00:00")))
@@ -47,14 +44,18 @@ fn parse_time(text: &str) -> Result<SystemTime, String> {
 /// The files' rules, and in managed mode the configs that the last run kept.
 pub(super) fn offline_policies(setup: &Setup) -> anyhow::Result<Policies> {
     let policies = Policies::new(setup.config.relay.mode != Mode::Proxy, None);
-    Files::of(setup).load()?.install(&policies);
+    let files = Files::of(setup).load()?;
+    for warning in &files.warnings {
+        eprintln!("warning: {}", super::harmless(warning));
+    }
+    files.install(&policies);
     for folder in setup
         .queue_folders()
         .iter()
         .rev()
         .filter(|_| setup.config.relay.mode == Mode::Managed)
     {
-        Cache::new(Some(folder), &setup.config.relay.upstream.0).restore_configs(&policies);
+        Cache::new(Some(folder), LiveConfig::new(setup.config.clone())).restore_configs(&policies);
     }
     Ok(policies)
 }
@@ -112,12 +113,33 @@ fn print(explanation: &Explanation) -> anyhow::Result<()> {
         for rule in &item.counted_by {
             say!("  counted by   {rule}");
         }
+        if let Some(seconds) = item.waits_seconds {
+            say!(
+                "  waits        {seconds} s, and is kept if a rule of `keepTraces` wants its trace by then"
+            );
+        }
         for change in &item.scrubbed {
             say!(
                 "  scrubbed     {}: {} -> {}",
                 change.path,
                 change.before,
                 change.after
+            );
+        }
+    }
+    for rule in &explanation.keeps_trace {
+        say!("its trace is kept by {rule}");
+    }
+    for (label, findings) in [
+        ("redaction finds", &explanation.redacted),
+        ("would still leave:", &explanation.still_leaving),
+    ] {
+        for finding in findings {
+            say!(
+                "{label} {} in {} at {}",
+                finding.detector.name(),
+                finding.item_type,
+                finding.path
             );
         }
     }
@@ -129,142 +151,5 @@ fn print(explanation: &Explanation) -> anyhow::Result<()> {
     {
         say!("{line}");
     }
-    Ok(())
-}
-
-#[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
-struct Case {
-    name: String,
-    event: Option<Value>,
-    /// An envelope or event, beside the case's file.
-    file: Option<PathBuf>,
-    project: Option<u64>,
-    key: Option<ProjectKey>,
-    at: Option<String>,
-    expect: Expectation,
-}
-
-#[derive(Deserialize)]
-#[serde(deny_unknown_fields, rename_all = "camelCase")]
-struct Expectation {
-    fate: Option<String>,
-    reason: Option<String>,
-    sample_rate: Option<f64>,
-    /// Dotted paths in the payload that is sent, and their values.
-    #[serde(default)]
-    fields: BTreeMap<String, Value>,
-    /// Texts that must be nowhere in it.
-    #[serde(default)]
-    gone: Vec<String>,
-}
-
-impl Expectation {
-    fn faults(&self, item: &Finding) -> Vec<String> {
-        let differs = |what: &str, want: Value, got: Value| {
-            (want != got).then(|| format!("{what} is {got}, not {want}"))
-        };
-        let payload = item.payload.clone().unwrap_or_default();
-        let at = |path: &str| {
-            payload
-                .pointer(&format!("/{}", path.replace('.', "/")))
-                .cloned()
-                .unwrap_or_default()
-        };
-        let is_close = |want: &f64| (want - item.sample_rate.unwrap_or(1.0)).abs() < 1e-6;
-        (self
-            .fate
-            .iter()
-            .filter_map(|fate| differs("the fate", json!(fate), json!(item.fate))))
-        .chain(
-            self.reason
-                .iter()
-                .filter_map(|reason| differs("the reason", json!(reason), json!(item.reason))),
-        )
-        .chain(
-            self.sample_rate
-                .filter(|want| !is_close(want))
-                .and_then(|want| differs("the sample rate", json!(want), json!(item.sample_rate))),
-        )
-        .chain(
-            self.fields
-                .iter()
-                .filter_map(|(path, want)| differs(path, want.clone(), at(path))),
-        )
-        .chain(
-            self.gone
-                .iter()
-                .filter(|text| {
-                    payload
-                        .to_string()
-                        .contains(json!(text).to_string().trim_matches('"'))
-                })
-                .map(|text| format!("{text:?} is still there")),
-        )
-        .collect()
-    }
-}
-
-fn run_case(
-    case: &Case,
-    file: &Path,
-    setup: &Setup,
-    policies: &Policies,
-) -> Result<Vec<String>, String> {
-    let bytes = match (&case.event, &case.file) {
-        (Some(event), None) => event.to_string().into_bytes(),
-        (None, Some(name)) => std::fs::read(file.with_file_name(name))
-            .map_err(|error| format!("{}: {error}", name.display()))?,
-        _ => return Err("give either `event` or `file`".into()),
-    };
-    let sample = Sample {
-        bytes: bytes.into(),
-        key: case.key,
-        project_id: case.project,
-        at: case
-            .at
-            .as_deref()
-            .map_or(Ok(SystemTime::now()), parse_time)?,
-    };
-    Ok(case.expect.faults(
-        explain(sample, &setup.config, policies, Instant::now())?
-            .items
-            .first()
-            .ok_or("it has no item")?,
-    ))
-}
-
-pub(super) fn run_cases(setup: &Setup) -> anyhow::Result<()> {
-    let policies = offline_policies(setup)?;
-    let mut passed = 0;
-    let mut failed = 0;
-    for path in Files::of(setup).test_cases()? {
-        let file = TextFile::read(&path)?;
-        let cases: Option<Vec<Case>> = serde_path_to_error::deserialize(&file.value)
-            .map_err(|error| file.error(&key_of(error.path()), error.inner()))?;
-        for (index, case) in cases.iter().flatten().enumerate() {
-            let faults =
-                run_case(case, &path, setup, &policies).unwrap_or_else(|problem| vec![problem]);
-            *if faults.is_empty() {
-                &mut passed
-            } else {
-                &mut failed
-            } += 1;
-            match faults.is_empty() {
-                true => say!("ok    {}", case.name),
-                false => say!(
-                    "FAIL  {}: {}",
-                    case.name,
-                    file.error(&[index.to_string()], faults.join("; "))
-                ),
-            }
-        }
-    }
-    say!("{passed} passed, {failed} failed");
-    ensure!(
-        passed + failed > 0,
-        "there are no cases; they go into files named like rules/filters.test.yml"
-    );
-    ensure!(failed == 0, "{failed} cases failed");
     Ok(())
 }

@@ -1,5 +1,6 @@
 //! The command line.
 
+mod cases;
 mod config;
 mod credentials;
 mod doctor;
@@ -13,7 +14,7 @@ use std::process::ExitCode;
 use clap::{CommandFactory, Parser, Subcommand};
 
 use crate::app;
-use crate::config::{DEFAULT_FOLDER, Overrides, Setup};
+use crate::config::{ConfigSource, DEFAULT_FOLDER, Instance, Launch, Overrides, Setup};
 
 /// A relay between Sentry SDKs and any Sentry-compatible backend.
 #[derive(Parser)]
@@ -24,6 +25,8 @@ struct Arguments {
     config: Option<PathBuf>,
     #[command(subcommand)]
     command: Option<Command>,
+    #[command(flatten, next_help_heading = "Options of `run`")]
+    flags: Box<Overrides>,
 }
 
 #[derive(Subcommand)]
@@ -67,56 +70,88 @@ impl Folder {
         self.0.clone().unwrap_or(DEFAULT_FOLDER.into())
     }
 
-    fn load_with(&self, flags: &Overrides) -> anyhow::Result<Setup> {
+    fn launch(&self, flags: Overrides) -> Launch {
         let variables = std::env::vars_os().filter_map(|(name, value)| {
             Some((name.into_string().ok()?, value.into_string().ok()?))
         });
-        Ok(crate::config::load(
-            self.0.as_deref(),
+        Launch {
+            folder: self.0.clone(),
             flags,
-            &variables.collect(),
-        )?)
+            environment: variables.collect(),
+        }
     }
 
     fn load(&self) -> anyhow::Result<Setup> {
-        self.load_with(&Overrides::default())
+        Ok(self.launch(Overrides::default()).load()?)
+    }
+
+    /// Loads the config. Without a config folder, it takes that of the Baton which is running.
+    fn load_running(&self) -> anyhow::Result<Setup> {
+        let mut setup = self.load()?;
+        if setup.source == ConfigSource::Folder {
+            return Ok(setup);
+        }
+        let mut running = Instance::all_running();
+        let ports: Vec<_> = running
+            .iter()
+            .map(|instance| instance.address.port())
+            .collect();
+        let position = ports
+            .iter()
+            .position(|&port| port == setup.config.relay.port);
+        match position
+            .or((ports.len() == 1 && setup.source == ConfigSource::Standalone).then_some(0))
+        {
+            Some(position) => running.swap_remove(position).apply_to(&mut setup),
+            None if ports.is_empty() => eprintln!(
+                "note: there is no config folder here, and no Baton of this user runs without one; `-c DIR` names a folder"
+            ),
+            None => eprintln!("note: Batons run on the ports {ports:?}; RELAY_PORT chooses one"),
+        }
+        Ok(setup)
     }
 }
 
 /// Runs the `baton` command with the arguments of this process.
 pub fn main() -> ExitCode {
-    let Arguments { config, command } = Arguments::parse();
-    match execute(
-        command.unwrap_or(Command::Run(Box::default())),
-        &Folder(config),
-    ) {
-        Err(error)
-            if error
-                .downcast_ref::<std::io::Error>()
-                .is_none_or(|error| error.kind() != std::io::ErrorKind::BrokenPipe) =>
-        {
-            eprintln!("error: {error:#}");
-            ExitCode::FAILURE
+    let Arguments {
+        config,
+        command,
+        flags,
+    } = Arguments::parse();
+    let result = match command {
+        None => execute(Command::Run(flags), &Folder(config)),
+        Some(_) if *flags != Overrides::default() => {
+            Err(anyhow::anyhow!("options go after the command's name"))
         }
-        _ => ExitCode::SUCCESS,
+        Some(command) => execute(command, &Folder(config)),
+    };
+    let Err(error) = result else {
+        return ExitCode::SUCCESS;
+    };
+    // Whoever reads the output has seen enough.
+    if error
+        .downcast_ref::<std::io::Error>()
+        .is_some_and(|error| error.kind() == std::io::ErrorKind::BrokenPipe)
+    {
+        return ExitCode::SUCCESS;
     }
+    eprintln!("error: {error:#}");
+    ExitCode::FAILURE
 }
 
 fn execute(command: Command, folder: &Folder) -> anyhow::Result<()> {
     match command {
-        Command::Run(flags) => folder
-            .load_with(&flags)
-            .inspect(app::logging::start)
-            .and_then(app::run),
+        Command::Run(flags) => app::run(folder.launch(*flags)),
         Command::Config(command) => command.run(folder),
         Command::Credentials(command) => command.run(folder),
         Command::Explain(command) => command.run(&folder.load()?),
-        Command::Test => explain::run_cases(&folder.load()?),
-        Command::Queue(command) => command.run(&folder.load()?),
-        Command::Status(command) => block_on(command.run(&folder.load()?)),
-        Command::Tail(command) => block_on(command.run(&folder.load()?)),
-        Command::Doctor(command) => block_on(command.run(folder)),
-        Command::Healthcheck(command) => block_on(command.run(&folder.load()?)),
+        Command::Test => cases::run(&folder.load()?),
+        Command::Queue(command) => command.run(&folder.load_running()?),
+        Command::Status(command) => block_on(command.run(&folder.load_running()?)),
+        Command::Tail(command) => block_on(command.run(&folder.load_running()?)),
+        Command::Doctor(command) => block_on(command.run(&folder.load_running()?)),
+        Command::Healthcheck(command) => block_on(command.run(&folder.load_running()?)),
         Command::GenerateCompletions { format } => {
             let shell = format
                 .or_else(clap_complete::Shell::from_env)

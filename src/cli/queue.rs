@@ -13,7 +13,9 @@ use crate::app::store_options;
 use crate::config::Setup;
 use crate::delivery::describe;
 use crate::protocol::time;
-use crate::queue::{Fsync, INTERNAL, Reader, Reclaim, Record, Store, Stream, maintenance};
+use crate::queue::{
+    Fsync, INTERNAL, OpenQueueError, Reader, Reclaim, Record, Store, Stream, maintenance,
+};
 
 #[derive(clap::Subcommand)]
 pub(super) enum Command {
@@ -66,7 +68,13 @@ impl Command {
 }
 
 fn change(setup: &Setup, folder: &Path, change: maintenance::Change) -> anyhow::Result<()> {
-    let store = Arc::new(Store::open(folder, store_options(setup))?);
+    let store = match Store::open(folder, store_options(setup)) {
+        Err(OpenQueueError::Locked { .. }) => {
+            say!("{}", crate::app::request_change(folder, change)?);
+            return Ok(());
+        }
+        opened => Arc::new(opened?),
+    };
     block_on(async {
         let writer = tokio::spawn(store.clone().run());
         let report = change.apply(&store, |_, _| {}).await?;

@@ -56,16 +56,11 @@ impl AdminAddress {
 }
 
 pub(super) fn text(value: &Value) -> String {
-    value.as_str().map_or_else(
-        || {
-            if value.is_null() {
-                String::new()
-            } else {
-                value.to_string()
-            }
-        },
-        String::from,
-    )
+    match value {
+        Value::Null => String::new(),
+        Value::String(text) => text.clone(),
+        other => other.to_string(),
+    }
 }
 
 #[derive(clap::Args)]
@@ -83,23 +78,19 @@ impl Status {
         if self.json {
             return Ok(say!("{status}"));
         }
-        let faults: Vec<_> = status["faults"]
+        let is_ready = status["faults"]
             .as_object()
-            .into_iter()
-            .flatten()
-            .map(|(check, fault)| format!("NOT READY, {check}: {}", text(fault)))
-            .collect();
-        let health = if faults.is_empty() {
-            "ready".to_owned()
-        } else {
-            faults.join("; ")
-        };
+            .is_none_or(|faults| faults.is_empty());
+        let health = if is_ready { "ready" } else { "NOT READY" };
         say!(
             "Baton {}, {} mode, up {} s, {health}",
             text(&status["version"]),
             text(&status["mode"]),
             status["uptime_seconds"]
         );
+        for problem in status["problems"].as_array().into_iter().flatten() {
+            say!("problem: {}", text(problem));
+        }
         if let Some(queue) = status["queue"].as_object() {
             say!(
                 "queue: {} of {} bytes",
@@ -127,6 +118,20 @@ impl Status {
                 text(&row["count"]),
                 text(&row["reason"])
             );
+        }
+        for (position, row) in status["findings"]
+            .as_array()
+            .into_iter()
+            .flatten()
+            .enumerate()
+        {
+            if position == 0 {
+                say!("");
+                say!("{:<18}{:<14}{:>12}  path", "found", "in", "count");
+            }
+            let [detector, item_type, count, path] =
+                ["detector", "item_type", "count", "path"].map(|name| text(&row[name]));
+            say!("{detector:<18}{item_type:<14}{count:>12}  {path}");
         }
         Ok(())
     }

@@ -14,6 +14,7 @@ pub(super) fn check(config: &Config) -> Result<(), KeyError> {
                        keep Sentry Relay for that hop";
         return Err(KeyError::at("processing.enabled", problem));
     }
+    check_not_self(config, &config.relay.upstream.0, "relay.upstream")?;
     check_tls(config)?;
     check_admin(config)?;
     check_queue(config)?;
@@ -23,6 +24,34 @@ pub(super) fn check(config: &Config) -> Result<(), KeyError> {
         let key = format!("destinations.{index}");
         check_name(&destination.name, &key, &mut names)?;
         check_destination(destination, &key)?;
+        if let Some(dsn) = &destination.dsn {
+            check_not_self(config, &dsn.server, &format!("{key}.dsn"))?;
+        }
+    }
+    Ok(())
+}
+
+/// Refuses a server that is Baton's own listener, since each envelope would go round for ever.
+fn check_not_self(config: &Config, server: &url::Url, key: &str) -> Result<(), KeyError> {
+    let own = config.relay.host;
+    let is_own_host = |host: std::net::IpAddr| {
+        host == own
+            || (host.is_unspecified() && own.is_loopback())
+            || (own.is_unspecified() && host.is_loopback())
+    };
+    let is_own = match server.host() {
+        Some(url::Host::Ipv4(host)) => is_own_host(host.into()),
+        Some(url::Host::Ipv6(host)) => is_own_host(host.into()),
+        Some(url::Host::Domain(name)) => {
+            name == "localhost" && (own.is_loopback() || own.is_unspecified())
+        }
+        None => false,
+    };
+    if is_own && server.port_or_known_default() == Some(config.relay.port) {
+        return Err(KeyError::at(
+            key,
+            format!("{server} is Baton's own listener, so data would loop; name the backend"),
+        ));
     }
     Ok(())
 }

@@ -26,7 +26,7 @@ pub(crate) struct Credentials {
 }
 
 /// Credentials as text, of which any may be missing.
-#[derive(Debug, Clone, Default, Deserialize, clap::Args)]
+#[derive(Debug, Clone, PartialEq, Default, Deserialize, clap::Args)]
 pub(crate) struct CredentialParts {
     /// The relay's secret key
     #[arg(short, long, value_name = "KEY")]

@@ -47,7 +47,7 @@ enum ReferenceError {
 }
 
 /// The flags of `baton run`.
-#[derive(Debug, Clone, Default, clap::Args)]
+#[derive(Debug, Clone, Default, PartialEq, clap::Args)]
 pub(crate) struct Overrides {
     /// managed, static or proxy
     #[arg(long)]
@@ -320,6 +320,18 @@ fn relay_variable<'a>(environment: &'a Environment, name: &str) -> Option<&'a st
     }
 }
 
+/// Returns whether a variable is one of those that Kubernetes sets for each Service, such as
+/// `BATON_RELAY_PORT=tcp://…` for one named `baton-relay`.
+fn is_from_kubernetes(variable: &str, text: &str) -> bool {
+    let is_link = ["tcp://", "udp://", "sctp://"]
+        .iter()
+        .any(|scheme| text.starts_with(scheme));
+    variable.contains("_SERVICE_")
+        || variable.contains("_PORT_")
+        || variable == "BATON_PORT"
+        || (variable.ends_with("_PORT") && is_link)
+}
+
 /// Reads the `BATON_*` variables, and warns of each that names no key.
 fn baton_variables(
     environment: &Environment,
@@ -335,11 +347,12 @@ fn baton_variables(
             continue;
         }
         let normalized = variable.replace("__", "_");
-        let is_from_kubernetes =
-            variable.starts_with("BATON_SERVICE_") || variable.starts_with("BATON_PORT");
+        if is_from_kubernetes(variable, text) {
+            continue;
+        }
         if let Some(index) = known.iter().position(|name| *name == normalized) {
             injected.push(Injected::new(&keys[index], variable, text));
-        } else if !is_from_kubernetes {
+        } else {
             let hint = suggestion(variable, known.iter().map(String::as_str));
             warnings.push(format!("the variable {variable} sets no key{hint}"));
         }

@@ -12,7 +12,8 @@ use super::text::{FileError, TextFile, key_of};
 use super::{
     Config, ConfigSource, CredentialParts, Credentials, DEFAULT_FOLDER, Mode, Overrides, Setup,
 };
-use crate::spelling::suggestion;
+use crate::policy::local::{self, advice};
+use crate::spelling::{near_miss, suggestion};
 
 /// Keys of Sentry Relay, or whole sections, that have no meaning in Baton.
 const RELAY_ONLY: &str = "
@@ -31,7 +32,7 @@ const RELAY_ONLY: &str = "
     metrics.statsd_buffer_size metrics.sample_rate
     logging.enable_backtraces logging.traces_sample_rate";
 
-const STANDALONE_ADMIN_PORT: u16 = 3001;
+const DEFAULT_ADMIN_PORT: u16 = 3001;
 
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum ConfigError {
@@ -39,6 +40,8 @@ pub(crate) enum ConfigError {
     File(#[from] FileError),
     #[error("{0} has no config.yml; `baton -c {0} config init` makes one")]
     Missing(PathBuf),
+    #[error("{0} has a config.yaml, but Baton reads only config.yml; rename it")]
+    Misnamed(PathBuf),
     #[error("{source_name}: {problem}")]
     Override {
         source_name: String,
@@ -58,12 +61,21 @@ pub(crate) fn load(
 ) -> Result<Setup, ConfigError> {
     let folder = named_folder.unwrap_or(Path::new(DEFAULT_FOLDER));
     let has_file = folder.join("config.yml").exists();
+    let has_misnamed_file = folder.join("config.yaml").exists();
     if named_folder.is_some() && !has_file {
-        return Err(ConfigError::Missing(folder.to_owned()));
+        let error = if has_misnamed_file {
+            ConfigError::Misnamed
+        } else {
+            ConfigError::Missing
+        };
+        return Err(error(folder.to_owned()));
     }
     let existing_folder = has_file.then_some(folder);
 
     let mut warnings = Vec::new();
+    if has_misnamed_file {
+        warnings.push(ConfigError::Misnamed(folder.to_owned()).to_string());
+    }
     let inputs = Inputs::read(existing_folder, flags, environment, &mut warnings)?;
     let (mut config, ignored) = inputs.deserialize()?;
     let unused_keys = inputs.report_ignored(&ignored, &mut warnings)?;
@@ -74,6 +86,12 @@ pub(crate) fn load(
         inputs.source_without_file(credentials.as_ref())
     };
     inputs.apply_defaults_of(source, &mut config);
+    let is_admin_optional =
+        !has_file && config.relay.mode == Mode::Proxy && config.admin.listen.is_none();
+    if is_admin_optional {
+        config.admin.listen = Some(SocketAddr::from((Ipv4Addr::LOCALHOST, DEFAULT_ADMIN_PORT)));
+    }
+    inputs.advise_on_mirrors(&mut warnings);
     check(&config).map_err(|error| inputs.locate(error))?;
 
     Ok(Setup {
@@ -81,9 +99,31 @@ pub(crate) fn load(
         folder: folder.to_owned(),
         source,
         credentials,
+        is_admin_optional,
         warnings,
         unused_keys,
     })
+}
+
+pub(super) fn is_set_from_outside(
+    dotted_key: &str,
+    flags: &Overrides,
+    environment: &Environment,
+) -> bool {
+    Inputs::read(None, flags, environment, &mut Vec::new())
+        .is_ok_and(|inputs| inputs.is_injected(dotted_key))
+}
+
+pub(super) fn as_file(flags: &Overrides, environment: &Environment) -> Result<Value, ConfigError> {
+    let inputs = Inputs::read(None, flags, environment, &mut Vec::new())?;
+    let (config, _) = inputs.deserialize()?;
+    check(&config).map_err(|error| inputs.locate(error))?;
+    let mut tree = inputs.merged();
+    let relay = serde_json::json!(config.relay);
+    for name in ["mode", "upstream", "host", "port"] {
+        tree["relay"][name] = relay[name].clone();
+    }
+    Ok(tree)
 }
 
 /// Everything that sets a key of the config.
@@ -188,6 +228,9 @@ impl Inputs {
                 }
             }
             Value::String(text) => match text.to_lowercase().as_str() {
+                local if local.split(':').next() == Some("localhost") => {
+                    local.replacen("localhost", "127.0.0.1", 1).into()
+                }
                 "yes" | "on" => true.into(),
                 "no" | "off" => false.into(),
                 lowered => serde_json::from_str(lowered).unwrap_or(lowered.into()),
@@ -210,22 +253,80 @@ impl Inputs {
                 let problem = "for a TLS listener, set `tls.cert` and `tls.key` to PEM files";
                 return Err(self.locate(KeyError::at(&name, problem)));
             }
+            if self.is_stray_upstream(key) {
+                let problem = "this is not read, so data would go to sentry.io; the key is `upstream`, under `relay`";
+                return Err(self.locate(KeyError::at(&name, problem)));
+            }
+            let hint = self.suggest_key(key);
             let section = key.first().map_or("", String::as_str);
             let mut relay_keys = RELAY_ONLY.split_whitespace();
-            if relay_keys.any(|known| known == name || known == section) {
+            if relay_keys.any(|known| {
+                known == name || (known == section && (key.len() == 1 || hint.is_empty()))
+            }) {
                 relay_only.push(name);
             } else {
-                let problem = format!("unknown key, ignored{}", self.suggest_key(key));
-                warnings.push(self.file.error(key, problem).to_string());
+                warnings.push(
+                    self.file
+                        .error(key, format!("unknown key, ignored{hint}"))
+                        .to_string(),
+                );
             }
         }
         Ok(relay_only)
+    }
+
+    /// Returns whether an ignored key looks meant to name the upstream, while nothing else does.
+    fn is_stray_upstream(&self, key: &[String]) -> bool {
+        let tree = self.merged();
+        let Some(name) = key.last().filter(|_| tree["relay"]["upstream"].is_null()) else {
+            return false;
+        };
+        let is_like = |name: &str| {
+            name.to_lowercase().starts_with("upstream") || near_miss(name, ["upstream"]).is_some()
+        };
+        match key.iter().fold(&tree, |tree, name| &tree[name]) {
+            Value::String(text) => {
+                is_like(name) || (text.starts_with("http") && (key.len() == 1 || key[0] == "relay"))
+            }
+            Value::Object(members) => is_like(name) || members.keys().any(|name| is_like(name)),
+            _ => false,
+        }
+    }
+
+    fn advise_on_mirrors(&self, warnings: &mut Vec<String>) {
+        for (index, mirror) in self.file.value["destinations"]
+            .as_array()
+            .into_iter()
+            .flatten()
+            .enumerate()
+        {
+            let key = format!("destinations.{index}");
+            for slip in advice::advise_on_condition(
+                &mirror["condition"],
+                &format!("{key}.condition"),
+                advice::ITEM_ROOTS,
+            ) {
+                warnings.push(self.file.error(&slip.key, slip.problem).to_string());
+            }
+            for list in ["projects", "categories"] {
+                if mirror[list].as_array().is_some_and(Vec::is_empty) {
+                    let error = KeyError::at(
+                        &format!("{key}.{list}"),
+                        "the list is empty, so this destination gets nothing; remove the key to get all",
+                    );
+                    warnings.push(self.locate(error).to_string());
+                }
+            }
+        }
     }
 
     fn suggest_key(&self, key: &[String]) -> String {
         let Some((name, parents)) = key.split_last() else {
             return String::new();
         };
+        if parents.is_empty() && local::schema()["properties"].get(name).is_some() {
+            return "; rules go into a file of their own, such as rules/rules.yml".to_owned();
+        }
         let section = parents
             .iter()
             .fold(&self.defaults, |tree, name| &tree[name]);
@@ -250,8 +351,7 @@ impl Inputs {
             ConfigSource::UpstreamOnly => config.relay.mode = Mode::Proxy,
             ConfigSource::Standalone => {
                 config.relay.mode = Mode::Proxy;
-                let admin = SocketAddr::from((Ipv4Addr::LOCALHOST, STANDALONE_ADMIN_PORT));
-                config.admin.listen.get_or_insert(admin);
+
                 if !self.is_injected("relay.host") {
                     config.relay.host = Ipv4Addr::LOCALHOST.into();
                 }

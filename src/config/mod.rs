@@ -2,9 +2,11 @@
 
 mod check;
 mod credentials;
+mod instance;
 mod layers;
 mod live;
 mod load;
+mod schema;
 mod sections;
 #[cfg(test)]
 mod tests;
@@ -15,11 +17,13 @@ use std::net::{IpAddr, SocketAddr};
 use std::path::{Path, PathBuf};
 
 pub(crate) use credentials::{CredentialParts, Credentials};
+pub(crate) use instance::Instance;
 pub(crate) use layers::Overrides;
 #[cfg(test)]
 pub(crate) use layers::leaf_keys;
-pub(crate) use live::LiveConfig;
-pub(crate) use load::load;
+pub(crate) use live::{LiveConfig, keep_fixed_keys};
+use load::load;
+pub(crate) use schema::schema;
 pub(crate) use sections::*;
 pub(crate) use units::Size;
 
@@ -27,21 +31,48 @@ pub(crate) const DEFAULT_FOLDER: &str = ".relay";
 /// Where a Baton without config folder or upstream keeps its files, under the working directory.
 pub(crate) const STANDALONE_FOLDER: &str = "baton-data";
 
+/// What a command was started with. Loading it again shows the files as they are then.
+#[derive(Debug, Clone, Default)]
+pub(crate) struct Launch {
+    /// The folder that `-c` names.
+    pub folder: Option<PathBuf>,
+    pub flags: Overrides,
+    pub environment: layers::Environment,
+}
+
+impl Launch {
+    pub fn load(&self) -> Result<Setup, load::ConfigError> {
+        load(self.folder.as_deref(), &self.flags, &self.environment)
+    }
+
+    /// Returns whether a flag or a variable sets the key.
+    pub fn sets(&self, dotted_key: &str) -> bool {
+        load::is_set_from_outside(dotted_key, &self.flags, &self.environment)
+    }
+
+    /// Returns the content of a `config.yml` that says what the flags and variables do.
+    pub fn as_file(&self) -> Result<serde_json::Value, load::ConfigError> {
+        load::as_file(&self.flags, &self.environment)
+    }
+}
+
 /// Everything that a command needs to know of how it was configured.
-#[derive(Debug)]
+#[derive(Debug, Clone)]
 pub(crate) struct Setup {
     pub config: Config,
     /// The config folder, whether or not it exists.
     pub folder: PathBuf,
     pub source: ConfigSource,
     pub credentials: Option<Credentials>,
+    /// Nobody asked for the admin listener, so it is left out if its port is taken.
+    pub is_admin_optional: bool,
     /// Problems that are not fatal. They are logged once logging works.
     pub warnings: Vec<String>,
     /// Keys of Sentry Relay that are set, and mean nothing here.
     pub unused_keys: Vec<String>,
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub(crate) enum ConfigSource {
     /// There is a `config.yml`.
     Folder,
@@ -64,10 +95,7 @@ impl Setup {
     }
 
     pub fn scrubs_by_default(&self) -> bool {
-        matches!(
-            self.source,
-            ConfigSource::UpstreamOnly | ConfigSource::Standalone
-        )
+        self.source != ConfigSource::Folder && self.config.relay.mode == Mode::Proxy
     }
 
     pub fn address(&self) -> SocketAddr {

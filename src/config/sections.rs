@@ -19,7 +19,7 @@ use crate::rules::Condition;
 /// Declares sections whose keys are all optional. A key without `= value` has its type's default.
 macro_rules! sections {
     ($($name:ident { $($(#[$attribute:meta])* $key:ident: $type:ty $(= $default:expr)?,)* })*) => {$(
-        #[derive(Debug, Clone, Serialize, Deserialize)]
+        #[derive(Debug, Clone, Serialize, Deserialize, schemars::JsonSchema)]
         #[serde(default)]
         pub(crate) struct $name { $($(#[$attribute])* pub $key: $type,)* }
 
@@ -64,6 +64,7 @@ sections! {
         internal_port: Option<u16>,
         override_project_ids: bool,
         upstream_sampling: bool = true,
+        key_map: BTreeMap<ProjectKey, Dsn>,
         advertised_upstream: Option<UpstreamUrl>,
         trusted_proxies: Option<Vec<Network>>,
     }
@@ -157,6 +158,7 @@ sections! {
     }
     Auth {
         ready: Readiness = Readiness::Authenticated,
+        #[schemars(with = "BTreeMap<String, KnownRelay>")]
         static_relays: BTreeMap<Uuid, KnownRelay>,
         signature_max_age: Seconds = Seconds(300),
     }
@@ -216,6 +218,7 @@ sections! {
         dsn: Option<Dsn>,
         file: Option<PathBuf>,
         max_file_size: Size = Size::mib(100),
+        #[schemars(with = "Option<serde_json::Map<String, serde_json::Value>>")]
         condition: Option<Condition>,
         projects: Option<Vec<u64>>,
         categories: Option<Vec<String>>,
@@ -232,7 +235,7 @@ sections! {
 
 macro_rules! choices {
     ($($name:ident { $($(#[$attribute:meta])* $choice:ident),* })*) => {$(
-        #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+        #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, schemars::JsonSchema)]
         #[serde(rename_all = "snake_case")]
         pub(crate) enum $name { $($(#[$attribute])* $choice),* }
     )*};
@@ -387,7 +390,7 @@ impl TryFrom<String> for Network {
 }
 
 /// A value that is never printed.
-#[derive(Clone, Deserialize)]
+#[derive(Clone, PartialEq, Deserialize)]
 #[serde(transparent)]
 pub(crate) struct Secret(pub String);
 

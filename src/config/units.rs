@@ -62,9 +62,11 @@ fn unit_factor(unit: &str) -> Option<u64> {
         // Sentry Relay reads exactly this spelling as binary, so Baton does too.
         "KB" => Some(1024),
         _ => {
-            let known = UNITS
-                .iter()
-                .find(|(name, _)| name.eq_ignore_ascii_case(unit));
+            let known = UNITS.iter().find(|(name, _)| {
+                // Kubernetes leaves the `B` out.
+                let short = name.trim_end_matches('B');
+                name.eq_ignore_ascii_case(unit) || (short.eq_ignore_ascii_case(unit) && unit != "m")
+            });
             known.map(|(_, factor)| *factor)
         }
     }
@@ -78,9 +80,46 @@ impl From<Size> for String {
     }
 }
 
+const TIME_UNITS: [(&str, u64); 6] = [
+    ("ms", 1),
+    ("s", 1000),
+    ("m", 60_000),
+    ("min", 60_000),
+    ("h", 3_600_000),
+    ("d", 86_400_000),
+];
+
+#[derive(Debug, thiserror::Error)]
+#[error("{0} is no whole number of {1}, and no time like 30s, 5m or 1h")]
+pub(crate) struct ParseTimeError(Value, &'static str);
+
+/// Reads a time as a whole number of the unit that lasts `unit_millis`. A bare number is in that unit.
+fn parse_time(value: &Value, unit_millis: u64) -> Option<u32> {
+    let Some(text) = value.as_str().map(str::trim) else {
+        return value.as_u64()?.try_into().ok();
+    };
+    let Some(unit_start) = text.find(char::is_alphabetic) else {
+        return text.parse().ok();
+    };
+    let (number, unit) = text.split_at(unit_start);
+    let (_, factor) = TIME_UNITS.iter().find(|(name, _)| *name == unit)?;
+    let count = number.trim().parse::<f64>().ok()? * *factor as f64 / unit_millis as f64;
+    (count.fract() == 0.0 && (0.0..=u32::MAX.into()).contains(&count)).then_some(count as u32)
+}
+
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(transparent)]
+#[serde(try_from = "Value")]
 pub(crate) struct Seconds(pub u32);
+
+impl TryFrom<Value> for Seconds {
+    type Error = ParseTimeError;
+
+    fn try_from(value: Value) -> Result<Self, Self::Error> {
+        parse_time(&value, 1000)
+            .map(Self)
+            .ok_or(ParseTimeError(value, "seconds"))
+    }
+}
 
 impl Seconds {
     pub fn get(self) -> Duration {
@@ -89,8 +128,18 @@ impl Seconds {
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(transparent)]
+#[serde(try_from = "Value")]
 pub(crate) struct Millis(pub u32);
+
+impl TryFrom<Value> for Millis {
+    type Error = ParseTimeError;
+
+    fn try_from(value: Value) -> Result<Self, Self::Error> {
+        parse_time(&value, 1)
+            .map(Self)
+            .ok_or(ParseTimeError(value, "milliseconds"))
+    }
+}
 
 impl Millis {
     pub fn get(self) -> Duration {

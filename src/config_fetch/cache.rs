@@ -24,7 +24,8 @@ pub(super) type Change = (String, Option<String>);
 pub(crate) struct Cache {
     /// `None` if nothing may be kept on disk.
     folder: Option<PathBuf>,
-    upstream: String,
+    /// What is stored holds for the upstream that this names at the time.
+    config: crate::config::LiveConfig,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -35,18 +36,22 @@ struct Stored {
 }
 
 impl Cache {
-    pub fn new(queue_folder: Option<&Path>, upstream: &url::Url) -> Self {
+    pub fn new(queue_folder: Option<&Path>, config: crate::config::LiveConfig) -> Self {
         Self {
             folder: queue_folder.map(|folder| folder.join("configs")),
-            upstream: upstream.to_string(),
+            config,
         }
+    }
+
+    fn upstream(&self) -> String {
+        self.config.get().relay.upstream.0.to_string()
     }
 
     /// Returns the JSON that is stored under `name`.
     pub(super) fn get(&self, name: &str) -> Option<Box<RawValue>> {
         let path = self.folder.as_ref()?.join(name).with_extension("json");
         let stored: Stored = serde_json::from_slice(&std::fs::read(path).ok()?).ok()?;
-        (stored.format == FORMAT && stored.upstream == self.upstream).then_some(stored.value)
+        (stored.format == FORMAT && stored.upstream == self.upstream()).then_some(stored.value)
     }
 
     fn names(&self) -> Vec<String> {
@@ -107,7 +112,7 @@ impl Cache {
         };
         let stored = Stored {
             format: FORMAT,
-            upstream: self.upstream.clone(),
+            upstream: self.upstream(),
             value: RawValue::from_string(text)?,
         };
         let content = serde_json::to_vec(&stored)?;
@@ -131,7 +136,14 @@ mod tests {
             ("https://other.example/", None),
         ] {
             let policies = Policies::new(true, None);
-            Cache::new(Some(&fixture), &upstream.parse().unwrap()).restore_configs(&policies);
+            Cache::new(
+                Some(&fixture),
+                crate::config::LiveConfig::new(
+                    serde_json::from_value(serde_json::json!({"relay": {"upstream": upstream}}))
+                        .unwrap(),
+                ),
+            )
+            .restore_configs(&policies);
             assert_eq!(
                 policies
                     .held("a".repeat(32).parse().unwrap())

@@ -1,23 +1,27 @@
-//! Rule files and static project configs in the config folder: read at start, and when they change.
+//! Rule files and static project configs in the config folder.
 
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, LazyLock};
-use std::time::{Duration, Instant};
+use std::time::{Instant, SystemTime};
 
-use tokio::signal::unix::Signal;
-
-use crate::blocking;
 use crate::config::text::{FileError, TextFile};
-use crate::config::{LiveConfig, Mode, Setup};
+use crate::config::{Mode, Setup};
 use crate::pattern::PathPattern;
-use crate::policy::local::{LocalRules, RuleFile};
+use crate::policy::local::{LocalRules, RuleFile, advice};
 use crate::policy::{Global, Policies, Project};
 
 /// What changes when a file is written or replaced: its inode, size and time.
 type Stamp = (u64, u64, i64, i64);
 
+/// Changes whenever a file does.
+#[derive(Debug, Clone, PartialEq)]
+pub(crate) struct Fingerprint(Vec<(String, Option<Stamp>)>);
+
 const MAX_DEPTH: usize = 12;
+const GLOBAL_FILE: &str = "global_config.json";
+/// Finding the line of each takes a pass over the file.
+const MAX_WARNINGS_PER_FILE: usize = 50;
 const MAX_FILES: usize = 50_000;
 
 fn pattern(text: &str) -> PathPattern {
@@ -41,9 +45,26 @@ pub(crate) struct Loaded {
     pub rules: LocalRules,
     pub projects: Option<Vec<Arc<Project>>>,
     global: Option<Global>,
+    /// What loads, but will not do what its author meant.
+    pub warnings: Vec<String>,
 }
 
 impl Loaded {
+    /// Says in one line what is taken out of payloads.
+    pub fn describe_scrubbing(&self, mode: Mode) -> String {
+        let by_projects = match mode {
+            Mode::Managed => Some("each project's settings in Sentry apply"),
+            Mode::Static => Some("each project's file applies"),
+            Mode::Proxy => None,
+        };
+        match (self.rules.describe_scrubbing(), by_projects) {
+            (Some(local), Some(by_projects)) => format!("scrubbing: {local}; then {by_projects}"),
+            (Some(local), None) => format!("scrubbing: {local}"),
+            (None, Some(by_projects)) => format!("scrubbing: no rule file scrubs; {by_projects}"),
+            (None, None) => "scrubbing: nothing is scrubbed, since no rule file has `redact`, `datascrubbingSettings` or `piiConfig`".to_owned(),
+        }
+    }
+
     pub fn install(self, policies: &Policies) {
         policies.set_local(self.rules);
         if let Some(projects) = self.projects {
@@ -124,6 +145,7 @@ impl Files {
     /// Fails if any file has a fault, so that the rules swap in as one or not at all.
     pub fn load(&self) -> Result<Loaded, FileError> {
         let mut files = Vec::from_iter(self.scrubs_by_default.then(RuleFile::default_scrubbing));
+        let mut warnings = self.unread_files();
         for name in self
             .matching(&RULES)?
             .iter()
@@ -131,9 +153,15 @@ impl Files {
         {
             let file = TextFile::read(&self.folder.join(name))?;
             files.push(
-                RuleFile::compile(name, &file.value)
+                RuleFile::compile(&self.folder, name, &file.value)
                     .map_err(|fault| file.error(&fault.key, fault.problem))?,
             );
+            for slip in advice::advise(&file.value, SystemTime::now())
+                .into_iter()
+                .take(MAX_WARNINGS_PER_FILE)
+            {
+                warnings.push(file.error(&slip.key, slip.problem).to_string());
+            }
         }
         let projects = (self.mode == Mode::Static).then(|| {
             self.matching(&PROJECTS)?
@@ -141,17 +169,33 @@ impl Files {
                 .map(|name| read_project(&self.folder.join(name)))
                 .collect()
         });
-        let global = (self.mode != Mode::Managed)
-            .then(|| read_global(&self.folder.join("global_config.json")));
+        let global =
+            (self.mode != Mode::Managed).then(|| read_global(&self.folder.join(GLOBAL_FILE)));
         Ok(Loaded {
             rules: LocalRules::new(files),
             projects: projects.transpose()?,
             global: global.transpose()?,
+            warnings,
         })
     }
 
-    /// Changes whenever a file does.
-    fn fingerprint(&self) -> Vec<(String, Option<Stamp>)> {
+    /// Warns of the files that are there, but that this mode does not read.
+    fn unread_files(&self) -> Vec<String> {
+        let mut warnings = Vec::new();
+        if self.mode != Mode::Static && !self.matching(&PROJECTS).unwrap_or_default().is_empty() {
+            warnings.push(format!("the files in {} are not read, and nothing in them is applied; only `relay.mode: static` reads them", self.folder.join("projects").display()));
+        }
+        let global = self.folder.join(GLOBAL_FILE);
+        if self.mode == Mode::Managed && global.exists() {
+            warnings.push(format!(
+                "{} is not read; in managed mode the global config comes from the upstream",
+                global.display()
+            ));
+        }
+        warnings
+    }
+
+    pub fn fingerprint(&self) -> Fingerprint {
         let names = [&*RULES, &*PROJECTS]
             .into_iter()
             .flat_map(|pattern| self.matching(pattern).unwrap_or_default());
@@ -160,55 +204,8 @@ impl Files {
                 .ok()
                 .map(|file| (file.ino(), file.len(), file.ctime(), file.ctime_nsec()))
         };
-        names
-            .chain(["global_config.json".to_owned()])
-            .map(|name| (name.clone(), stamp(&name)))
-            .collect()
-    }
-
-    /// Loads the files now, and returns the task that reloads them on a change or on `hangup`.
-    pub fn follow(
-        self,
-        config: LiveConfig,
-        policies: Arc<Policies>,
-        mut hangup: Signal,
-    ) -> Result<impl Future<Output = ()>, FileError> {
-        let mut seen = self.fingerprint();
-        self.load()?.install(&policies);
-        Ok(async move {
-            let interval = config
-                .get()
-                .cache
-                .file_interval
-                .get()
-                .max(Duration::from_secs(1));
-            loop {
-                let is_asked = tokio::time::timeout(interval, hangup.recv()).await.is_ok();
-                let files = self.clone();
-                let before = seen.clone();
-                let reload = move || {
-                    let now = files.fingerprint();
-                    (is_asked || now != before).then_some(())?;
-                    // A file that is being written in place is empty or cut short for a moment.
-                    std::thread::sleep(Duration::from_millis(200));
-                    Some((files.load(), files.fingerprint())).filter(|(_, after)| *after == now)
-                };
-                let Some((loaded, fingerprint)) = blocking::spawn(reload).await else {
-                    continue;
-                };
-                seen = fingerprint;
-                match loaded {
-                    Ok(loaded) => {
-                        tracing::info!(files = loaded.rules.files.len(), "reloaded the rules");
-                        loaded.install(&policies);
-                    }
-                    Err(error) => tracing::error!(
-                        "the rules stay as they were: {}",
-                        error.to_string().replace(char::is_control, " ")
-                    ),
-                }
-            }
-        })
+        let names = names.chain([GLOBAL_FILE, "config.yml"].map(String::from));
+        Fingerprint(names.map(|name| (name.clone(), stamp(&name))).collect())
     }
 }
 

@@ -103,10 +103,11 @@ impl ConfigFetcher {
                     (!error.is_order_to_stop()).then(|| jitter(Backoff::of(http).pause(failures)))
                 }
             };
-            match pause {
-                Some(pause) => tokio::time::sleep(pause).await,
-                None => std::future::pending().await,
-            }
+            let _ = tokio::time::timeout(
+                pause.unwrap_or(std::time::Duration::MAX),
+                self.upstream.has_moved.notified(),
+            )
+            .await;
         }
     }
 

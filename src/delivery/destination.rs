@@ -105,7 +105,34 @@ fn sink_of_mirror(setup: &Setup, mirror: &Mirror) -> Result<Box<dyn Sink>, Clien
 }
 
 impl Destination {
-    pub fn upstream(setup: &Setup, context: &DeliveryContext) -> Self {
+    /// Makes the upstream's destination, and after it one for each mirror.
+    pub fn all(
+        setup: &Setup,
+        context: &DeliveryContext,
+    ) -> Result<Vec<Arc<Self>>, ClientSetupError> {
+        let mut destinations = vec![Arc::new(Self::upstream(setup, context))];
+        for mirror in &setup.config.destinations {
+            let sink = sink_of_mirror(setup, mirror)?;
+            destinations.push(Arc::new(Self::new(
+                &mirror.name,
+                sink,
+                Arc::default(),
+                context,
+            )));
+        }
+        Ok(destinations)
+    }
+
+    /// Sends as `fresh` would from now on. What was learned of another address is forgotten.
+    pub fn take_over(&self, fresh: &Self) {
+        if self.address() != fresh.address() {
+            self.limits.clear();
+            *self.keys.lock() = KeyTable::default();
+        }
+        self.sink.store(fresh.sink.load_full());
+    }
+
+    fn upstream(setup: &Setup, context: &DeliveryContext) -> Self {
         let sink: Box<dyn Sink> = if setup.source == ConfigSource::Standalone {
             let path = PathBuf::from_iter([STANDALONE_FOLDER, "envelopes.jsonl"]);
             Box::new(FileSink::new(path, Mirror::default().max_file_size))
@@ -116,15 +143,6 @@ impl Destination {
             ))
         };
         Self::new(UPSTREAM, sink, context.upstream.limits.clone(), context)
-    }
-
-    pub fn mirror(
-        setup: &Setup,
-        mirror: &Mirror,
-        context: &DeliveryContext,
-    ) -> Result<Self, ClientSetupError> {
-        let sink = sink_of_mirror(setup, mirror)?;
-        Ok(Self::new(&mirror.name, sink, Arc::default(), context))
     }
 
     pub(super) fn new(
@@ -518,5 +536,8 @@ impl Destination {
 }
 
 fn scope<'a>(record: &Record, quantities: &'a Quantities) -> OutcomeScope<'a> {
-    OutcomeScope::new(&record.sender, record.event_id, quantities)
+    OutcomeScope {
+        trace_id: record.trace_id,
+        ..OutcomeScope::new(&record.sender, record.event_id, quantities)
+    }
 }

@@ -125,7 +125,7 @@ impl HttpSender {
                     } else {
                         upstream.encoding(&config)
                     },
-                    dsn: None,
+                    dsn: config.relay.key_map.get(&record.sender.key).cloned(),
                     wants_raw_reports: config.relay.mode != Mode::Managed,
                 }
             }

@@ -122,6 +122,15 @@ async fn check_project(
         Lookup::Disabled => return Err(AdmitError::ProjectId.into()),
         Lookup::Pending => return Err(AcceptError::NoConfig.into()),
     };
+    if policy
+        .local
+        .enforced_redactors()
+        .any(|redactor| redactor.unreadable == crate::redact::Unreadable::Drop)
+    {
+        let detail =
+            "an upload is passed on unread, which `redact` allows only with `unreadable: pass`";
+        return Err(ApiError::new(StatusCode::FORBIDDEN, detail));
+    }
     let mut limits = processor.limits_at_ingest(sender, &request.config);
     if let Some(project) = &policy.project {
         admit(&Envelope::default(), sender, project, &request.config)?;

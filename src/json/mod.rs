@@ -28,7 +28,7 @@ pub(crate) use list::elements;
 pub(crate) use name::Name;
 pub(crate) use parse::{Error, MAX_DEPTH, Problem};
 pub(crate) use read::NodeRef;
-pub(crate) use string::quote;
+pub(crate) use string::{escape, plain_run, quote, unescape};
 
 /// The handle of a value. It stays valid through edits, and follows the value when that moves.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]

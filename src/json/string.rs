@@ -5,7 +5,7 @@ use wide::u8x16;
 /// Returns the first offset from `at` that holds a quote, a backslash or a control character.
 /// Returns the length of `bytes` if there is none.
 #[inline(always)]
-pub(super) fn plain_run(bytes: &[u8], mut at: usize) -> usize {
+pub(crate) fn plain_run(bytes: &[u8], mut at: usize) -> usize {
     while let Some(&block) = bytes.get(at..).and_then(<[u8]>::first_chunk::<16>) {
         let block = u8x16::from_array(block);
         let control = block.min(u8x16::splat(0x1f)).simd_eq(block);
@@ -28,7 +28,7 @@ pub(super) fn plain_run(bytes: &[u8], mut at: usize) -> usize {
 
 /// Reads the escape that `bytes` starts with, and returns its character and its length in bytes.
 /// The character is `None` for a lone surrogate. Returns `None` if the escape is malformed.
-pub(super) fn escape(bytes: &[u8]) -> Option<(Option<char>, usize)> {
+pub(crate) fn escape(bytes: &[u8]) -> Option<(Option<char>, usize)> {
     let character = match *bytes.get(1)? {
         byte @ (b'"' | b'\\' | b'/') => char::from(byte),
         b'b' => '\u{8}',
@@ -61,7 +61,7 @@ fn code_unit(bytes: &[u8]) -> Option<u32> {
 }
 
 /// Decodes the text between the quotes of a valid string.
-pub(super) fn unescape(mut text: &str) -> String {
+pub(crate) fn unescape(mut text: &str) -> String {
     let mut decoded = String::with_capacity(text.len());
     while let Some(at) = memchr::memchr(b'\\', text.as_bytes()) {
         let (character, length) = escape(&text.as_bytes()[at..]).unwrap_or((None, 1));

@@ -21,6 +21,7 @@ use uuid::Uuid;
 pub(crate) use self::recent::{Entry, Recent};
 pub(crate) use self::reports::{Report, Reports};
 use crate::protocol::{Category, Fate, Outcome, ProjectKey, Quantities, RequestMeta};
+use crate::redact::Findings;
 
 /// Beyond this many label sets, further reasons and rules are counted as `other`.
 const MAX_LABELS: usize = 2000;
@@ -32,6 +33,7 @@ pub(crate) struct OutcomeScope<'a> {
     pub key: ProjectKey,
     pub project_id: Option<u64>,
     pub event_id: Option<Uuid>,
+    pub trace_id: Option<Uuid>,
     pub received_at: SystemTime,
     pub quantities: &'a Quantities,
 }
@@ -42,6 +44,7 @@ impl<'a> OutcomeScope<'a> {
             key: sender.key,
             project_id: sender.project_id,
             event_id,
+            trace_id: None,
             received_at: sender.received_at,
             quantities,
         }
@@ -108,6 +111,10 @@ pub(crate) struct Ledger {
     rule_hits: Mutex<BTreeMap<Arc<str>, u64>>,
     /// What was received before this time was in the queue at start.
     recovers_before: Option<SystemTime>,
+    /// What redaction has found.
+    pub findings: Mutex<Findings>,
+    /// The upstream's sums for each project. Like `recent`, they are kept only for the admin page.
+    by_project: Mutex<BTreeMap<(Option<u64>, Settled), u64>>,
     pub reports: Reports,
     /// This is kept only while there is an admin listener to show it.
     pub recent: Option<Recent>,
@@ -135,6 +142,8 @@ impl Ledger {
             accounts: ArcSwap::default(),
             undelivered: Mutex::default(),
             rule_hits: Mutex::default(),
+            findings: Mutex::default(),
+            by_project: Mutex::default(),
             recovers_before,
             reports,
             recent,
@@ -188,6 +197,13 @@ impl Ledger {
         }
     }
 
+    /// Counts items that are queued for one destination again, after they had been settled.
+    pub fn recover(&self, destination: &str, quantities: &Quantities) {
+        if let Some(account) = self.account(destination) {
+            account.recovered.add(quantities);
+        }
+    }
+
     /// Settles, for every destination, items that go to none. The upstream is told.
     pub fn settle_everywhere(&self, scope: OutcomeScope<'_>, outcome: &Outcome) {
         for account in self.accounts.load().iter() {
@@ -196,6 +212,7 @@ impl Ledger {
 
         self.reports.add_outcome(scope, outcome);
         if let Some(recent) = &self.recent {
+            self.count_for_project(scope, outcome);
             recent.settled(scope, None, outcome, Attempts::default());
         }
     }
@@ -225,6 +242,14 @@ impl Ledger {
         }
         self.count(&account, scope.quantities, outcome);
         if let Some(recent) = &self.recent {
+            if self
+                .accounts
+                .load()
+                .first()
+                .is_some_and(|upstream| upstream.name == account.name)
+            {
+                self.count_for_project(scope, outcome);
+            }
             recent.settled(scope, Some(&account.name), outcome, attempts);
         }
     }
@@ -267,6 +292,40 @@ impl Ledger {
             }
             *sums.entry(settled).or_default() += u64::from(amount);
         }
+    }
+
+    fn count_for_project(&self, scope: OutcomeScope<'_>, outcome: &Outcome) {
+        let Some(upstream) = self
+            .accounts
+            .load()
+            .first()
+            .map(|account| account.name.clone())
+        else {
+            return;
+        };
+        let reason = &outcome.reason[..outcome.reason.floor_char_boundary(MAX_LABEL_BYTES)];
+        let mut sums = self.by_project.lock();
+        for (category, amount) in scope.quantities.iter() {
+            let mut key = (
+                scope.project_id,
+                Settled {
+                    destination: upstream.clone(),
+                    category,
+                    fate: outcome.fate,
+                    reason: reason.to_owned(),
+                },
+            );
+            if sums.len() >= MAX_LABELS && !sums.contains_key(&key) {
+                key.0 = None;
+                key.1.reason = "other".into();
+            }
+            *sums.entry(key).or_default() += u64::from(amount);
+        }
+    }
+
+    /// Returns what has been settled at the upstream, by the id of its project.
+    pub fn by_project(&self) -> BTreeMap<(Option<u64>, Settled), u64> {
+        self.by_project.lock().clone()
     }
 
     pub fn snapshot(&self) -> Snapshot {

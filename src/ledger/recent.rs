@@ -1,4 +1,4 @@
-//! The latest entries of the books, one by one: for looking an event up, and for watching.
+//! The latest entries of the ledger, one by one: for looking an event up, and for watching.
 
 use std::borrow::Cow;
 use std::collections::VecDeque;
@@ -17,15 +17,17 @@ const KEPT: usize = 20_000;
 /// A watcher that falls further behind than this misses entries, and slows nothing.
 const WATCH_BUFFER: usize = 1024;
 
-#[derive(Debug, Clone, Serialize)]
+#[derive(Debug, Clone, Default, Serialize)]
 pub(crate) struct Entry {
     pub time_ms: u64,
     #[serde(serialize_with = "simple")]
     pub event_id: Option<Uuid>,
+    #[serde(serialize_with = "simple")]
+    pub trace_id: Option<Uuid>,
     pub project_id: Option<u64>,
     pub category: &'static str,
     pub quantity: u32,
-    /// A fate, or `queued`, `waiting` or `retrying` on the way to one.
+    /// A fate, or `queued`, `waiting`, `wanted` or `retrying` on the way to one.
     pub fate: &'static str,
     pub reason: Cow<'static, str>,
     pub rule: Option<Arc<str>>,
@@ -55,7 +57,27 @@ impl Default for Recent {
     }
 }
 
+/// Whether watchers are shown an entry.
+#[derive(Clone, Copy, PartialEq)]
+enum Broadcast {
+    Yes,
+    No,
+}
+
 impl Entry {
+    fn has_id(&self) -> bool {
+        self.event_id.is_some() || self.trace_id.is_some()
+    }
+
+    fn is_of_same_items(&self, other: &Self) -> bool {
+        match self.event_id {
+            Some(_) => self.event_id == other.event_id,
+            None => {
+                self.has_id() && (self.trace_id, self.category) == (other.trace_id, other.category)
+            }
+        }
+    }
+
     fn new(scope: OutcomeScope<'_>, fate: &'static str) -> Option<Self> {
         let is_incidental =
             |category| matches!(category, Category::Attachment | Category::AttachmentItem);
@@ -66,16 +88,12 @@ impl Entry {
         Some(Self {
             time_ms: time::millis(SystemTime::now()),
             event_id: scope.event_id,
+            trace_id: scope.trace_id,
             project_id: scope.project_id,
             category: category.name(),
             quantity,
             fate,
-            reason: Cow::Borrowed(""),
-            rule: None,
-            destination: None,
-            attempts: 0,
-            reply: None,
-            summary: Summary::default(),
+            ..Self::default()
         })
     }
 }
@@ -83,9 +101,23 @@ impl Entry {
 impl Recent {
     /// Notes a step on the way: `queued` or `waiting`, or a description for the entry that follows.
     pub fn note(&self, scope: OutcomeScope<'_>, step: &'static str, summary: Summary) {
-        if let Some(entry) = Entry::new(scope, step).filter(|entry| entry.event_id.is_some()) {
-            self.push(Entry { summary, ..entry }, false);
+        if let Some(entry) = Entry::new(scope, step).filter(Entry::has_id) {
+            self.push(Entry { summary, ..entry }, Broadcast::No);
         }
+    }
+
+    /// Notes why a trace is kept.
+    pub fn wanted(&self, trace_id: Uuid, project_id: Option<u64>, rule: Arc<str>) {
+        let entry = Entry {
+            time_ms: time::millis(SystemTime::now()),
+            trace_id: Some(trace_id),
+            project_id,
+            category: "trace",
+            fate: "wanted",
+            rule: Some(rule),
+            ..Entry::default()
+        };
+        self.push(entry, Broadcast::No);
     }
 
     pub fn retrying(&self, scope: OutcomeScope<'_>, destination: &str, attempts: Attempts<'_>) {
@@ -99,7 +131,7 @@ impl Recent {
                     reply,
                     ..entry
                 },
-                true,
+                Broadcast::Yes,
             );
         }
     }
@@ -124,16 +156,16 @@ impl Recent {
                     reply,
                     ..entry
                 },
-                true,
+                Broadcast::Yes,
             );
         }
     }
 
-    fn push(&self, entry: Entry, is_news: bool) {
+    fn push(&self, entry: Entry, broadcast: Broadcast) {
         let mut entries = self.entries.lock();
-        if is_news && self.watchers.receiver_count() > 0 {
+        if broadcast == Broadcast::Yes && self.watchers.receiver_count() > 0 {
             let described = entries.iter().rev().take(WATCH_BUFFER).find(|earlier| {
-                earlier.event_id == entry.event_id && earlier.summary != Summary::default()
+                entry.is_of_same_items(earlier) && earlier.summary != Summary::default()
             });
             let summary = described
                 .map(|earlier| earlier.summary.clone())
@@ -143,7 +175,7 @@ impl Recent {
                 ..entry.clone()
             });
         }
-        if entry.event_id.is_some() {
+        if entry.has_id() {
             if entries.len() == KEPT {
                 entries.pop_front();
             }
@@ -151,14 +183,52 @@ impl Recent {
         }
     }
 
-    /// All that is still known of one event, oldest first. Searching costs less than an index would.
-    pub fn history(&self, event_id: Uuid) -> Vec<Entry> {
-        self.entries
-            .lock()
+    /// Returns all that is still known of one event or trace, oldest first. `digits` are the hex
+    /// digits that its id starts with. Searching costs less than an index would.
+    pub fn history(&self, digits: &str) -> Vec<Entry> {
+        let Some(prefix) = u128::from_str_radix(digits, 16)
+            .ok()
+            .filter(|_| digits.len() <= 32)
+        else {
+            return Vec::new();
+        };
+        let starts_so = |id: &Uuid| id.as_u128() >> (128 - 4 * digits.len()) == prefix;
+        let entries = self.entries.lock();
+        let ids = |entry: &Entry| [entry.event_id, entry.trace_id];
+        let Some(latest) = entries.iter().rev().flat_map(ids).flatten().find(starts_so) else {
+            return Vec::new();
+        };
+        entries
             .iter()
-            .filter(|entry| entry.event_id == Some(event_id))
+            .filter(|entry| ids(entry).contains(&Some(latest)))
             .cloned()
             .collect()
+    }
+
+    /// Returns the latest entries that watchers were shown or would have been, oldest first.
+    pub fn latest(&self, count: usize) -> Vec<Entry> {
+        let entries = self.entries.lock();
+        let is_step =
+            |entry: &&Entry| matches!(entry.fate, "received" | "queued" | "waiting" | "wanted");
+        let recent = || entries.iter().rev().take(WATCH_BUFFER);
+        let described = |entry: &Entry| {
+            let earlier = recent().find(|earlier| {
+                entry.is_of_same_items(earlier) && earlier.summary != Summary::default()
+            });
+            Entry {
+                summary: earlier
+                    .map(|earlier| earlier.summary.clone())
+                    .unwrap_or_default(),
+                ..entry.clone()
+            }
+        };
+        let mut latest: Vec<_> = recent()
+            .filter(|entry| !is_step(entry))
+            .take(count)
+            .map(described)
+            .collect();
+        latest.reverse();
+        latest
     }
 
     pub fn watch(&self) -> broadcast::Receiver<Entry> {

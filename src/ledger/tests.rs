@@ -17,6 +17,7 @@ fn ledger() -> Ledger {
 
 fn scope(quantities: &Quantities, received: Duration) -> OutcomeScope<'_> {
     OutcomeScope {
+        trace_id: None,
         key: ProjectKey::NONE,
         project_id: Some(42),
         event_id: Some(Uuid::from_u128(7)),

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use super::containers::split::Remainder;
-use super::{OwnedBucket, Part, Processed, entry};
+use super::{OwnedBucket, Part, Processed, declare, entry};
 use crate::json::{Document, Id, NewValue};
 use crate::protocol::{Fate, Item, Outcome, parse_span_id};
 use crate::rules::counters::{Counter, Grant};
@@ -37,7 +37,7 @@ pub(crate) struct Answer {
     pub effect: Effect,
 }
 
-#[derive(Debug)]
+#[derive(Debug, Clone)]
 pub(crate) enum Effect {
     Drop {
         outcome: Outcome,
@@ -45,6 +45,8 @@ pub(crate) enum Effect {
     },
     /// It passes, and tells that this many like it did not.
     HeldBack(u32),
+    /// A budget has kept it with this probability.
+    Thinned(f64),
     /// A local reservoir has kept it for certain, whatever the rate of the rule after it.
     Certain,
     /// A dry run of this rule would have dropped it.
@@ -110,6 +112,7 @@ impl Processed {
                     note_held_back(event, count);
                 }
             }
+            Effect::Thinned(rate) => part.local_rate = Some(part.local_rate.unwrap_or(1.0) * rate),
             Effect::Certain => part.local_rate = None,
             Effect::Hit(rule) => self.hits.push(rule),
         }
@@ -131,6 +134,8 @@ impl Processed {
         let item_type = container.type_name().into_owned();
         let mut remainder = Remainder::of(container);
         let mut dropped_spans = foldhash::HashMap::default();
+        let header_rate = declare::header_rate(&self.header);
+        let mut thinned = None;
 
         for (position, effect) in effects {
             let Some(&id) = entries.get(position) else {
@@ -154,8 +159,15 @@ impl Processed {
                     self.drop_entry(&item_type, remainder.take(entry::size_of(value)), outcome);
                     document.remove(id);
                 }
+                Effect::Thinned(rate) => {
+                    declare::on_span(&mut document, id, header_rate, rate);
+                    thinned.get_or_insert(rate);
+                }
                 Effect::Certain | Effect::Hit(_) => {}
             }
+        }
+        if let Some(rate) = thinned {
+            part.local_rate = Some(part.local_rate.unwrap_or(1.0) * rate);
         }
         remainder.write(container, &document);
 

@@ -5,7 +5,7 @@
 
 use super::entry::set_attribute;
 use crate::json::{Document, Id, NewValue, NodeRef};
-use crate::protocol::{Envelope, TraceContext};
+use crate::protocol::{Envelope, ItemKind, TraceContext};
 use crate::rules::subjects::attribute;
 
 const CLIENT_SAMPLE_RATE: &str = "sentry.client_sample_rate";
@@ -60,4 +60,25 @@ pub(super) fn on_span(document: &mut Document<'_>, span: Id, header_rate: f64, f
         "double",
         NewValue::Float(product(before, factor)),
     );
+}
+
+/// Changes the rate that an envelope declares from `before` to `after`.
+pub(crate) fn redeclare(envelope: &mut Envelope, before: f64, after: f64) {
+    let stated = header_rate(envelope);
+    for container in envelope
+        .items
+        .iter_mut()
+        .filter(|item| item.kind() == ItemKind::Spans)
+    {
+        let text = container.payload().clone();
+        if let Ok(mut document) = Document::parse(&text)
+            && let Some(list) = document.find(Id::ROOT, "items")
+        {
+            for span in document.child_ids(list) {
+                on_span(&mut document, span, stated, after / before);
+            }
+            container.set_payload(document.to_json());
+        }
+    }
+    in_header(envelope, after / before);
 }

@@ -52,6 +52,8 @@ impl Part {
     fn sibling(&self, items: Vec<Item>) -> Self {
         Self {
             items,
+            hold: self.hold.clone(),
+            trace_id: self.trace_id,
             event_id: self.event_id,
             local_rate: self.local_rate,
             mirrors: self.mirrors.clone(),

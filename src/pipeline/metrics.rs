@@ -82,6 +82,7 @@ pub(crate) fn accept_buckets(buckets: Vec<Bucket>, context: Context<'_>) -> Proc
             .add_quotas(&project.quotas, project.scoping, context.now);
     }
     add_buckets(&mut processing, buckets);
+    processing.redact();
     processing.processed
 }
 

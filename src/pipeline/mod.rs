@@ -1,7 +1,7 @@
 //! `(envelope, policy, now) -> kept items, buckets, outcomes`. Nothing here does I/O.
 //!
 //! [`handler`] gives each item to the handler for its type, and each handler puts its items through
-//! the one [`sequence`] of rules.
+//! the one [`sequence`] of rules. [`redaction`] then searches all that is left.
 //!
 //! Invariant: every item of the envelope ends in exactly one [`Part`] or one [`Dropped`].
 //!
@@ -11,6 +11,7 @@ mod admit;
 mod as_sent;
 mod attachments;
 mod canonical;
+mod changes;
 mod claims;
 mod containers;
 mod crash;
@@ -26,12 +27,14 @@ mod normalize;
 mod old_spans;
 mod payload;
 mod processed;
+mod redaction;
 mod replays;
 mod sampling;
 mod sequence;
 mod sessions;
 #[cfg(test)]
 mod tests;
+mod traces;
 mod unread;
 
 use std::cell::{Cell, OnceCell};
@@ -42,10 +45,13 @@ use uuid::Uuid;
 
 pub(crate) use self::admit::{AdmitError, admit, check_depth, check_sizes};
 pub(crate) use self::claims::{Answer, Claim, Effect};
+pub(crate) use self::declare::redeclare;
 pub(crate) use self::footprint::{footprint, index_footprint, tree_footprint};
 pub(crate) use self::metrics::accept_buckets;
 pub(crate) use self::processed::{Dropped, OwnedBucket, Part, Processed};
 use self::sampling::SamplingDecision;
+pub(crate) use self::sampling::sampled_locally;
+pub(crate) use self::traces::{Charge, Mark};
 use crate::config::{Config, Mode};
 use crate::json::{Id, NewValue};
 use crate::policy::{Feature, Policy};
@@ -123,6 +129,7 @@ pub(crate) fn process(mut envelope: Envelope, context: Context<'_>) -> Processed
     if processing.must_read_items() {
         processing.read_header();
         handler::dispatch(&mut processing, items);
+        processing.redact();
     } else {
         // Some backends stop reading at the first item that they do not know.
         items.sort_by_key(|item| !item.kind().is_event());

@@ -2,7 +2,7 @@
 
 use bytes::Bytes;
 
-use super::{AdmitError, Detail, Processing, admit, explain};
+use super::{AdmitError, Detail, Processing, admit, changes};
 use crate::json::{Document, Id, Kind};
 use crate::protocol::Annotated;
 use crate::protocol::schema::Schema;
@@ -61,7 +61,7 @@ impl Processing<'_> {
             let after = payload.document.value(root).to_json();
             self.processed
                 .changes
-                .extend(explain::changes(item_type, &before, &after));
+                .extend(changes::between(item_type, &before, &after));
         }
     }
 

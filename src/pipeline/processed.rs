@@ -4,13 +4,14 @@ use std::sync::Arc;
 
 use uuid::Uuid;
 
-use super::explain::Change;
+use super::changes::Change;
 use super::sequence::Verdict;
-use super::{AdmitError, Claim, declare, events};
+use super::{AdmitError, Charge, Claim, Mark, declare, events};
 use crate::buckets::Bucket;
 use crate::json::NewValue;
 use crate::ledger::Report;
-use crate::protocol::{Envelope, Item, ItemKind, Outcome, ProjectKey, Quantities, Summary};
+use crate::protocol::{Envelope, Hold, Item, ItemKind, Outcome, ProjectKey, Quantities, Summary};
+use crate::redact::Findings;
 use crate::rules::limits::RateLimits;
 
 #[derive(Debug, Default)]
@@ -26,6 +27,8 @@ pub(crate) struct Processed {
     pub limits: RateLimits,
     /// The rules that matched without dropping: dry runs, and sampling rules that kept.
     pub hits: Vec<Arc<str>>,
+    pub marks: Vec<Mark>,
+    pub findings: Findings,
     /// Why a payload was dropped, if the sender is to get an error for it.
     pub refusal: Option<AdmitError>,
     /// The rate at which the envelope was sampled, if a rule decided.
@@ -41,6 +44,11 @@ pub(crate) struct Part {
     pub for_mirrors: Option<Item>,
     /// The part is only kept if these are granted.
     pub claims: Vec<Claim>,
+    pub charges: Vec<Charge>,
+    /// How it waits for the verdict on its trace, if it does.
+    pub hold: Option<Hold>,
+    /// The trace of its first entry, if it is a container.
+    pub trace_id: Option<Uuid>,
     /// An id of its own, in place of the envelope's.
     pub event_id: Option<Uuid>,
     /// The rate at which local rules sampled it.

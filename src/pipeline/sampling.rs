@@ -31,6 +31,9 @@ pub(super) struct SamplingDecision {
     outcome: Option<Outcome>,
     reservoirs: Vec<Counter>,
     pub rate: Option<f64>,
+    /// The item's random number, and the rule that compared it with the rate.
+    pub draw: Option<f64>,
+    pub rule: Option<Arc<str>>,
 }
 
 impl SamplingDecision {
@@ -41,6 +44,10 @@ impl SamplingDecision {
         } else {
             None
         }
+    }
+
+    pub fn has_reservoirs(&self) -> bool {
+        !self.reservoirs.is_empty()
     }
 
     /// Returns the claim on the reservoirs that matched, if any did.
@@ -56,13 +63,6 @@ impl SamplingDecision {
     }
 }
 
-/// Adds a hit, but only one for a run of spans.
-fn note_hit(notes: &mut Notes, rule: Arc<str>) {
-    if notes.hits.last() != Some(&rule) {
-        notes.hits.push(rule);
-    }
-}
-
 impl Processing<'_> {
     /// Returns the trace that an item belongs to. Spans from OTLP have no trace header.
     pub(super) fn trace_id_of(&self, subject: &Subject<'_>) -> Option<Uuid> {
@@ -74,7 +74,7 @@ impl Processing<'_> {
 
     /// To the next hop, local sampling must look like an SDK's. So its random number is made
     /// independent of any that a later hop derives, a later Baton included.
-    fn salted(&self, id: Uuid) -> Uuid {
+    pub(super) fn salted(&self, id: Uuid) -> Uuid {
         if let Some((last, salted)) = self.last_salted.get()
             && last == id
         {
@@ -151,9 +151,9 @@ impl Processing<'_> {
             && !trial.is_kept
             && walk.decision.is_none_or(|real| real.is_kept)
         {
-            note_hit(notes, local.sampling_name(trial.rule_id));
+            notes.hit_once(local.sampling_name(trial.rule_id));
         }
-        let outcome = Fate::Sampled.because("sample_rate");
+        let outcome = sampled_locally("");
         self.decision_of(&walk, outcome, |id| local.sampling_name(id), notes)
     }
 
@@ -257,13 +257,24 @@ impl Processing<'_> {
         };
 
         if let Some(decision) = walk.decision {
+            let rule = name_of(decision.rule_id);
             result.rate = Some(decision.rate);
+            result.draw = Some(decision.draw);
+            result.rule = Some(rule.clone());
             if !decision.is_kept {
-                result.outcome = Some(outcome.by_rule(name_of(decision.rule_id)));
+                result.outcome = Some(outcome.by_rule(rule));
             } else if self.context.detail > Detail::None {
-                note_hit(notes, name_of(decision.rule_id));
+                notes.hit_once(rule);
             }
         }
         result
+    }
+}
+
+/// Returns the outcome of an item that the local sampling rule with this name has dropped.
+pub(crate) fn sampled_locally(rule: &str) -> Outcome {
+    Outcome {
+        rule: (!rule.is_empty()).then(|| rule.into()),
+        ..Fate::Sampled.because("sample_rate")
     }
 }

@@ -5,10 +5,10 @@
 use std::sync::Arc;
 
 use super::sampling::{SampledAs, SamplingDecision};
-use super::{Claim, Part, Processing, metrics};
+use super::{Charge, Claim, Mark, Part, Processing, metrics};
 use crate::buckets::Bucket;
 use crate::json::NodeRef;
-use crate::protocol::{Category, Fate, Item, Outcome};
+use crate::protocol::{Category, Fate, Hold, Item, Outcome};
 use crate::rules::builtin::FilterInput;
 use crate::rules::counters::Counter;
 use crate::rules::subjects::{ItemFields, RuleOwner, View, span_attribute};
@@ -62,6 +62,10 @@ pub(super) struct Passed {
     pub claims: Vec<Claim>,
     /// The rate at which local rules have sampled it.
     pub local_rate: Option<f64>,
+    /// The random number by which they did.
+    pub draw: Option<f64>,
+    pub hold: Option<Hold>,
+    pub charges: Vec<Charge>,
     /// For each mirror, whether its condition holds.
     pub mirrors: Vec<bool>,
 }
@@ -69,13 +73,19 @@ pub(super) struct Passed {
 impl Passed {
     /// Returns whether the member may share a part, and so its fate, with others.
     pub fn can_join(&self, part: &Part) -> bool {
-        let is_settled = self.claims.is_empty() && part.claims.is_empty();
-        is_settled && self.mirrors == part.mirrors && self.local_rate == part.local_rate
+        let is_settled =
+            self.claims.is_empty() && part.claims.is_empty() && self.charges.is_empty();
+        is_settled
+            && self.hold == part.hold
+            && self.mirrors == part.mirrors
+            && self.local_rate == part.local_rate
     }
 
     pub fn into_part(self, items: Vec<Item>) -> Part {
         Part {
             items,
+            hold: self.hold,
+            charges: self.charges,
             claims: self.claims,
             local_rate: self.local_rate,
             mirrors: self.mirrors,
@@ -138,7 +148,17 @@ pub(super) type Verdict = Result<Passed, Stopped>;
 pub(super) struct Notes {
     /// The rules that matched without dropping.
     pub hits: Vec<Arc<str>>,
+    pub marks: Vec<Mark>,
     pub sample_rate: Option<f64>,
+}
+
+impl Notes {
+    /// Adds a hit, but only one for a run of spans.
+    pub fn hit_once(&mut self, rule: Arc<str>) {
+        if self.hits.last() != Some(&rule) {
+            self.hits.push(rule);
+        }
+    }
 }
 
 impl Processing<'_> {
@@ -163,6 +183,13 @@ impl Processing<'_> {
             } else if !self.context.policy.local.extractions.is_empty() {
                 let buckets = group.local_metrics(index, self);
                 metrics::add_buckets(self, buckets);
+            }
+        }
+        if self.has_charges() {
+            for (index, verdict) in verdicts.iter_mut().enumerate() {
+                if let Ok(passed) = verdict {
+                    self.charge(&group.subject(index, self), passed);
+                }
             }
         }
         verdicts
@@ -191,6 +218,7 @@ impl Processing<'_> {
             }
         }
         self.processed.hits.append(&mut notes.hits);
+        self.processed.marks.append(&mut notes.marks);
         self.processed.sample_rate = notes.sample_rate.or(self.processed.sample_rate);
         verdicts
     }
@@ -203,9 +231,14 @@ impl Processing<'_> {
             Step::UpstreamFilter.stops(self.filter_for_upstream(subject))?;
         }
 
+        self.mark(subject, notes);
+
         let local = self.sample_locally(subject, notes);
         notes.sample_rate = local.rate;
-        Step::LocalSampling.stops(local.dropped())?;
+        let hold = self.hold(subject, &local);
+        if hold.is_none() {
+            Step::LocalSampling.stops(local.dropped())?;
+        }
         let mut upstream = SamplingDecision::default();
         if matches!(subject.upstream_reach, Sampling | FiltersAndSampling) {
             upstream = self.sample_for_upstream(subject, notes);
@@ -213,18 +246,29 @@ impl Processing<'_> {
         if let Some(rate) = upstream.rate {
             notes.sample_rate = Some(local.rate.unwrap_or(1.0) * rate);
         }
-        Step::UpstreamSampling.stops(upstream.dropped())?;
-        Step::IndexLimit.stops(self.index_limit(subject))?;
+        if let Err(stopped) = Step::UpstreamSampling
+            .stops(upstream.dropped())
+            .and(Step::IndexLimit.stops(self.index_limit(subject)))
+        {
+            // Waiting cannot save it, so usage metrics count it only if local sampling keeps it.
+            Step::LocalSampling.stops(local.dropped())?;
+            return Err(stopped);
+        }
 
         // An error's trace header speaks for the spans of its trace, and not for the error.
         let is_error = matches!(subject.sampled_as, Some(SampledAs::Error(_)));
-        let local_rate = local.rate.filter(|&rate| rate < 1.0 && !is_error);
+        let declared_rate = hold.as_ref().map(Hold::declared_rate).or(local.rate);
+        let local_rate = declared_rate.filter(|&rate| rate < 1.0 && !is_error);
+        let draw = local.draw;
         let mut claims = Vec::from_iter(local.into_claim());
         self.throttle(subject, &mut claims);
         claims.extend(upstream.into_claim());
         Ok(Passed {
             claims,
             local_rate,
+            draw,
+            hold,
+            charges: Vec::new(),
             mirrors: self.mirrors_for(&subject.fields),
         })
     }

@@ -20,8 +20,10 @@ fn run(project: Value, local: Value, header: Value, items: Vec<Item>) -> Process
             Project::compile(&json!({"projectId": 42, "config": project}).to_string()).unwrap(),
         )
     });
-    let local = LocalRules::new(vec![RuleFile::compile("a.yml", &local).unwrap()])
-        .for_project(key, Some(42));
+    let local = LocalRules::new(vec![
+        RuleFile::compile(std::path::Path::new(""), "a.yml", &local).unwrap(),
+    ])
+    .for_project(key, Some(42));
     let policy = Policy {
         root: project.clone(),
         project,

@@ -27,6 +27,10 @@ impl LearnedLimits {
         known.merge(limits);
     }
 
+    pub fn clear(&self) {
+        self.0.write().clear();
+    }
+
     /// Returns the limits on `key` that have not expired.
     pub fn get(&self, key: ProjectKey, now: SystemTime) -> RateLimits {
         let mut limits = self.0.read().get(&key).cloned().unwrap_or_default();

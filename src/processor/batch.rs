@@ -3,44 +3,34 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use indexmap::IndexMap;
+
 use uuid::Uuid;
 
 use super::counters::Spent;
+use super::encoder::{Encoder, Route};
 use super::{AcceptError, Accepted, EnvelopeProcessor};
-use crate::config::{Config, Mirror};
 
 use crate::ledger::{Attempts, Ledger, OutcomeScope, Report};
-use crate::pipeline::{AdmitError, Dropped, OwnedBucket, Part, Processed};
+use crate::pipeline::{AdmitError, Dropped, Mark, Processed};
 use crate::protocol::auth::dsn_text;
-use crate::protocol::encoding::Encoding;
-use crate::protocol::{Category, Fate, Item, Outcome, Quantities, RequestMeta, Summary};
+use crate::redact::Findings;
+
+use crate::protocol::{Category, Fate, Outcome, Quantities, RequestMeta, Summary};
 use crate::queue::{AppendKind, Confirmation, Record, Stream, Unconfirmed};
 use crate::rules::limits::RateLimits;
 
-/// Buckets are stored in records of about this size, so that reading one takes little memory.
-const BUCKET_RECORD_BYTES: usize = 256 << 10;
-
-/// Where the kept items go next.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(super) enum Route {
-    Delivery,
-    /// They wait for their project's config. The local rules have been applied.
-    WaitingAfterLocalRules,
-    /// They wait for their project's config, and no rule has been applied.
-    Waiting,
-}
-
 pub(super) struct QueueBatch {
     pub records: Vec<(Stream, Record)>,
-    /// One for each of the first records. Those after them hold buckets, or copies for mirrors.
+    /// One for each of the first records. Those after them hold buckets, marks or copies for mirrors.
     queued: Vec<Queued>,
     dropped: Vec<Dropped>,
     reports: Vec<(Report, u64)>,
     hits: Vec<Arc<str>>,
+    marks: Vec<Mark>,
+    findings: Findings,
     limits: RateLimits,
     refusal: Option<AdmitError>,
-    spent: Vec<Spent>,
+    spent: Spent,
     sender: RequestMeta,
     event_id: Option<Uuid>,
     /// What was counted as received when the envelope began to wait.
@@ -54,99 +44,19 @@ struct Queued {
     mirrors: Vec<String>,
 }
 
-fn is_wanted_by(mirror: &Mirror, record: &Record) -> bool {
-    let has_project = |ids: &Vec<u64>| record.sender.project_id.is_some_and(|id| ids.contains(&id));
-    let has_category = |names: &Vec<String>| {
-        let mut categories = record
-            .quantities
-            .iter()
-            .map(|(category, _)| category.name());
-        categories.any(|category| names.iter().any(|name| name == category))
-    };
-    mirror.projects.as_ref().is_none_or(has_project)
-        && mirror.categories.as_ref().is_none_or(has_category)
-}
-
-/// Turns the parts of one envelope into records.
-struct Encoder<'a> {
-    config: &'a Config,
-    sender: &'a RequestMeta,
-    route: Route,
-    encoding: Encoding,
-    /// The records of the parts for mirrors, where those differ from the upstream's.
-    copies: Vec<(Stream, Record)>,
-}
-
-impl Encoder<'_> {
-    /// Returns the record of a part, and the names of the mirrors that get the part.
-    fn record_of(
-        &mut self,
-        processed: &Processed,
-        part: &mut Part,
-    ) -> ((Stream, Record), Vec<String>) {
-        let monitor = part.monitor();
-        let mut envelope = processed.envelope_of(part);
-        let mut record = Record::new(self.sender.clone(), Item::total(&envelope.items), "");
-        record.event_id = envelope.event_id();
-        record.monitor = monitor;
-        if self.route != Route::Delivery {
-            record.has_passed_local_rules = self.route == Route::WaitingAfterLocalRules;
-            return (
-                (
-                    Stream::Waiting,
-                    record.with_envelope(&envelope, Encoding::Zstd),
-                ),
-                Vec::new(),
-            );
-        }
-
-        let mut mirrors = Vec::new();
-        for (mirror, &meets_condition) in self.config.destinations.iter().zip(&part.mirrors) {
-            if meets_condition && is_wanted_by(mirror, &record) {
-                mirrors.push(mirror.name.clone());
-            }
-        }
-        let mut record = record.with_envelope(&envelope, self.encoding);
-        match part.for_mirrors.take() {
-            Some(item) if !mirrors.is_empty() => {
-                envelope.items[0] = item;
-                let copy = Record {
-                    destinations: mirrors.clone(),
-                    ..record.clone()
-                };
-                self.copies
-                    .push((copy.stream(), copy.with_envelope(&envelope, self.encoding)));
-            }
-            _ => record.destinations.extend(mirrors.iter().cloned()),
-        }
-        ((record.stream(), record), mirrors)
-    }
-
-    fn bucket_records(&self, buckets: Vec<OwnedBucket>) -> Vec<(Stream, Record)> {
-        let mut by_owner = IndexMap::<_, Vec<_>>::new();
-        for owned in buckets {
-            by_owner
-                .entry((owned.key, owned.project_id))
-                .or_default()
-                .push(owned.bucket);
-        }
-        let mut records = Vec::new();
-        for ((key, project_id), buckets) in by_owner {
-            for batch in crate::buckets::Bucket::into_batches(buckets, BUCKET_RECORD_BYTES) {
-                let sender = RequestMeta::anonymous(key, project_id, self.sender.received_at);
-                let body = serde_json::to_vec(&batch).unwrap_or_default();
-                records.push((
-                    Stream::Buckets,
-                    Record::new(sender, Quantities::default(), body),
-                ));
-            }
-        }
-        records
-    }
-}
-
 impl QueueBatch {
     pub fn new(
+        processor: &EnvelopeProcessor,
+        processed: Processed,
+        sender: RequestMeta,
+        route: Route,
+    ) -> Self {
+        Self::under(&processor.config.get(), processor, processed, sender, route)
+    }
+
+    /// `config` is the one under which the envelope was processed.
+    pub fn under(
+        config: &crate::config::Config,
         processor: &EnvelopeProcessor,
         mut processed: Processed,
         mut sender: RequestMeta,
@@ -165,10 +75,9 @@ impl QueueBatch {
             processed.header.set_header("dsn", &dsn);
         }
 
-        let config = processor.config.get();
-        let encoding = processor.upstream.encoding(&config);
+        let encoding = processor.upstream.encoding(config);
         let mut encoder = Encoder {
-            config: &config,
+            config,
             sender: &sender,
             route,
             encoding,
@@ -186,7 +95,10 @@ impl QueueBatch {
         }
         records.append(&mut encoder.copies);
         records.extend(encoder.bucket_records(processed.buckets));
+        records.extend(encoder.mark_record(&processed.marks));
         Self {
+            marks: processed.marks,
+            findings: processed.findings,
             records,
             queued,
             dropped: processed.dropped,
@@ -194,7 +106,7 @@ impl QueueBatch {
             hits: processed.hits,
             limits: processed.limits,
             refusal: processed.refusal,
-            spent: Vec::new(),
+            spent: Spent::default(),
             sender,
             event_id: processed.header.event_id(),
             counted_before: Quantities::default(),
@@ -202,7 +114,7 @@ impl QueueBatch {
     }
 
     /// Notes the counts that the batch has used up, so that a failed append can give them back.
-    pub fn with_spent(self, spent: Vec<Spent>) -> Self {
+    pub fn with_spent(self, spent: Spent) -> Self {
         Self { spent, ..self }
     }
 
@@ -288,6 +200,13 @@ impl QueueBatch {
             ledger.settle_everywhere(scope, &Fate::Aggregated.because("converted"));
         }
 
+        self.record_marks(processor);
+        if !self.findings.is_empty() {
+            ledger
+                .findings
+                .lock()
+                .merge(std::mem::take(&mut self.findings));
+        }
         self.record_dropped(ledger);
         self.record_queued(ledger);
         for rule in &self.hits {
@@ -295,6 +214,19 @@ impl QueueBatch {
         }
         for (report, quantity) in self.reports.drain(..) {
             ledger.reports.add(report, quantity);
+        }
+    }
+
+    /// A rule of `keepTraces` has one hit for each trace that it is the first to want.
+    fn record_marks(&mut self, processor: &EnvelopeProcessor) {
+        for mark in std::mem::take(&mut self.marks) {
+            if !processor.traces.mark(mark.trace_id) {
+                continue;
+            }
+            processor.ledger.hit(&mark.rule, 1);
+            if let Some(recent) = &processor.ledger.recent {
+                recent.wanted(mark.trace_id, self.sender.project_id, mark.rule);
+            }
         }
     }
 
@@ -350,7 +282,8 @@ impl QueueBatch {
     }
 
     pub fn refund(&self, processor: &EnvelopeProcessor) {
-        processor.counters.refund(&self.spent);
+        processor.counters.refund(&self.spent.of_counters);
+        processor.budgets.refund(&self.spent.of_budgets);
     }
 
     /// Settles the records that an append has lost, since no destination ever will.

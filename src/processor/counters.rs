@@ -1,22 +1,33 @@
 //! Answers the pipeline's claims, from this node's counts or from those shared through Redis.
 
+use std::path::Path;
 use std::sync::Arc;
 use std::time::SystemTime;
 
 use parking_lot::Mutex;
 
+use super::budgets::Spending;
 use super::redis::SharedCounts;
+use super::slot_file::{SlotFile, SlotFileError};
 use crate::pipeline::{Answer, Claim, Effect, Processed};
 use crate::protocol::time;
 use crate::rules::counters::{Counter, CounterTable, Grant};
 
 pub(crate) struct Counters {
     table: Mutex<CounterTable>,
+    pub(super) file: Option<SlotFile<3>>,
     shared: Option<Arc<SharedCounts>>,
 }
 
-/// One count that an item has used up.
+/// All that the items of one envelope have used up.
+#[derive(Default)]
 pub(super) struct Spent {
+    pub of_counters: Vec<Count>,
+    pub of_budgets: Vec<Spending>,
+}
+
+/// One count that an item has used up.
+pub(super) struct Count {
     counter: Counter,
     /// How many denied items the granted one tells of.
     held_back: u32,
@@ -27,7 +38,7 @@ pub(super) struct Spent {
 #[derive(Default)]
 pub(super) struct Answers {
     pub effects: Vec<Answer>,
-    pub spent: Vec<Spent>,
+    pub spent: Spent,
 }
 
 fn now() -> u64 {
@@ -35,11 +46,32 @@ fn now() -> u64 {
 }
 
 impl Counters {
-    pub fn new(shared: Option<Arc<SharedCounts>>) -> Self {
-        Self {
-            table: Mutex::default(),
+    /// Without a folder, the counts last as long as the process, or as long as Redis has them.
+    pub fn open(
+        folder: Option<&Path>,
+        shared: Option<Arc<SharedCounts>>,
+    ) -> Result<Self, SlotFileError> {
+        let mut table = CounterTable::default();
+        let now = now();
+        let restore = |number, slot| table.restore(number, slot, now);
+        let file = folder
+            .map(|folder| SlotFile::open(&folder.join("counts"), restore))
+            .transpose()?;
+        Ok(Self {
+            table: Mutex::new(table),
+            file,
             shared,
+        })
+    }
+
+    /// Changes one count, and saves it.
+    fn update<T>(&self, change: impl FnOnce(&mut CounterTable, u64) -> T) -> T {
+        let mut table = self.table.lock();
+        let result = change(&mut table, now());
+        if let Some((file, (number, slot))) = self.file.as_ref().zip(table.last_used()) {
+            file.write(number, slot);
         }
+        result
     }
 
     /// Returns whether Redis answered when it was last asked, or `None` without Redis.
@@ -58,7 +90,8 @@ impl Counters {
                 if dropped_entry == Some(entry) {
                     continue;
                 }
-                let grant = Box::pin(self.answer_claim(&claim, &mut answers.spent)).await;
+                let grant =
+                    Box::pin(self.answer_claim(&claim, &mut answers.spent.of_counters)).await;
                 if let Some(effect) = claim.effect(grant) {
                     if matches!(effect, Effect::Drop { .. }) {
                         dropped_entry = Some(entry);
@@ -75,7 +108,7 @@ impl Counters {
         answers
     }
 
-    async fn answer_claim(&self, claim: &Claim, spent: &mut Vec<Spent>) -> Grant {
+    async fn answer_claim(&self, claim: &Claim, spent: &mut Vec<Count>) -> Grant {
         let Some(id) = claim.shared_verdict else {
             return self.count(claim, spent).await;
         };
@@ -98,23 +131,24 @@ impl Counters {
             return known;
         }
         let verdict = self.shared.as_ref()?.recall(id).await?;
-        self.table.lock().remember(id, verdict, now());
+        self.update(|table, now| table.remember(id, verdict, now));
         Some(verdict)
     }
 
     pub(super) async fn remember(&self, id: u64, verdict: bool) {
-        self.table.lock().remember(id, verdict, now());
+        self.update(|table, now| table.remember(id, verdict, now));
         if let Some(shared) = &self.shared {
             shared.remember(id, verdict).await;
         }
     }
 
-    async fn count(&self, claim: &Claim, spent: &mut Vec<Spent>) -> Grant {
+    async fn count(&self, claim: &Claim, spent: &mut Vec<Count>) -> Grant {
         for &counter in &claim.counters {
             let shared_grant = self.claim_shared(counter).await;
-            let grant = shared_grant.unwrap_or_else(|| self.table.lock().claim(counter, now()));
+            let grant =
+                shared_grant.unwrap_or_else(|| self.update(|table, now| table.claim(counter, now)));
             if let Grant::Granted { held_back } = grant {
-                spent.push(Spent {
+                spent.push(Count {
                     counter,
                     held_back,
                     is_shared: shared_grant.is_some(),
@@ -132,21 +166,19 @@ impl Counters {
             return None;
         }
         let answer = shared.claim(counter).await?;
-        Some(
-            self.table
-                .lock()
-                .follow(counter, answer.count, now() + answer.seconds_left, now()),
-        )
+        Some(self.update(|table, now| {
+            table.follow(counter, answer.count, now + answer.seconds_left, now)
+        }))
     }
 
-    pub(super) fn refund(&self, spent: &[Spent]) {
-        for &Spent {
+    pub(super) fn refund(&self, spent: &[Count]) {
+        for &Count {
             counter,
             held_back,
             is_shared,
         } in spent
         {
-            self.table.lock().refund(counter, held_back, now());
+            self.update(|table, now| table.refund(counter, held_back, now));
             if is_shared && let Some(shared) = self.shared.clone() {
                 tokio::spawn(async move { shared.refund(counter).await });
             }
@@ -160,20 +192,38 @@ mod tests {
 
     use super::*;
 
+    #[test]
+    fn counts_and_verdicts_outlast_the_process() {
+        let folder = tempfile::tempdir().unwrap();
+        let open = || Counters::open(Some(folder.path()), None).unwrap();
+        let counter = Counter::new(["rule"], 1, 3600);
+        let claim = |counters: &Counters| counters.update(|table, now| table.claim(counter, now));
+        let first = open();
+        assert_eq!(claim(&first), Grant::Granted { held_back: 0 });
+        first.update(|table, now| table.remember(7, true, now));
+
+        let second = open();
+        assert_eq!(claim(&second), Grant::Denied);
+        assert_eq!(second.table.lock().recall(7, now()), Some(true));
+    }
+
     #[tokio::test]
     async fn a_count_that_redis_never_saw_is_not_taken_back_there() {
         let server = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
         let config =
             serde_json::json!({"url": format!("redis://{}", server.local_addr().unwrap())});
-        let counters =
-            Counters::new(SharedCounts::of(&serde_json::from_value(config).unwrap()).unwrap());
+        let counters = Counters::open(
+            None,
+            SharedCounts::of(&serde_json::from_value(config).unwrap()).unwrap(),
+        )
+        .unwrap();
         let counter = Counter::new(["rule"], 1, 60);
         assert_eq!(
             counters.table.lock().claim(counter, now()),
             Grant::Granted { held_back: 0 }
         );
 
-        counters.refund(&[Spent {
+        counters.refund(&[Count {
             counter,
             held_back: 0,
             is_shared: false,

@@ -1,16 +1,25 @@
 //! Takes a parsed envelope through the pipeline, into the queue and into the ledger.
 
 mod batch;
+mod budgets;
+mod charges;
 mod counters;
+mod encoder;
 mod redis;
+mod slot_file;
+mod traces;
+mod upkeep;
 mod waiting;
 
 use std::sync::Arc;
 use std::time::{Duration, Instant, SystemTime};
 
-use self::batch::{QueueBatch, Route};
+use self::batch::QueueBatch;
+pub(crate) use self::budgets::Budgets;
 pub(crate) use self::counters::Counters;
+use self::encoder::Route;
 pub(crate) use self::redis::SharedCounts;
+pub(crate) use self::traces::WantedTraces;
 pub(crate) use self::waiting::WaitingRoom;
 use crate::blocking::{offload, yield_once};
 use crate::buckets::Bucket;
@@ -18,7 +27,7 @@ use crate::config::{Config, LiveConfig, OnRateLimit};
 use crate::ledger::Ledger;
 use crate::pipeline::{self, AdmitError, Context, Detail, Processed};
 use crate::policy::{Lookup, Policies, Policy};
-use crate::protocol::{Envelope, ItemKind, Outcome, ProjectKey, RequestMeta, TraceContext};
+use crate::protocol::{Envelope, Hold, ItemKind, Outcome, ProjectKey, RequestMeta, TraceContext};
 use crate::queue::{AppendError, Queue};
 use crate::rules::limits::RateLimits;
 use crate::upstream::Upstream;
@@ -36,6 +45,8 @@ pub(crate) struct EnvelopeProcessor {
     pub queue: Queue,
     pub upstream: Arc<Upstream>,
     pub counters: Arc<Counters>,
+    pub budgets: Arc<Budgets>,
+    pub traces: Arc<WantedTraces>,
     pub waiting: WaitingRoom,
 }
 
@@ -107,7 +118,7 @@ impl EnvelopeProcessor {
             return Box::pin(self.wait_for_config(envelope, sender)).await;
         };
         let batch = self
-            .process(envelope, sender, policy, Route::Delivery)
+            .process(envelope, sender, policy, Route::Delivery, None)
             .await;
         batch.enqueue(self).await
     }
@@ -123,7 +134,7 @@ impl EnvelopeProcessor {
         let size = buckets.iter().map(Bucket::cost).sum();
         let this = self.clone();
         let batch = offload(size, move || {
-            let processed = this.with_context(&sender, &policy, |context| {
+            let processed = this.with_context(&this.config.get(), &sender, &policy, |context| {
                 pipeline::accept_buckets(buckets, context)
             });
             QueueBatch::new(&this, processed, sender, Route::Delivery)
@@ -195,16 +206,16 @@ impl EnvelopeProcessor {
 
     fn with_context<T>(
         &self,
+        config: &Config,
         sender: &RequestMeta,
         policy: &Policy,
         work: impl FnOnce(Context<'_>) -> T,
     ) -> T {
-        let config = self.config.get();
         work(Context {
-            config: &config,
+            config,
             sender,
             policy,
-            learned: &self.limits_at_ingest(sender, &config),
+            learned: &self.limits_at_ingest(sender, config),
             public_key: self
                 .upstream
                 .credentials
@@ -220,33 +231,48 @@ impl EnvelopeProcessor {
     }
 
     /// Runs the pipeline, settles its claims, and encodes what is kept.
+    ///
+    /// `earlier_hold` is what the local rules decided before the envelope waited for its config.
     async fn process(
         self: &Arc<Self>,
         envelope: Envelope,
         mut sender: RequestMeta,
         policy: Policy,
         route: Route,
+        earlier_hold: Option<Box<Hold>>,
     ) -> QueueBatch {
+        let rules = policy.local.clone();
         sender.project_id = policy.project_id().or(sender.project_id);
         let size = work_size(&envelope);
         let this = self.clone();
-        let (mut processed, sender) = offload(size, move || {
-            let processed = this.with_context(&sender, &policy, |context| {
+        let (mut processed, sender, config) = offload(size, move || {
+            // One config holds to the end, since the parts name mirrors by their place in it.
+            let config = this.config.get();
+            let processed = this.with_context(&config, &sender, &policy, |context| {
                 pipeline::process(envelope, context)
             });
             policy.local.remove_from(&mut sender);
-            (processed, sender)
+            (processed, sender, config)
         })
         .await;
         if size <= SMALL_BYTES {
             yield_once().await;
         }
 
-        let answers = self.counters.answer(&mut processed).await;
+        if let Some(hold) = earlier_hold {
+            for part in &mut processed.parts {
+                part.hold = Some(Hold::clone(&hold));
+            }
+        }
+
+        let mut answers = self.counters.answer(&mut processed).await;
+        if !rules.budgets.is_empty() {
+            Box::pin(self.answer_charges(&mut processed, &rules, &mut answers)).await;
+        }
         let this = self.clone();
         offload(size, move || {
             processed.resolve(answers.effects);
-            QueueBatch::new(&this, processed, sender, route).with_spent(answers.spent)
+            QueueBatch::under(&config, &this, processed, sender, route).with_spent(answers.spent)
         })
         .await
     }

@@ -1,4 +1,6 @@
-//! Counts that several nodes share through Redis.
+//! Counts, budgets and marks that several nodes share through Redis.
+
+use std::ops::Range;
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -32,6 +34,59 @@ const REFUND: &str = "
     if tonumber(redis.call('GET', KEYS[1]) or 0) > 0 then redis.call('DECR', KEYS[1]) end
     return 0";
 
+/// Adds a node's debt to what all have leased, and grants it what is wanted of the rest. Notes its
+/// demand, and sums that of the nodes which were heard of in the last ten seconds.
+const LEASE: &str = "
+    local limit, wanted, debt, known = tonumber(ARGV[1]), tonumber(ARGV[2]), tonumber(ARGV[3]), tonumber(ARGV[4])
+    local total = math.max(tonumber(redis.call('HGET', KEYS[1], 'total') or 0) + debt, known)
+    local granted = math.max(math.min(wanted, limit - total), 0)
+    local now = tonumber(redis.call('TIME')[1])
+    redis.call('HSET', KEYS[1], 'total', string.format('%d', total + granted), ARGV[5], now .. ' ' .. ARGV[6])
+    redis.call('EXPIRE', KEYS[1], ARGV[7])
+    local fields, demand = redis.call('HGETALL', KEYS[1]), 0
+    for i = 1, #fields, 2 do
+        local at, own = string.match(fields[i + 1], '(%S+) (%S+)')
+        if at and now - tonumber(at) > 10 then redis.call('HDEL', KEYS[1], fields[i])
+        elseif at then demand = demand + tonumber(own) end
+    end
+    return {granted, total + granted, tostring(demand)}";
+
+/// Appends a node's marks to a stream, and returns a new cursor with the marks after the old one.
+const EXCHANGE_MARKS: &str = "
+    if ARGV[1] ~= '' then
+        redis.call('XADD', KEYS[1], 'MAXLEN', '~', 5000, '*', 'ids', ARGV[1])
+        redis.call('EXPIRE', KEYS[1], 3600)
+    end
+    local found = redis.call('XREAD', 'COUNT', 2048, 'STREAMS', KEYS[1], ARGV[2])
+    local cursor, marks, bytes = ARGV[2], {}, 0
+    for _, entry in ipairs(found and found[1][2] or {}) do
+        cursor, bytes = entry[1], bytes + #entry[2][2]
+        table.insert(marks, entry[2][2])
+        if bytes > 262144 then break end
+    end
+    return {cursor, table.concat(marks)}";
+
+pub(super) struct LeaseRequest {
+    pub id: u64,
+    pub period: Range<u64>,
+    pub limit: u64,
+    pub wanted: u64,
+    /// What this node has spent beyond its leases.
+    pub debt: u64,
+    /// What this node knows to have been spent. It restores the count if Redis has lost that.
+    pub known_total: u64,
+    /// How much this node is offered a second.
+    pub demand: f64,
+}
+
+pub(super) struct LeaseAnswer {
+    pub granted: u64,
+    /// What all nodes have leased.
+    pub total: u64,
+    /// This node's part of all demand.
+    pub share: f64,
+}
+
 #[derive(Debug, thiserror::Error)]
 #[error("redis.url: {0}")]
 pub(crate) struct RedisUrlError(RedisError);
@@ -49,6 +104,10 @@ pub(crate) struct SharedCounts {
     timeout: Duration,
     connection: Arc<tokio::sync::Mutex<Option<MultiplexedConnection>>>,
     failed_at: Mutex<Option<Instant>>,
+    /// The name of this process among those that share a budget.
+    node: String,
+    /// Held around each request for a lease, so that no debt is paid twice.
+    pub(super) lease_turn: tokio::sync::Mutex<()>,
 }
 
 /// What Redis answers to a claim.
@@ -69,6 +128,8 @@ impl SharedCounts {
             timeout: config.timeout_ms.get(),
             connection: Arc::default(),
             failed_at: Mutex::default(),
+            node: uuid::Uuid::new_v4().simple().to_string(),
+            lease_turn: tokio::sync::Mutex::default(),
         })))
     }
 
@@ -102,6 +163,55 @@ impl SharedCounts {
             .arg("EX")
             .arg(VERDICT_SECONDS);
         self.query::<()>(&command).await;
+    }
+
+    pub(super) async fn lease(&self, request: &LeaseRequest) -> Option<LeaseAnswer> {
+        /// A node that has been idle still gets this share, so that its first items can pass.
+        const LEAST_SHARE: f64 = 0.01;
+
+        let LeaseRequest { id, period, .. } = request;
+        let mut command = redis::cmd("EVAL");
+        command
+            .arg(LEASE)
+            .arg(1)
+            .arg(format!("baton:v1:budget:{id:016x}:{}", period.start));
+        command.arg(&[
+            request.limit,
+            request.wanted,
+            request.debt,
+            request.known_total,
+        ]);
+        command
+            .arg(&self.node)
+            .arg(request.demand)
+            .arg(period.end - period.start);
+        let (granted, total, all_demand): (u64, u64, f64) = self.query(&command).await?;
+        let share = if all_demand > 0.0 {
+            (request.demand / all_demand).clamp(LEAST_SHARE, 1.0)
+        } else {
+            1.0
+        };
+        Some(LeaseAnswer {
+            granted,
+            total,
+            share,
+        })
+    }
+
+    pub(super) async fn exchange_marks(
+        &self,
+        own: &[u8],
+        cursor: &str,
+    ) -> Option<(String, Vec<u8>)> {
+        self.query(
+            redis::cmd("EVAL")
+                .arg(EXCHANGE_MARKS)
+                .arg(1)
+                .arg("baton:v1:marks")
+                .arg(own)
+                .arg(cursor),
+        )
+        .await
     }
 
     /// Runs a command. Returns `None` while Redis is slow or gone.

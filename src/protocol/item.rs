@@ -258,6 +258,10 @@ impl Item {
         self
     }
 
+    pub(crate) fn replace_headers(&mut self, headers: Document<'static>) {
+        self.headers = headers;
+    }
+
     pub(crate) fn remove_header(&mut self, name: &str) {
         self.headers.take(Id::ROOT, name);
     }

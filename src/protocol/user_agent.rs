@@ -1,10 +1,10 @@
 //! Names the browser behind a `User-Agent`, by the family names of ua-parser.
 //!
-//! It knows the families that filters name and their close kin. Many browsers and apps add their
-//! own product to a Chrome or Safari string; for those it says nothing rather than guess, which
-//! leaves the verdict to the next hop.
+//! It knows the browsers and apps that people use; ua-parser's own rules would take tens of megabytes
+//! once compiled. Where a string has a word that it does not know, it says nothing rather than guess,
+//! so that no filter drops what belongs to another family.
 
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 
 use crate::memo::Memo;
 
@@ -16,7 +16,7 @@ pub(crate) struct Browser {
 }
 
 /// Products that say nothing about which browser it is.
-const COMMON_PRODUCTS: [&str; 12] = [
+const COMMON_PRODUCTS: [&str; 18] = [
     "Mozilla",
     "AppleWebKit",
     "Gecko",
@@ -29,10 +29,36 @@ const COMMON_PRODUCTS: [&str; 12] = [
     "Presto",
     "NT",
     "Trident",
+    "Opera",
+    "OPR",
+    "Edg",
+    "Edge",
+    "EdgA",
+    "EdgiOS",
 ];
 
-/// Products that settle the family, on a desktop and on a phone.
-const TELLING_PRODUCTS: [(&str, &str, &str); 16] = [
+/// The words that a desktop browser puts between brackets by itself. Any other names a program that
+/// embeds the browser, such as a mail client or a monitor.
+const SYSTEM_WORDS: &str = "
+    compatible msie windows nt win wow x trident rv touch arm u i amd ia aarch ppc intel macintosh
+    mac os linux ubuntu fedora debian cros freebsd openbsd netbsd sunos khtml like gecko net clr c
+    e slcc media center pc tablet infopath sv mach o armv l xp ce";
+
+/// Each row has a marker that is followed by a version, the family, and that on a phone if it differs.
+static MARKERS: LazyLock<Vec<[&str; 3]>> = LazyLock::new(|| {
+    let rows = include_str!("browsers.tsv")
+        .lines()
+        .filter(|line| !line.starts_with('#'));
+    let columns_of = |row: &'static str| {
+        let (marker, families) = row.split_once('\t')?;
+        let (desktop, phone) = families.split_once('\t').unwrap_or((families, families));
+        Some([marker, desktop, phone])
+    };
+    rows.filter_map(columns_of).collect()
+});
+
+/// Products that name a browser which others embed in turn, with its family on a desktop and on a phone.
+const EMBEDDED: [(&str, &str, &str); 8] = [
     ("Opera Mini/", "Opera Mini", "Opera Mini"),
     ("OPR/", "Opera", "Opera Mobile"),
     ("Edg/", "Edge", "Edge Mobile"),
@@ -41,14 +67,6 @@ const TELLING_PRODUCTS: [(&str, &str, &str); 16] = [
     ("EdgiOS/", "Edge Mobile", "Edge Mobile"),
     ("IEMobile/", "IE Mobile", "IE Mobile"),
     ("IEMobile ", "IE Mobile", "IE Mobile"),
-    ("SamsungBrowser/", "Samsung Internet", "Samsung Internet"),
-    ("CriOS/", "Chrome Mobile iOS", "Chrome Mobile iOS"),
-    ("FxiOS/", "Firefox iOS", "Firefox iOS"),
-    ("HeadlessChrome/", "HeadlessChrome", "HeadlessChrome"),
-    ("Electron/", "Electron", "Electron"),
-    ("python-requests/", "Python Requests", "Python Requests"),
-    ("curl/", "curl", "curl"),
-    ("okhttp/", "okhttp", "okhttp"),
 ];
 
 impl Browser {
@@ -64,72 +82,83 @@ impl Browser {
             return None;
         }
         let is_mobile = agent.contains("Mobi") || agent.contains("Tablet;");
-        let after = |marker, family| {
-            version_after(agent, marker).map(|version| Self {
-                family,
-                version: version.into(),
-            })
+        let by_marker = |(marker, desktop, phone)| {
+            Self::after(agent, marker, if is_mobile { phone } else { desktop })
         };
-        let mut telling = TELLING_PRODUCTS.iter();
-        let told = telling.find_map(|&(marker, desktop, phone)| {
-            after(marker, if is_mobile { phone } else { desktop })
-        });
-        if let Some(mut told) = told {
-            if told.family == "Python Requests" {
-                told.version = first_numbers(&told.version, 2).into();
+        if let Some(mut named) = MARKERS.iter().find_map(|&row| by_marker(row.into())) {
+            if named.family == "Python Requests" {
+                named.version = first_numbers(&named.version, 2).into();
             }
-            return Some(told);
+            return Some(named);
         }
+        if has_other_product(agent) || has_other_comment(agent) {
+            return None;
+        }
+        EMBEDDED
+            .into_iter()
+            .find_map(by_marker)
+            .or_else(|| Self::by_engine(agent, is_mobile))
+    }
+
+    fn after(agent: &str, marker: &str, family: &'static str) -> Option<Self> {
+        version_after(agent, marker).map(|version| Self {
+            family,
+            version: version.into(),
+        })
+    }
+
+    /// Names a browser that has no product of its own beside those which all share.
+    fn by_engine(agent: &str, is_mobile: bool) -> Option<Self> {
+        let after = |marker, family| Self::after(agent, marker, family);
+        let either = |desktop, phone| if is_mobile { phone } else { desktop };
         if agent.contains("Opera") {
-            let family = if is_mobile { "Opera Mobile" } else { "Opera" };
+            let family = if agent.contains("Opera Tablet") {
+                "Opera Tablet"
+            } else {
+                either("Opera", "Opera Mobile")
+            };
             return ["Version/", "Opera/", "Opera "]
                 .into_iter()
                 .find_map(|marker| after(marker, family));
         }
-        if !agent.starts_with("Mozilla/") || agent.contains("http") || has_other_product(agent) {
+        if !agent.starts_with("Mozilla/") || is_preview(agent) {
             return None;
         }
         // Compatibility view lowers the `MSIE` number, but not the engine's.
-        let engine = version_after(agent, "Trident/")
-            .and_then(|engine| engine.split('.').next()?.parse::<usize>().ok());
-        if let Some(&version) = engine
-            .and_then(|engine| ["8.0", "9.0", "10.0", "11.0", "11.0"].get(engine.checked_sub(4)?))
-        {
-            return Some(Self {
+        let by_trident =
+            match version_after(agent, "Trident/").and_then(|engine| engine.split('.').next()) {
+                Some("4") => Some("8.0"),
+                Some("5") => Some("9.0"),
+                Some("6") => Some("10.0"),
+                Some("7" | "8") => Some("11.0"),
+                _ => None,
+            };
+        let is_web_view = agent.contains("; wv)") || agent.contains("Version/");
+        let chrome = if is_web_view {
+            "Chrome Mobile WebView"
+        } else {
+            either("Chrome", "Chrome Mobile")
+        };
+        let is_apple_phone = ["iPhone", "iPad", "iPod"]
+            .iter()
+            .any(|device| agent.contains(device));
+        let is_desktop = agent.contains("Macintosh") || agent.contains("Windows");
+        let safari = match (agent.contains("Safari/"), is_apple_phone) {
+            (true, true) => Some("Mobile Safari"),
+
+            (true, false) if is_desktop => Some("Safari"),
+            _ => None,
+        };
+        by_trident
+            .map(|version| Self {
                 family: "IE",
                 version: version.into(),
-            });
-        }
-        let chrome = match is_mobile {
-            _ if agent.contains("; wv)") || agent.contains("Version/") => "Chrome Mobile WebView",
-            true => "Chrome Mobile",
-            false => "Chrome",
-        };
-        after("MSIE ", "IE")
-            .or_else(|| {
-                after(
-                    "Firefox/",
-                    if is_mobile {
-                        "Firefox Mobile"
-                    } else {
-                        "Firefox"
-                    },
-                )
             })
+            .or_else(|| after("MSIE ", "IE"))
+            .or_else(|| after("Firefox/", either("Firefox", "Firefox Mobile")))
             .or_else(|| after("Chrome/", chrome))
             .or_else(|| after("Android ", "Android"))
-            .or_else(|| {
-                let is_apple_phone = ["iPhone", "iPad", "iPod"]
-                    .iter()
-                    .any(|device| agent.contains(device));
-                let is_desktop = agent.contains("Macintosh") || agent.contains("Windows");
-                let family = if is_apple_phone {
-                    "Mobile Safari"
-                } else {
-                    is_desktop.then_some("Safari")?
-                };
-                after("Version/", family).filter(|_| agent.contains("Safari/"))
-            })
+            .or_else(|| after("Version/", safari?))
     }
 
     pub fn major(&self) -> Option<u32> {
@@ -164,7 +193,59 @@ fn has_other_product(agent: &str) -> bool {
     let mut products = agent
         .split(is_between_products)
         .filter_map(|product| product.split('/').next());
-    products.any(|name| !name.is_empty() && !COMMON_PRODUCTS.contains(&name))
+    products.any(|name| name.contains(char::is_alphabetic) && !COMMON_PRODUCTS.contains(&name))
+}
+
+/// Nightly builds of WebKit and betas of Firefox are families of their own.
+fn is_preview(agent: &str) -> bool {
+    let version_of = |marker| {
+        agent
+            .split_once(marker)
+            .and_then(|(_, rest)| rest.split(' ').next())
+            .unwrap_or_default()
+    };
+    version_of("AppleWebKit/").ends_with('+') || version_of("Firefox/").contains(['a', 'b'])
+}
+
+/// A phone names its model between the brackets, so there only the marks of a program count.
+fn has_other_comment(agent: &str) -> bool {
+    if [
+        "Android",
+        "iPhone",
+        "iPad",
+        "iPod",
+        "Windows Phone",
+        "Opera M",
+    ]
+    .iter()
+    .any(|phone| agent.contains(phone))
+    {
+        return [
+            "http",
+            "www.",
+            "@",
+            "bot",
+            "Bot",
+            "spider",
+            "; compatible",
+            "Tool/",
+            "Google ",
+        ]
+        .iter()
+        .any(|mark| agent.contains(mark));
+    }
+    let comments = agent
+        .split('(')
+        .skip(1)
+        .filter_map(|rest| rest.split(')').next());
+    let mut words = comments.flat_map(|comment| comment.split(|c: char| !c.is_alphabetic()));
+    // A word of two letters is a language or a country.
+    words.any(|word| {
+        word.len() > 2
+            && !SYSTEM_WORDS
+                .split_whitespace()
+                .any(|known| known.eq_ignore_ascii_case(word))
+    })
 }
 
 /// The release of Windows on a desktop. From 10 on, all give the same kernel version.
@@ -226,6 +307,20 @@ mod tests {
                 webkit(
                     "Windows NT 10.0",
                     "Chrome/99.0.1.2 YaBrowser/22.1 Safari/537.36",
+                ),
+                Some(("Yandex Browser", "22.1")),
+            ),
+            (
+                webkit(
+                    "Windows NT 10.0",
+                    "Chrome/99.0.1.2 Unheard/2.1 Safari/537.36",
+                ),
+                None,
+            ),
+            (
+                webkit(
+                    "X11; Linux x86_64; Catchpoint",
+                    "Chrome/108.0.0.0 Safari/537.36",
                 ),
                 None,
             ),

@@ -20,16 +20,22 @@ pub(crate) enum Stream {
     Waiting,
     /// Envelopes that a destination refused.
     Dead,
+    /// Spans and transactions that wait for the verdict on their trace.
+    Held,
+    /// The ids of the traces that rules want.
+    Marks,
 }
 
 impl Stream {
-    pub const ALL: [Self; 6] = [
+    pub const ALL: [Self; 8] = [
         Self::Urgent,
         Self::Bulk,
         Self::Retry,
         Self::Buckets,
         Self::Waiting,
         Self::Dead,
+        Self::Held,
+        Self::Marks,
     ];
     /// The streams that each destination reads.
     pub const DELIVERED: [Self; 3] = [Self::Urgent, Self::Bulk, Self::Retry];
@@ -42,6 +48,8 @@ impl Stream {
             Self::Buckets => "buckets",
             Self::Waiting => "waiting",
             Self::Dead => "dead",
+            Self::Held => "held",
+            Self::Marks => "marks",
         }
     }
 

@@ -405,6 +405,20 @@ impl Log {
         })
     }
 
+    /// Forgets the readers that are not named, and lets each new one begin at the end.
+    pub fn set_readers(&self, names: &[String]) {
+        let end = self.end();
+        let mut readers = self.readers.lock();
+        readers.retain(|name, _| names.contains(name));
+        for reader in names {
+            readers.entry(reader.clone()).or_insert_with(|| {
+                let progress = Progress::new(format!("{}-{reader}", self.name), Default::default());
+                progress.settle(0..end);
+                Arc::new(progress)
+            });
+        }
+    }
+
     fn all_progress(&self) -> Vec<Arc<Progress>> {
         self.readers.lock().values().cloned().collect()
     }

@@ -23,9 +23,7 @@ pub(crate) mod test_disk;
 #[cfg(test)]
 mod tests;
 
-pub(crate) use self::backend::{
-    AppendError, AppendKind, Confirmation, Queue, Unconfirmed,
-};
+pub(crate) use self::backend::{AppendError, AppendKind, Confirmation, Queue, Unconfirmed};
 pub(crate) use self::inbox::{Arrival, Inbox, Place};
 #[cfg(feature = "kafka")]
 pub(crate) use self::kafka::Kafka;

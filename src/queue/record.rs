@@ -9,7 +9,7 @@ use super::{Lane, Stream};
 use crate::ledger::OutcomeScope;
 use crate::protocol::encoding::{DecodeError, Encoding};
 use crate::protocol::{
-    Category, Envelope, EnvelopeError, ProjectKey, Quantities, RequestMeta, time,
+    Category, Envelope, EnvelopeError, Hold, ProjectKey, Quantities, RequestMeta, time,
 };
 
 /// The destination that `relay.upstream` names.
@@ -36,6 +36,9 @@ pub(crate) struct Record {
     pub monitor: Option<u32>,
     /// The envelope waits for its project's config, and the local rules have already been applied.
     pub has_passed_local_rules: bool,
+    /// The trace by which operators can look the record up.
+    pub trace_id: Option<Uuid>,
+    pub hold: Option<Box<Hold>>,
     pub encoding: Encoding,
     pub body: Bytes,
 }
@@ -72,6 +75,8 @@ mod tag {
     pub const SHARD: u8 = 16;
     pub const MONITOR: u8 = 17;
     pub const LOCAL_RULES_PASSED: u8 = 18;
+    pub const TRACE_ID: u8 = 19;
+    pub const HOLD: u8 = 20;
 }
 
 impl Record {
@@ -89,6 +94,8 @@ impl Record {
             shard: None,
             monitor: None,
             has_passed_local_rules: false,
+            trace_id: None,
+            hold: None,
             encoding: Encoding::Identity,
             body: body.into(),
         }
@@ -155,7 +162,10 @@ impl Record {
     }
 
     pub fn scope(&self) -> OutcomeScope<'_> {
-        OutcomeScope::new(&self.sender, self.event_id, &self.quantities)
+        OutcomeScope {
+            trace_id: self.trace_id,
+            ..OutcomeScope::new(&self.sender, self.event_id, &self.quantities)
+        }
     }
 
     pub fn lane(&self) -> Lane {
@@ -216,6 +226,12 @@ impl Record {
         }
         if let Some(id) = self.event_id {
             field(tag::EVENT_ID, id.as_bytes());
+        }
+        if let Some(id) = self.trace_id {
+            field(tag::TRACE_ID, id.as_bytes());
+        }
+        if let Some(hold) = &self.hold {
+            field(tag::HOLD, &hold.encode());
         }
         for (category, amount) in self.quantities.iter() {
             field(
@@ -283,6 +299,8 @@ impl Record {
 
             tag::NOTE => self.note = Some(text()?),
             tag::ROUTE => self.route = Some(text()?),
+            tag::TRACE_ID => self.trace_id = Some(Uuid::from_slice(value).ok()?),
+            tag::HOLD => self.hold = Some(Box::new(Hold::decode(value)?)),
             tag::SHARD => self.shard = Some(small_number()?),
             tag::MONITOR => self.monitor = Some(small_number()?),
             tag::LOCAL_RULES_PASSED => self.has_passed_local_rules = number()? != 0,

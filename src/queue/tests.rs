@@ -282,7 +282,7 @@ async fn a_failed_append_names_only_the_records_that_it_lost() {
     ];
 
     assert_eq!(
-        QueueBackend::append(&store, &records, AppendKind::New)
+        super::backend::QueueBackend::append(&store, &records, AppendKind::New)
             .unwrap()
             .await
             .unwrap_err()
@@ -306,8 +306,12 @@ async fn appends_that_keep_coming_share_a_sync_but_not_for_ever() {
         let mut confirmations = Vec::new();
         for _ in 0..100 {
             confirmations.push(
-                QueueBackend::append(&store, &[(Stream::Urgent, full_record())], AppendKind::New)
-                    .unwrap(),
+                super::backend::QueueBackend::append(
+                    &store,
+                    &[(Stream::Urgent, full_record())],
+                    AppendKind::New,
+                )
+                .unwrap(),
             );
             tokio::time::advance(pause).await;
         }

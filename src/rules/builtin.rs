@@ -10,40 +10,54 @@ use std::borrow::Cow;
 use std::net::IpAddr;
 
 use ipnet::IpNet;
+use schemars::JsonSchema;
 use serde::Deserialize;
 
+use super::generic::GenericFiltersSchema;
 use super::origin::Origin;
 use super::subjects::header;
-use super::{GenericFilters, Globs};
+use super::{GenericFilters, Globs, Trial};
 use crate::json::NodeRef;
 use crate::protocol::parse_address;
 use crate::protocol::user_agent::Browser;
 
-/// `filterSettings`.
-#[derive(Debug, Default, Deserialize)]
+/// Drops items.
+#[derive(Debug, Default, Deserialize, JsonSchema)]
 #[serde(default, rename_all = "camelCase")]
 pub(crate) struct FilterSettings {
+    #[schemars(with = "GenericFiltersSchema")]
     pub generic: GenericFilters,
+    #[schemars(with = "Trial<Csp>")]
     csp: Csp,
+    #[schemars(with = "Trial<ClientIps>")]
     client_ips: ClientIps,
+    #[schemars(with = "Trial<Releases>")]
     releases: Releases,
+    #[schemars(with = "Trial<ErrorMessages>")]
     error_messages: ErrorMessages,
+    #[schemars(with = "Trial<Switch>")]
     localhost: Switch,
+    #[schemars(with = "Trial<Switch>")]
     browser_extensions: Switch,
+    #[schemars(with = "Trial<LegacyBrowsers>")]
     legacy_browsers: LegacyBrowsers,
+    #[schemars(with = "Trial<Switch>")]
     web_crawlers: Switch,
+    #[schemars(with = "Trial<IgnoreTransactions>")]
     ignore_transactions: IgnoreTransactions,
 }
 
-#[derive(Debug, Default, Deserialize)]
+#[derive(Debug, Default, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 struct Csp {
+    #[schemars(with = "Vec<String>")]
     disallowed_sources: Vec<Origin>,
 }
 
-#[derive(Debug, Default, Deserialize)]
+#[derive(Debug, Default, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 struct ClientIps {
+    #[schemars(with = "Vec<String>")]
     blacklisted_ips: Vec<Network>,
 }
 
@@ -65,23 +79,25 @@ pub(crate) fn parse_network(text: &str) -> Option<IpNet> {
         .or_else(|| parse_address(text).map(IpNet::from))
 }
 
-#[derive(Debug, Default, Deserialize)]
+#[derive(Debug, Default, Deserialize, JsonSchema)]
 struct Releases {
+    #[schemars(with = "Vec<String>")]
     releases: Globs,
 }
 
-#[derive(Debug, Default, Deserialize)]
+#[derive(Debug, Default, Deserialize, JsonSchema)]
 struct ErrorMessages {
+    #[schemars(with = "Vec<String>")]
     patterns: Globs,
 }
 
-#[derive(Debug, Default, Deserialize)]
+#[derive(Debug, Default, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 struct Switch {
     is_enabled: bool,
 }
 
-#[derive(Debug, Default, Deserialize)]
+#[derive(Debug, Default, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 struct LegacyBrowsers {
     is_enabled: bool,
@@ -89,9 +105,10 @@ struct LegacyBrowsers {
     options: Vec<String>,
 }
 
-#[derive(Debug, Default, Deserialize)]
+#[derive(Debug, Default, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 struct IgnoreTransactions {
+    #[schemars(with = "Vec<String>")]
     patterns: Globs,
     #[serde(default)]
     is_enabled: bool,

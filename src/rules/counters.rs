@@ -61,9 +61,44 @@ struct Slot {
 
 /// Takes 6 MiB, from the first count on.
 #[derive(Debug, Default)]
-pub(crate) struct CounterTable(Vec<[Slot; WAYS]>);
+pub(crate) struct CounterTable {
+    sets: Vec<[Slot; WAYS]>,
+    /// The number of the slot that was used last.
+    last_used: usize,
+}
 
 impl CounterTable {
+    /// Returns the number of the slot that was used last, and its content for [`Self::restore`].
+    pub fn last_used(&self) -> Option<(usize, [u64; 3])> {
+        let slot = self.sets.as_flattened().get(self.last_used)?;
+        Some((
+            self.last_used,
+            [
+                slot.id,
+                slot.ends_at,
+                u64::from(slot.count) | u64::from(slot.held_back) << 32,
+            ],
+        ))
+    }
+
+    pub fn restore(&mut self, number: usize, [id, ends_at, counts]: [u64; 3], now: u64) {
+        if ends_at > now
+            && let Some(slot) = self.all_sets().as_flattened_mut().get_mut(number)
+        {
+            *slot = Slot {
+                id,
+                ends_at,
+                count: counts as u32,
+                held_back: (counts >> 32) as u32,
+            };
+        }
+    }
+
+    fn all_sets(&mut self) -> &mut [[Slot; WAYS]] {
+        self.sets.resize(SETS, [Slot::default(); WAYS]);
+        &mut self.sets
+    }
+
     pub fn claim(&mut self, counter: Counter, now: u64) -> Grant {
         let slot = self.slot(counter, now);
         let has_room = u64::from(slot.count) < counter.limit;
@@ -97,7 +132,7 @@ impl CounterTable {
     }
 
     pub fn recall(&self, id: u64, now: u64) -> Option<bool> {
-        let set = self.0.get(id as usize % SETS)?;
+        let set = self.sets.get(id as usize % SETS)?;
         let slot = set
             .iter()
             .find(|slot| slot.id == id && slot.ends_at > now)?;
@@ -112,10 +147,8 @@ impl CounterTable {
     }
 
     fn slot(&mut self, counter: Counter, now: u64) -> &mut Slot {
-        if self.0.is_empty() {
-            self.0 = vec![[Slot::default(); WAYS]; SETS];
-        }
-        let set = &mut self.0[counter.id as usize % SETS];
+        let set_number = counter.id as usize % SETS;
+        let set = &mut self.all_sets()[set_number];
         let worth = |slot: &Slot| {
             (
                 slot.ends_at > now,
@@ -134,7 +167,8 @@ impl CounterTable {
                 };
                 way
             });
-        let slot = &mut set[way];
+        self.last_used = set_number * WAYS + way;
+        let slot = &mut self.sets[set_number][way];
         if slot.ends_at <= now {
             slot.count = 0;
             slot.ends_at = now + u64::from(counter.window);

@@ -2,10 +2,11 @@
 
 use std::collections::BTreeMap;
 
+use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::transaction_name::Wildcard;
-use super::{Condition, FieldValue, Fields};
+use super::{Condition, ConditionSchema, FieldValue, Fields};
 use crate::buckets::{Bucket, BucketValue, Gauge, MetricName, MetricType, hash_set_member};
 
 const LATEST_VERSION: u16 = 4;
@@ -16,12 +17,13 @@ const FIRST_GROUPS: [&str; 3] = [
     "span_metrics_tx",
 ];
 
-/// A project's `metricExtraction`.
-#[derive(Debug, Default, Deserialize)]
+/// Takes metrics from transactions and spans.
+#[derive(Debug, Default, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub(crate) struct Extraction {
     version: u16,
     #[serde(default)]
+    #[schemars(skip)]
     global_groups: BTreeMap<String, Switch>,
     #[serde(default)]
     pub metrics: Vec<MetricRule>,
@@ -29,9 +31,11 @@ pub(crate) struct Extraction {
     pub tags: Vec<TagMapping>,
     /// An earlier relay has put the usage counter among `metrics`.
     #[serde(default)]
+    #[schemars(skip)]
     pub span_metrics_extended: bool,
     /// An earlier relay has put `metricConditionalTagging` among `tags`.
     #[serde(default)]
+    #[schemars(skip)]
     pub conditional_tags_extended: bool,
 }
 
@@ -55,11 +59,15 @@ struct Group {
     tags: Vec<TagMapping>,
 }
 
-#[derive(Debug, Deserialize)]
+#[derive(Debug, Deserialize, JsonSchema)]
 pub(crate) struct MetricRule {
+    #[schemars(extend("enum" = ["transaction", "span"]))]
     category: String,
+    #[schemars(with = "String")]
     mri: Name,
+    #[schemars(extend("format" = "field-path"))]
     field: Option<String>,
+    #[schemars(with = "Option<ConditionSchema>")]
     condition: Option<Condition>,
     #[serde(default)]
     tags: Vec<TagRule>,
@@ -79,17 +87,20 @@ impl From<String> for Name {
     }
 }
 
-#[derive(Debug, Deserialize)]
+#[derive(Debug, Deserialize, JsonSchema)]
 struct TagRule {
     key: String,
+    #[schemars(extend("format" = "field-path"))]
     field: Option<String>,
     value: Option<String>,
+    #[schemars(with = "Option<ConditionSchema>")]
     condition: Option<Condition>,
 }
 
-#[derive(Debug, Default, Deserialize)]
+#[derive(Debug, Default, Deserialize, JsonSchema)]
 #[serde(default)]
 pub(crate) struct TagMapping {
+    #[schemars(with = "Vec<String>")]
     metrics: Vec<Wildcard>,
     tags: Vec<TagRule>,
 }

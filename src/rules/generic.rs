@@ -50,6 +50,26 @@ struct AsList {
     filters: Vec<GenericFilter>,
 }
 
+/// Filters by conditions of your own.
+#[derive(schemars::JsonSchema)]
+#[expect(
+    dead_code,
+    reason = "it stands in for public types, whose interface is to name no schemars"
+)]
+pub(super) struct GenericFiltersSchema {
+    version: u16,
+    filters: Vec<super::Trial<GenericFilterSchema>>,
+}
+
+#[derive(schemars::JsonSchema)]
+#[schemars(rename_all = "camelCase")]
+#[expect(dead_code, reason = "only its schema is used")]
+struct GenericFilterSchema {
+    id: String,
+    is_enabled: bool,
+    condition: super::ConditionSchema,
+}
+
 impl From<AsList> for GenericFilters {
     fn from(list: AsList) -> Self {
         let mut filters = IndexMap::default();

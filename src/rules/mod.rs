@@ -2,6 +2,7 @@
 //!
 //! Every decision is a pure function of a rule, an item's [`Fields`] and, where time matters, `now`.
 
+pub(crate) mod budget;
 pub(crate) mod builtin;
 mod condition;
 pub(crate) mod counters;
@@ -9,6 +10,7 @@ pub(crate) mod extraction;
 mod fields;
 pub(crate) mod fingerprint;
 mod generic;
+pub(crate) mod keep_traces;
 pub(crate) mod limits;
 pub(crate) mod origin;
 mod sampling;
@@ -21,7 +23,18 @@ pub use condition::Condition;
 pub(crate) use condition::ConditionSchema;
 pub use fields::{FieldValue, Fields};
 pub use generic::{GenericFilter, GenericFilters};
-pub(crate) use sampling::Walk;
 pub use sampling::{RuleType, SamplingConfig, SamplingRule, SamplingValue, random_number};
+pub(crate) use sampling::{SamplingRuleSchema, Walk};
 
 type Globs = crate::pattern::TypedPatternSet<crate::pattern::CaseInsensitive>;
+
+/// In a local file, a rule may be only tried. This adds the key for that to the rule's schema.
+#[derive(schemars::JsonSchema)]
+#[schemars(rename_all = "camelCase", inline, description = "")]
+#[expect(dead_code, reason = "only its schema is used")]
+pub(crate) struct Trial<T> {
+    #[schemars(flatten)]
+    rule: T,
+    /// Count what the rule would do, and change nothing.
+    dry_run: bool,
+}

@@ -12,6 +12,7 @@ use rand_pcg::rand_core::Rng;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
+pub(crate) use self::wire::Rule as SamplingRuleSchema;
 use super::shortlist::Shortlist;
 use super::{Condition, Fields};
 use crate::protocol::time;

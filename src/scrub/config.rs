@@ -6,7 +6,7 @@ use indexmap::IndexMap;
 use serde::Deserialize;
 
 /// The two keys of a project config that govern scrubbing.
-#[derive(Debug, Default, Deserialize)]
+#[derive(Debug, Default, Deserialize, schemars::JsonSchema)]
 #[serde(default, rename_all = "camelCase")]
 pub(crate) struct ScrubConfig {
     pub(super) pii_config: Option<PiiConfig>,
@@ -29,7 +29,7 @@ impl ScrubConfig {
 }
 
 /// The switches in a project's privacy settings.
-#[derive(Debug, Default, Deserialize)]
+#[derive(Debug, Default, Deserialize, schemars::JsonSchema)]
 #[serde(default, rename_all = "camelCase")]
 pub(super) struct Settings {
     pub scrub_data: bool,
@@ -39,9 +39,10 @@ pub(super) struct Settings {
     pub exclude_fields: Vec<String>,
 }
 
-#[derive(Debug, Default, Deserialize)]
+#[derive(Debug, Default, Deserialize, schemars::JsonSchema)]
 #[serde(default)]
 pub(super) struct PiiConfig {
+    #[schemars(with = "BTreeMap<String, RuleSpec>")]
     pub rules: IndexMap<String, RuleSpec>,
     /// Rule ids by selector. Of two spellings of one selector, Sentry heeds the last in this order.
     pub applications: BTreeMap<String, Vec<String>>,
@@ -50,10 +51,11 @@ pub(super) struct PiiConfig {
     pub _vars: Option<serde_json::Value>,
 }
 
-#[derive(Debug, Clone, Default, Deserialize)]
+#[derive(Debug, Clone, Default, Deserialize, schemars::JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub(super) struct RuleSpec {
     #[serde(rename = "type")]
+    #[schemars(extend("enum" = ["anything", "pattern", "redact_pair", "redactPair", "multiple", "alias", "ip", "email", "creditcard", "iban", "imei", "mac", "uuid", "userpath", "pemkey", "url_auth", "us_ssn", "bearer", "password"]))]
     pub rule_type: String,
     pub pattern: Option<String>,
     pub replace_groups: Option<Vec<u8>>,
@@ -66,8 +68,9 @@ pub(super) struct RuleSpec {
     pub redaction: Redaction,
 }
 
-#[derive(Debug, Clone, Default, Deserialize)]
+#[derive(Debug, Clone, Default, Deserialize, schemars::JsonSchema)]
 pub(super) struct Redaction {
+    #[schemars(extend("enum" = ["default", "remove", "replace", "mask", "hash"]))]
     pub method: Option<String>,
     pub text: Option<String>,
 }

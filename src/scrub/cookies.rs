@@ -1,4 +1,4 @@
-//! Session cookies inside headers that were not split into `cookies`, where no selector sees their names.
+//! Session cookies that no selector can name: those inside a header, and those known by a pattern.
 
 use std::ops::Range;
 
@@ -7,44 +7,103 @@ use super::rule::{FILTERED, Method, Rule};
 use super::settings::SESSION_COOKIES;
 use super::text::{HOLE, redact_found};
 use super::walk::apply_change;
-use crate::json::{Id, NodeRef};
+use crate::json::{Id, Kind, NodeRef};
 use crate::protocol::Annotated;
 use crate::rules::subjects::pairs;
 
-pub(super) fn filter_unsplit(payload: &mut Annotated<'_>, event: Id) {
-    let event = payload.document.value(event);
-    let messages = event
-        .get("contexts")
-        .into_iter()
-        .flat_map(NodeRef::children)
-        .chain(event.get("request"));
-    let headers = messages
-        .filter_map(|message| message.get("headers"))
-        .flat_map(pairs);
-    let changes: Vec<_> = headers
-        .filter(|(name, _)| {
-            name.eq_ignore_ascii_case("cookie") || name.eq_ignore_ascii_case("set-cookie")
-        })
-        .filter_map(|(_, header)| {
-            let method = Method::Replace(FILTERED.into());
-            let rule = Rule {
-                label: "@anything:filter".into(),
-                finder: Finder::Anything,
-                method,
-            };
+const SESSION_ENDINGS: [&str; 9] = [
+    "session",
+    "sessionid",
+    "session_id",
+    "sessid",
+    ".sid",
+    "_sid",
+    "-sid",
+    "session-token",
+    "session_token",
+];
+const SESSION_PREFIXES: [&str; 5] = [
+    "aspsessionid",
+    ".aspnetcore.",
+    ".aspxauth",
+    "wordpress_logged_in",
+    "remember_",
+];
+
+/// A text that holds cookies, and the function that finds the values of sessions in it.
+type Jar<'d> = (NodeRef<'d>, fn(&str) -> Vec<Range<usize>>);
+
+pub(super) fn filter_sessions(payload: &mut Annotated<'_>, root: Id) {
+    let mut changes = Vec::new();
+    for (value, find) in jars(payload.document.value(root)) {
+        let rule = Rule {
+            label: "@anything:filter".into(),
+            finder: Finder::Anything,
+            method: Method::Replace(FILTERED.into()),
+        };
+        for text in value.elements().chain([value]) {
             let earlier = payload
                 .notes
-                .get(&header.id())
+                .get(&text.id())
                 .map_or(&[][..], |note| &note.remarks);
-            Some((
-                header.id(),
-                redact_found(&header.as_str()?, earlier, &rule, session_values),
-            ))
-        })
-        .collect();
-    for (header, change) in changes {
-        apply_change(payload, header, change);
+            changes.extend(
+                text.as_str()
+                    .map(|content| (text.id(), redact_found(&content, earlier, &rule, find))),
+            );
+        }
     }
+    for (text, change) in changes {
+        apply_change(payload, text, change);
+    }
+}
+
+fn jars(root: NodeRef<'_>) -> Vec<Jar<'_>> {
+    let mut jars = Vec::<Jar<'_>>::new();
+    let contexts = || root.get("contexts").into_iter().flat_map(NodeRef::children);
+    for message in contexts().chain(root.get("request")) {
+        for (name, header) in message.get("headers").into_iter().flat_map(pairs) {
+            if name.eq_ignore_ascii_case("cookie") || name.eq_ignore_ascii_case("set-cookie") {
+                jars.push((header, session_values));
+            }
+        }
+        for (name, cookie) in message.get("cookies").into_iter().flat_map(pairs) {
+            if is_session_cookie(&name) {
+                jars.push((cookie, whole_value));
+            }
+        }
+    }
+
+    let spans = root.get("spans").into_iter().flat_map(NodeRef::elements);
+    let data = spans
+        .chain(contexts())
+        .chain([root])
+        .filter_map(|span| span.get("data"));
+    for attribute in data
+        .chain(root.get("attributes"))
+        .flat_map(NodeRef::children)
+    {
+        let name = attribute.key();
+        let Some(rest) = name
+            .strip_prefix("http.request.header.cookie")
+            .or_else(|| name.strip_prefix("http.response.header.set-cookie"))
+        else {
+            continue;
+        };
+        let value = attribute
+            .of(Kind::Object)
+            .and_then(|wrapper| wrapper.get("value"))
+            .unwrap_or(attribute);
+        match rest.strip_prefix('.') {
+            None if rest.is_empty() => jars.push((value, session_values)),
+            Some(cookie) if is_session_cookie(cookie) => jars.push((value, whole_value)),
+            _ => {}
+        }
+    }
+    jars
+}
+
+fn whole_value(value: &str) -> Vec<Range<usize>> {
+    Vec::from_iter((value != FILTERED && !value.is_empty()).then_some(0..value.len()))
 }
 
 /// A repeated header is joined with commas, so a name may follow one of those too.
@@ -57,7 +116,7 @@ fn session_values(header: &str) -> Vec<Range<usize>> {
             let name = part
                 .split_once('=')
                 .map(|(name, _)| name)
-                .filter(|name| is_session(name));
+                .filter(|name| is_session_cookie(name));
             let value = name.map(|name| offset + name.len() + 1);
             offset += part.len() + 1;
             value
@@ -69,9 +128,26 @@ fn session_values(header: &str) -> Vec<Range<usize>> {
     ranges
 }
 
-fn is_session(name: &str) -> bool {
-    let name = percent_encoding::percent_decode_str(name.trim()).decode_utf8_lossy();
-    SESSION_COOKIES
+/// Returns whether a cookie of this name lets its bearer act as the user.
+pub(crate) fn is_session_cookie(name: &str) -> bool {
+    let name = percent_encoding::percent_decode_str(name.trim())
+        .decode_utf8_lossy()
+        .to_ascii_lowercase();
+    let name = name
+        .trim_start_matches("__host-")
+        .trim_start_matches("__secure-");
+    // A long value is spread over several cookies, which are numbered.
+    let unnumbered = name
+        .trim_end_matches(|c: char| c.is_ascii_digit())
+        .trim_end_matches(['.', '_', '-']);
+    let is_listed = SESSION_COOKIES
         .split_whitespace()
-        .any(|known| known.eq_ignore_ascii_case(&name))
+        .any(|known| known == name || known == unnumbered);
+    is_listed
+        || SESSION_ENDINGS
+            .iter()
+            .any(|ending| unnumbered.ends_with(ending))
+        || SESSION_PREFIXES
+            .iter()
+            .any(|prefix| name.starts_with(prefix))
 }

@@ -93,8 +93,15 @@ impl Finder {
 
     /// Whether the rule takes any value that stands under `key`.
     pub fn takes_key(&self, key: &str, clues: Prefilter) -> bool {
-        self.searches(clues)
-            .any(|search| search.takes_all && search.expression.is_match(key))
+        /// In a value this word counts only before `:` or `=`, but in a key it always does.
+        static TOKEN: LazyLock<Expression> = LazyLock::new(|| Expression::built_in("(?i)token", 0));
+
+        let is_taken = |search: Search<'_>| {
+            search.takes_all
+                && (search.expression.is_match(key)
+                    || (matches!(self, Self::Password) && TOKEN.is_match(key)))
+        };
+        self.searches(clues).any(is_taken)
     }
 
     /// The searches, in order, that can find something in a text with these clues.
@@ -158,7 +165,7 @@ impl Detector {
         match self {
             Self::Bearer => (r"\b(?i:bearer)\s+\S+".into(), 0),
             Self::CreditCard => bounded(r"(?:3[47][0-9]|4[0-9]{3}|5[1-5][0-9]{2}|6011|65[0-9]{2})(?:[\s-]?[0-9]){12}"),
-            Self::Email => bounded(r"[[:word:].!#$%&'*+/=?^`{|}~-]+@(?:[[:alnum:]-]+\.)+[[:alpha:]]{2,}"),
+            Self::Email => bounded(r"[[:word:].!#$%&'*+/=?^`{|}~-]+(?:@|%40)(?:[[:alnum:]-]+\.)+[[:alpha:]]{2,}"),
             Self::Iban => bounded(&format!("(?:{IBAN_COUNTRIES})[0-9]{{2}}[[:alnum:]]{{11,29}}")),
             Self::Imei => bounded("[0-9]{2}(?:-?[0-9]{6}){2}-?[0-9]{1,2}"),
             Self::Ipv4 => bounded(&format!(r"{octet}(?:\.{octet}){{3}}")),
@@ -168,7 +175,7 @@ impl Detector {
             }
             Self::Mac => bounded("[[:xdigit:]]{2}(?:[:-][[:xdigit:]]{2}){5}"),
             Self::PasswordWord => {
-                ("(?i)auth|credentials|mysql_pwd|passw(?:or)?d|secret|token|(?:api|private)[_-]?key|^(?:otp|two[_-]factor)$".into(), 0)
+                (r"(?i)auth|credentials|mysql_pwd|passw(?:or)?d|secret|token\S*[:=]|(?:api|private)[_-]?key|^(?:otp|two[_-]factor)$".into(), 0)
             }
             Self::PemKey => {
                 let marker = |word| format!("-{{5}}{word}[A-Z ]+(?:PRIVATE|PUBLIC) KEY-{{5}}");
@@ -207,6 +214,7 @@ const CLUES: [&[(&[u8], &[Detector])]; 2] = {
             (b"s/", &[UserPath]),
             (b"me/", &[UserPath]),
             (b"@", &[Email, UrlAuth, UrlPassword]),
+            (b"&40", &[Email]),
             (b"::", &[Ipv6]),
             (b"----", &[PemKey]),
             (b"?", &[PasswordWord, UserPath]),
@@ -232,6 +240,7 @@ const fn is_in_class(class: u8, byte: u8) -> bool {
         b'^' => byte.is_ascii_uppercase(),
         b'*' => byte.is_ascii_alphanumeric(),
         b'%' => byte.is_ascii_hexdigit(),
+        b'&' => byte == b'%',
         b'/' => matches!(byte, b'/' | b'\\'),
         // The last bytes of `ſ` and the Kelvin sign, which a regex without case takes for letters.
         b'?' => matches!(byte, 0xbf | 0xaa),

@@ -32,7 +32,7 @@ pub(crate) enum RecordingError {
 }
 
 /// A small request can hold a recording of any size, so only one thread at a time may hold a large one.
-fn inflate(
+pub(crate) fn inflate_recording(
     body: Bytes,
     limit: usize,
 ) -> Result<(Bytes, Option<MutexGuard<'static, ()>>), DecodeError> {
@@ -69,7 +69,7 @@ pub(super) fn scrub_recording(
         None | Some(0) => return Err(RecordingError::Header),
         Some(line_break) => line_break + 1,
     };
-    let (body, _turn) = inflate(payload.slice(header_end..), limit)?;
+    let (body, _turn) = inflate_recording(payload.slice(header_end..), limit)?;
 
     let mut list = Vec::with_capacity(body.len() + 2);
     list.push(b'[');

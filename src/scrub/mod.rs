@@ -27,8 +27,9 @@ use bytes::Bytes;
 
 pub(crate) use binary::FileKind;
 pub(crate) use config::ScrubConfig;
+pub(crate) use cookies::is_session_cookie;
 pub(crate) use error::{ConfigPart, ScrubConfigError};
-pub(crate) use loose::RecordingError;
+pub(crate) use loose::{RecordingError, inflate_recording};
 
 use self::automaton::Pass;
 use self::detect::{Detector, Finder, Prefilter};
@@ -153,7 +154,7 @@ impl Scrubber {
             }
         }
         if self.filters_cookies {
-            cookies::filter_unsplit(payload, root);
+            cookies::filter_sessions(payload, root);
         }
     }
 }

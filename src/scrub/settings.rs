@@ -10,13 +10,24 @@ use super::selector::Selector;
 
 const SPARED: &str = "debug_meta.** $frame.filename $frame.abs_path $logentry.formatted $error.value $request.headers.user-agent";
 
-const ADDRESSES: &str =
-    "$request.env.REMOTE_ADDR $user.ip_address $sdk.client_ip $span.sentry_tags.'user.ip'";
+const ADDRESSES: &str = "$request.env.REMOTE_ADDR $user.ip_address $sdk.client_ip
+    $span.sentry_tags.'user.ip' attributes.'client.address' data.'client.address'";
 
-/// Keys of span data that hold running text, in which only a match is replaced and never the whole.
-const PROSE: &str = "gen_ai.input.messages gen_ai.output.messages gen_ai.request.available_tools gen_ai.response.object
-    gen_ai.response.tool_calls gen_ai.tool.input gen_ai.tool.name gen_ai.tool.output mcp.prompt.result
-    mcp.tool.result.content";
+pub(super) const MESSAGE_PARAMETER: &str = "sentry.message.parameter";
+
+/// Attributes that hold running text, in which only a match is replaced and never the whole. Each is
+/// here under every name that some SDK gives it.
+const PROSE: &str = "
+    gen_ai.input.messages gen_ai.prompt gen_ai.request.messages ai.prompt ai.prompt.messages
+    ai.input_messages ai.texts
+    gen_ai.output.messages gen_ai.response.text gen_ai.response.object ai.response.text
+    ai.response.object ai.responses
+    gen_ai.system_instructions gen_ai.system.message ai.preamble
+    gen_ai.tool.definitions gen_ai.request.available_tools ai.tools ai.prompt.tools
+    gen_ai.response.tool_calls ai.response.toolCalls ai.tool_calls gen_ai.tool.name
+    gen_ai.tool.call.arguments gen_ai.tool.input ai.toolCall.args
+    gen_ai.tool.call.result gen_ai.tool.output gen_ai.tool.message ai.toolCall.result
+    anthropic.tool_result.content gen_ai.embeddings.input mcp.prompt.result mcp.tool.result.content";
 
 pub(super) const SESSION_COOKIES: &str =
     "__session _csrf _iris_csrf _vercel_jwt _xsrf csrf csrf-token csrf_token fastcsrf
@@ -47,6 +58,25 @@ fn spellings(word: &str) -> BTreeSet<Cow<'_, str>> {
     .into()
 }
 
+/// Returns the selector of all running text.
+fn prose() -> String {
+    let mut paths = vec![
+        "$logentry.formatted".to_owned(),
+        "$log.body".to_owned(),
+        format!("attributes.'{MESSAGE_PARAMETER}'"),
+    ];
+    for name in PROSE.split_whitespace() {
+        // The second of each pair is for a list of texts.
+        for container in ["data", "attributes"] {
+            paths.extend([
+                format!("{container}.'{name}'"),
+                format!("{container}.'{name}'.*"),
+            ]);
+        }
+    }
+    any_of(paths)
+}
+
 impl Settings {
     pub fn expand(&self) -> PiiConfig {
         let mut config = PiiConfig::default();
@@ -67,19 +97,8 @@ impl Settings {
 
         if self.scrub_data && self.scrub_defaults {
             apply(everywhere.clone(), &["@common:filter"]);
-            let data = PROSE.split_whitespace().flat_map(|key| {
-                [
-                    format!("$span.data.'{key}'"),
-                    format!("$span.attributes.'{key}'"),
-                ]
-            });
-            let prose = any_of(
-                ["$logentry.formatted".to_owned(), "$log.body".to_owned()]
-                    .into_iter()
-                    .chain(data),
-            );
             apply(
-                prose,
+                prose(),
                 &[
                     "@bearer:replace",
                     "@creditcard:replace",
@@ -95,13 +114,17 @@ impl Settings {
                     format!("*.'http.request.header.cookie.{name}'"),
                 ]
             });
-            apply(
-                any_of(named.chain(["*.'http.request.header.cookie'".to_owned()])),
-                &["@anything:filter"],
-            );
+            apply(any_of(named), &["@anything:filter"]);
         }
         if self.scrub_ip_addresses {
             apply(everywhere.clone(), &["@ip:replace"]);
+            apply(
+                format!(
+                    "{} || $error.value || $span.description || $span.name",
+                    prose()
+                ),
+                &["@ip:replace"],
+            );
             apply(any_of(ADDRESSES.split_whitespace()), &["@anything:remove"]);
         }
         let sensitive: Vec<_> = entries(&self.sensitive_fields)

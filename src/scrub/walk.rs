@@ -3,6 +3,7 @@
 use std::borrow::Cow;
 
 use super::automaton::{Cursor, Pass, State, Step};
+use super::settings::MESSAGE_PARAMETER;
 use super::text::{self, Change};
 use crate::json::{Id, Kind, NewValue, NodeRef};
 use crate::protocol::schema::text::capitalized;
@@ -137,11 +138,15 @@ impl<'p> Walker<'_, 'p> {
 
     fn schema(&mut self, object: NodeRef<'_>, state: State, schema: &Schema) {
         let rest = (schema.rest.unwrap_or(Pii::Never), Shape::Free);
+        let has_attributes = std::ptr::eq(schema, &tables::SPAN_DATA);
         for member in object.children() {
-            match schema
+            let (mut class, shape) = schema
                 .field(member)
-                .map_or(rest, |field| (field.class, field.shape))
-            {
+                .map_or(rest, |field| (field.class, field.shape));
+            if has_attributes && matches!(shape, Shape::Free) {
+                class = attributes::class_of(member).unwrap_or(class);
+            }
+            match (class, shape) {
                 (Pii::Never, Shape::Free | Shape::Scalar | Shape::Text | Shape::Map(_))
                     if !member.is(Kind::Null) => {}
                 (class, shape) => {
@@ -257,7 +262,7 @@ impl<'p> Walker<'_, 'p> {
     fn attribute(&mut self, wrapper: NodeRef<'_>, state: State, class: Pii) {
         let is_from_settings = self.cursor.pass.is_from_settings;
         let named = self.member(state, wrapper);
-        let value_class = attributes::class_of(wrapper, is_from_settings);
+        let value_class = attributes::class_of(wrapper).unwrap_or(Pii::Always);
         if !wrapper.is(Kind::Object) {
             return self.value(wrapper, named, class, Shape::Free);
         }
@@ -280,7 +285,17 @@ impl<'p> Walker<'_, 'p> {
                 "value" => (self.keyed(state, "value"), value_class),
                 other => (self.keyed(state, other), class),
             };
+            let changes_before = self.changes.len();
             self.value(member, place, class, Shape::Free);
+
+            // No selector can name every parameter of a message, so each also stands under one name.
+            let is_parameter = is_from_settings
+                && member.key() == "value"
+                && wrapper.key().starts_with(MESSAGE_PARAMETER);
+            if is_parameter && self.changes.len() == changes_before {
+                let place = self.keyed(state, MESSAGE_PARAMETER);
+                self.value(member, place, Pii::Named, Shape::Free);
+            }
         }
     }
 

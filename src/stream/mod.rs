@@ -28,6 +28,7 @@
 //! ```
 
 mod commit;
+mod delay;
 mod message;
 mod processor;
 mod produce;
@@ -39,6 +40,7 @@ mod strategy;
 mod tests;
 
 pub use commit::{Commit, CommitOffsets};
+pub(crate) use delay::Delay;
 pub use message::{Message, Offsets, Partition, Payload, Topic};
 pub use processor::{Consumer, Event, Processor, StrategyFactory};
 pub use produce::{DeadLetters, Produce, Producer};

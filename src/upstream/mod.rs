@@ -44,6 +44,8 @@ pub(crate) struct Upstream {
     is_registered: watch::Sender<bool>,
     /// The upstream has turned out not to read the configured encoding.
     needs_gzip: AtomicBool,
+    /// Tells the task that registers when `relay.upstream` has changed.
+    pub has_moved: tokio::sync::Notify,
 }
 
 #[derive(Clone)]
@@ -78,11 +80,25 @@ impl Upstream {
             empty_signature: Mutex::default(),
             is_registered: watch::Sender::new(setup.config.relay.mode != Mode::Managed),
             needs_gzip: AtomicBool::new(false),
+            has_moved: tokio::sync::Notify::new(),
         })
     }
 
     pub fn client(&self) -> Arc<Client> {
         self.client.load_full()
+    }
+
+    /// Uses `client` from now on. If it is for another server, all that was learned is forgotten.
+    pub fn replace_client(&self, client: Client, mode: Mode) {
+        if client.url() != self.client().url() {
+            self.set_registered(mode != Mode::Managed);
+            self.client.store(Arc::new(client));
+            self.limits.clear();
+            self.needs_gzip.store(false, Relaxed);
+            self.has_moved.notify_one();
+        } else {
+            self.client.store(Arc::new(client));
+        }
     }
 
     /// Returns the encoding that the upstream reads.

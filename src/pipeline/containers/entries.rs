@@ -12,7 +12,7 @@ use crate::pipeline::entry::{self, SenderFacts};
 use crate::pipeline::normalize::clock;
 use crate::pipeline::sampling::SampledAs;
 use crate::pipeline::sequence::{Group, Passed, Step, Subject, UpstreamReach, Verdict};
-use crate::pipeline::{Claim, Detail, Part, Processing, attachments, declare, metrics};
+use crate::pipeline::{Charge, Claim, Detail, Part, Processing, attachments, declare, metrics};
 use crate::protocol::schema::conform;
 use crate::protocol::{Annotated, Category, Item, Outcome, Summary, convert, parse_span_id};
 use crate::rules::builtin::FilterInput;
@@ -306,8 +306,14 @@ impl<'p> Entries<'p> {
         } else {
             Summary::default()
         };
+        let first = batch
+            .entries
+            .first()
+            .map(|&id| self.payload.document.value(id));
+        let trace_id = first.and_then(|entry| crate::protocol::parse_uuid(&entry.str("trace_id")?));
         processing.processed.parts.push(Part {
             summary,
+            trace_id,
             ..batch.passed.into_part(batch.files)
         });
     }
@@ -476,6 +482,8 @@ struct Batches(indexmap::IndexMap<BatchKey, Batch, foldhash::fast::RandomState>)
 struct BatchKey {
     mirrors: Vec<bool>,
     local_rate: Option<u64>,
+    /// Spans that wait do so by trace, and by the rate that they would be sampled at.
+    hold: Option<(uuid::Uuid, u64)>,
 }
 
 impl Batches {
@@ -483,7 +491,12 @@ impl Batches {
         let key = BatchKey {
             mirrors: passed.mirrors.clone(),
             local_rate: passed.local_rate.map(f64::to_bits),
+            hold: passed
+                .hold
+                .as_ref()
+                .map(|hold| (hold.trace_id, hold.rate.to_bits())),
         };
+        let charges = std::mem::take(&mut passed.charges);
         let claims = std::mem::take(&mut passed.claims);
         let batch = self.0.entry(key).or_insert_with(|| Batch {
             passed,
@@ -499,8 +512,30 @@ impl Batches {
                 entry: position,
                 ..claim
             }));
+        for charge in charges {
+            batch.add_charge(charge);
+        }
         batch.entries.push(entry);
         batch.files.append(&mut files);
+    }
+}
+
+impl Batch {
+    /// Adds the charge of the next entry. The spans of one trace share a charge, and so a verdict.
+    fn add_charge(&mut self, charge: Charge) {
+        let position = self.entries.len();
+        if let Some(last) = self.passed.charges.last_mut()
+            && (last.name_id, last.draw) == (charge.name_id, charge.draw)
+            && let Some(entries) = &mut last.entries
+        {
+            entries.end = position + 1;
+            last.amount += charge.amount;
+            return;
+        }
+        self.passed.charges.push(Charge {
+            entries: Some(position..position + 1),
+            ..charge
+        });
     }
 }
 

@@ -1,5 +1,6 @@
 //! Compiles one rule file. Whatever would only be skipped in an upstream's config is an error here.
 
+use std::path::Path;
 use std::sync::Arc;
 
 use serde::de::DeserializeOwned;
@@ -8,8 +9,11 @@ use serde_json::{Value, json};
 use super::lint::{self, RuleFileError};
 use super::{Filter, Named};
 use crate::protocol::ProjectKey;
+use crate::redact::{RedactConfig, Redactor};
+use crate::rules::budget::{Budget, BudgetConfig};
 use crate::rules::builtin::FilterSettings;
 use crate::rules::extraction::Extraction;
+use crate::rules::keep_traces::{KeepRule, KeepTraces, MAX_WAIT_SECONDS};
 use crate::rules::throttle::Throttle;
 use crate::rules::{GenericFilter, SamplingRule};
 use crate::scrub::{ConfigPart, ScrubConfig, ScrubConfigError, Scrubber};
@@ -25,6 +29,11 @@ pub(crate) struct RuleFile {
     pub sampling: Vec<Named<SamplingRule>>,
     pub throttles: Vec<Arc<Named<Throttle>>>,
     pub scrubber: Option<Arc<Scrubber>>,
+    pub redactor: Option<Arc<Named<Redactor>>>,
+    pub keep_rules: Vec<Arc<Named<KeepRule>>>,
+    /// The seconds for which spans wait, if a rule of `keepTraces` is no dry run.
+    pub wait: Option<u32>,
+    pub budgets: Vec<Arc<Named<Budget>>>,
     pub(super) extraction: Option<Arc<Extraction>>,
 }
 
@@ -45,7 +54,10 @@ fn require_none(problems: Vec<String>, key: &str) -> Result<(), RuleFileError> {
 }
 
 /// Returns the entries of the list at `key`, each with its own key.
-fn entries<'a>(source: &'a Value, key: &'a str) -> impl Iterator<Item = (String, &'a Value)> {
+pub(super) fn entries<'a>(
+    source: &'a Value,
+    key: &'a str,
+) -> impl Iterator<Item = (String, &'a Value)> {
     let list = key.split('.').fold(source, |value, name| &value[name]);
     let entries = list.as_array().into_iter().flatten().enumerate();
     entries.map(move |(index, entry)| (format!("{key}.{index}"), entry))
@@ -63,7 +75,8 @@ impl RuleFile {
         }
     }
 
-    pub fn compile(name: &str, source: &Value) -> Result<Self, RuleFileError> {
+    /// Compiles the file `name` of the config folder `folder`.
+    pub fn compile(folder: &Path, name: &str, source: &Value) -> Result<Self, RuleFileError> {
         lint::check(source)?;
         let mut file = Self {
             name: name.to_owned(),
@@ -75,6 +88,9 @@ impl RuleFile {
         file.read_sampling(source)?;
         file.read_throttles(source)?;
         file.read_scrubbing(source)?;
+        file.read_redaction(source, folder)?;
+        file.read_keep_traces(source)?;
+        file.read_budgets(source)?;
         file.read_extraction(source)?;
         Ok(file)
     }
@@ -83,6 +99,7 @@ impl RuleFile {
         self.scrubber
             .as_ref()
             .is_some_and(|scrubber| scrubber.scrubs_addresses)
+            || self.redactor.as_deref().is_some_and(Named::hides_addresses)
     }
 
     pub(super) fn is_for_all(&self) -> bool {
@@ -214,6 +231,76 @@ impl RuleFile {
         Ok(())
     }
 
+    fn read_redaction(&mut self, source: &Value, folder: &Path) -> Result<(), RuleFileError> {
+        let Some(section) = source.get("redact") else {
+            return Ok(());
+        };
+        if section.is_null() {
+            return Err(RuleFileError::at(
+                "redact",
+                "it is empty; `redact: {find: all}` switches it on",
+            ));
+        }
+        let config: RedactConfig = read(section, "redact")?;
+        let redactor = config
+            .compile(folder)
+            .map_err(|error| RuleFileError::at(&format!("redact.{}", error.key()), error))?;
+        self.redactor = Some(Arc::new(self.named(source, section, "redact", redactor)));
+        Ok(())
+    }
+
+    fn read_keep_traces(&mut self, source: &Value) -> Result<(), RuleFileError> {
+        let section = &source["keepTraces"];
+        if section.is_null() {
+            return Ok(());
+        }
+        let config: KeepTraces = read(section, "keepTraces")?;
+        if !(1..=MAX_WAIT_SECONDS).contains(&config.wait) {
+            return Err(RuleFileError::at(
+                "keepTraces.wait",
+                format!("expected 1 to {MAX_WAIT_SECONDS} seconds"),
+            ));
+        }
+        if config.rules.is_empty() {
+            return Err(RuleFileError::at(
+                "keepTraces.rules",
+                "it needs a rule, such as `{id: errors, hasError: true}`",
+            ));
+        }
+        let defaults =
+            json!({"dryRun": section["dryRun"].as_bool().or(source["dryRun"].as_bool())});
+        for ((key, entry), rule) in entries(source, "keepTraces.rules").zip(config.rules) {
+            check_keep_rule(&rule, &key)?;
+            let named = self.named(&defaults, entry, &rule.id.clone(), rule);
+            if !named.is_dry_run {
+                self.wait = Some(config.wait);
+            }
+            self.keep_rules.push(Arc::new(named));
+        }
+        Ok(())
+    }
+
+    fn read_budgets(&mut self, source: &Value) -> Result<(), RuleFileError> {
+        for (key, entry) in entries(source, "budgets") {
+            let config: BudgetConfig = read(entry, &key)?;
+            let budget = Budget::try_from(config)
+                .map_err(|error| RuleFileError::at(&format!("{key}.{}", error.key()), error))?;
+            if self
+                .budgets
+                .iter()
+                .any(|earlier| earlier.rule.id == budget.id)
+            {
+                return Err(RuleFileError::at(
+                    &format!("{key}.id"),
+                    "an earlier budget in this file has the same id",
+                ));
+            }
+            let named = self.named(source, entry, &budget.id.clone(), budget);
+            self.budgets.push(Arc::new(named));
+        }
+        Ok(())
+    }
+
     fn read_extraction(&mut self, source: &Value) -> Result<(), RuleFileError> {
         let key = "metricExtraction";
         if source[key].is_object() {
@@ -224,6 +311,19 @@ impl RuleFile {
         }
         Ok(())
     }
+}
+
+fn check_keep_rule(rule: &KeepRule, key: &str) -> Result<(), RuleFileError> {
+    if let Some(condition) = &rule.condition {
+        require_none(condition.faults(), &format!("{key}.condition"))?;
+    }
+    let problem = match (rule.has_error, rule.slower_than_ms, &rule.condition) {
+        (false, None, None) => "it needs `hasError: true`, `slowerThanMs` or a `condition`",
+        (true, Some(_), _) => "no item is both an error and slow; write two rules",
+        (_, Some(..0.0), _) => "`slowerThanMs` must not be negative",
+        _ => return Ok(()),
+    };
+    Err(RuleFileError::at(key, problem))
 }
 
 /// Rejects settings that do nothing because the setting that they depend on is left out.

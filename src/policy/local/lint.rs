@@ -9,11 +9,10 @@ use serde_json::Value;
 
 use crate::spelling::{near_miss, suggestion};
 
-pub(crate) const SCHEMA: &str = include_str!("rules.schema.json");
-
 /// The known names below each path. Paths inside `any` and `all` are checked under their list's.
-const FIELDS: [(&str, &str); 16] = [
-    ("", "event trace span log trace_metric"),
+const FIELDS: [(&str, &str); 17] = [
+    ("", "event trace span log trace_metric envelope"),
+    ("envelope", "client_ip"),
     (
         "event",
         "breadcrumbs breakdowns contexts csp culprit debug_meta dist duration environment event_id
@@ -56,8 +55,7 @@ const FIELDS: [(&str, &str); 16] = [
 
 const THROTTLE_KEYS: [&str; 4] = ["fingerprint", "release", "key", "ip"];
 
-static PARSED_SCHEMA: LazyLock<Value> =
-    LazyLock::new(|| serde_json::from_str(SCHEMA).unwrap_or_default());
+static SCHEMA: LazyLock<Value> = LazyLock::new(super::schema);
 
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 #[error("{problem}")]
@@ -90,7 +88,7 @@ impl RuleFileError {
 }
 
 pub(super) fn check(source: &Value) -> Result<(), RuleFileError> {
-    check_value(source, &PARSED_SCHEMA, "")?;
+    check_value(source, &SCHEMA, "")?;
     let applications = source["piiConfig"]["applications"].as_object();
     for (selector, _) in applications.into_iter().flatten() {
         if let Err(error) = check_selector(selector) {
@@ -122,7 +120,7 @@ fn check_selector(selector: &str) -> Result<(), RuleFileError> {
 ///
 /// Inside `any` or `all`, `list` is the path of the list whose elements a condition reads.
 fn check_value(value: &Value, schema: &Value, list: &str) -> Result<(), RuleFileError> {
-    let schema = follow_reference(schema);
+    let schema = resolve(schema, value);
     check_type(value, &schema["type"])?;
     if let Some(text) = value.as_str() {
         check_enum(text, schema)?;
@@ -143,12 +141,22 @@ fn check_value(value: &Value, schema: &Value, list: &str) -> Result<(), RuleFile
     Ok(())
 }
 
-fn follow_reference(schema: &Value) -> &Value {
-    let Some(reference) = schema["$ref"].as_str() else {
-        return schema;
-    };
-    let pointer = reference.trim_start_matches('#');
-    PARSED_SCHEMA.pointer(pointer).unwrap_or(schema)
+/// Follows references, and chooses among alternatives by the type of `value`.
+fn resolve<'a>(schema: &'a Value, value: &Value) -> &'a Value {
+    if let Some(reference) = schema["$ref"].as_str()
+        && let Some(target) = SCHEMA.pointer(reference.trim_start_matches('#'))
+    {
+        return resolve(target, value);
+    }
+    let mut choices = schema["anyOf"]
+        .as_array()
+        .into_iter()
+        .flatten()
+        .map(|choice| resolve(choice, value));
+    let fitting = choices
+        .clone()
+        .find(|choice| check_type(value, &choice["type"]).is_ok());
+    fitting.or_else(|| choices.next()).unwrap_or(schema)
 }
 
 fn member_schema<'a>(schema: &'a Value, name: &str) -> Result<&'a Value, RuleFileError> {
@@ -166,15 +174,21 @@ fn member_schema<'a>(schema: &'a Value, name: &str) -> Result<&'a Value, RuleFil
 
 fn check_type(value: &Value, expected: &Value) -> Result<(), RuleFileError> {
     let found = type_name(value);
+    let fits = |name: &Value| name == found || (name == "integer" && value.is_number());
     let is_allowed = match expected {
         Value::Null => true,
-        Value::Array(names) => names.contains(&found.into()),
-        name => name == found,
+        Value::Array(names) => names.iter().any(fits),
+        name => fits(name),
     };
     if is_allowed || value.is_null() {
         return Ok(());
     }
-    let expected = expected.to_string().replace('"', "");
+    let expected = expected
+        .to_string()
+        .replace(r#","null""#, "")
+        .replace(['"', '[', ']'], "")
+        .replace(',', " or ")
+        .replace("integer", "number");
     Err(RuleFileError::new(format!(
         "expected {expected}, not {found}"
     )))
@@ -227,7 +241,8 @@ fn check_path(path: &str) -> Result<(), RuleFileError> {
             break;
         };
         // Only payloads can hold more than is listed.
-        let is_closed = parent.is_empty() || parent.starts_with("trace.") || parent == "trace";
+        let is_closed =
+            matches!(parent.as_str(), "" | "envelope" | "trace") || parent.starts_with("trace.");
         let is_misspelt =
             || !name.contains('\'') && near_miss(name, known.split_whitespace()).is_some();
         let is_known = known.split_whitespace().any(|known| known == name);

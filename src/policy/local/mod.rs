@@ -1,8 +1,10 @@
 //! The operator's own rules. They apply in every mode, ahead of the upstream's, and can only drop or
 //! scrub more.
 
+pub(crate) mod advice;
 mod file;
 pub(crate) mod lint;
+mod schema;
 #[cfg(test)]
 mod tests;
 
@@ -12,9 +14,13 @@ pub(crate) use file::RuleFile;
 use foldhash::HashMap;
 use parking_lot::Mutex;
 
+pub(crate) use self::schema::schema;
 use crate::protocol::{ProjectKey, RequestMeta};
+use crate::redact::{Detector, Findings, Redactor};
+use crate::rules::budget::{Budget, BudgetCategory};
 use crate::rules::builtin::FilterSettings;
 use crate::rules::extraction::Extraction;
+use crate::rules::keep_traces::KeepRule;
 use crate::rules::shortlist::Shortlist;
 use crate::rules::throttle::Throttle;
 use crate::rules::{Condition, SamplingConfig, SamplingRule};
@@ -29,6 +35,12 @@ pub(crate) struct Named<T> {
     /// A dry run counts what the rule would drop, and drops nothing.
     pub is_dry_run: bool,
     pub rule: T,
+}
+
+impl Named<Redactor> {
+    fn hides_addresses(&self) -> bool {
+        !self.is_dry_run && self.rule.finds(Detector::Ip)
+    }
 }
 
 #[derive(Debug)]
@@ -79,6 +91,11 @@ pub(crate) struct RuleSet {
     sampling_names: HashMap<u32, Arc<str>>,
     pub throttles: Indexed<Throttle>,
     pub scrubbers: Vec<Arc<Scrubber>>,
+    pub redactors: Vec<Arc<Named<Redactor>>>,
+    pub keep_rules: Vec<Arc<Named<KeepRule>>>,
+    /// The seconds for which spans wait, if any do.
+    pub wait: Option<u32>,
+    pub budgets: Vec<Arc<Named<Budget>>>,
     pub extractions: Vec<Arc<Extraction>>,
 }
 
@@ -105,7 +122,7 @@ impl RuleSet {
         let builtin_filters = files.clone().flat_map(|file| file.builtin_filters.clone());
         let throttles = files.clone().flat_map(|file| file.throttles.clone());
         let scrubbers = files.clone().flat_map(|file| file.scrubber.clone());
-        let extractions = files.flat_map(|file| file.extraction.clone());
+        let extractions = files.clone().flat_map(|file| file.extraction.clone());
         Self {
             filters: Indexed::new(filters.collect(), |filter| Some(&filter.condition)),
             builtin_filters: builtin_filters.collect(),
@@ -114,6 +131,16 @@ impl RuleSet {
             sampling_names,
             throttles: Indexed::new(throttles.collect(), |rule| rule.condition.as_ref()),
             scrubbers: scrubbers.collect(),
+            redactors: files
+                .clone()
+                .flat_map(|file| file.redactor.clone())
+                .collect(),
+            keep_rules: files
+                .clone()
+                .flat_map(|file| file.keep_rules.clone())
+                .collect(),
+            wait: files.clone().filter_map(|file| file.wait).max(),
+            budgets: files.flat_map(|file| file.budgets.clone()).collect(),
             extractions: extractions.collect(),
         }
     }
@@ -127,28 +154,59 @@ impl RuleSet {
 
     /// Returns whether these rules take personal data out of payloads.
     pub fn removes_data(&self) -> bool {
-        !self.scrubbers.is_empty()
+        !self.scrubbers.is_empty() || self.enforced_redactors().next().is_some()
+    }
+
+    /// Returns the redactors that are no dry runs.
+    pub fn enforced_redactors(&self) -> impl Iterator<Item = &Redactor> {
+        self.redactors
+            .iter()
+            .filter(|named| !named.is_dry_run)
+            .map(|named| &named.rule)
+    }
+
+    pub fn budgets_of(
+        &self,
+        category: BudgetCategory,
+    ) -> impl Iterator<Item = &Arc<Named<Budget>>> {
+        self.budgets
+            .iter()
+            .filter(move |named| named.rule.category == category)
     }
 
     pub fn hides_addresses(&self) -> bool {
         self.scrubbers
             .iter()
             .any(|scrubber| scrubber.scrubs_addresses)
+            || self.redactors.iter().any(|named| named.hides_addresses())
     }
 
-    /// Removes the sender's address if these rules forbid it. A backend that does not know the
-    /// rules would otherwise take it from the request.
+    /// Takes what these rules forbid out of the facts about a request, which travel on in headers.
     pub fn remove_from(&self, sender: &mut RequestMeta) {
         if self.hides_addresses() {
             sender.remote_addr = None;
             sender.forwarded_for = String::new();
         }
-    }
-
-    /// Returns what is left to apply to an envelope that passed these rules before it waited for
-    /// its project's config.
-    pub fn after_first_pass(&self) -> Arc<Self> {
-        Arc::default()
+        for redactor in self.enforced_redactors() {
+            let mut findings = Findings::default();
+            let mut search = redactor.search("request", &mut findings);
+            search.in_place(&mut sender.forwarded_for, &["forwarded_for"]);
+            for (name, text) in [
+                ("client", &mut sender.client),
+                ("user_agent", &mut sender.user_agent),
+            ] {
+                if let Some(text) = text {
+                    search.in_place(text, &[name]);
+                }
+            }
+            for hint in sender.client_hints.iter_mut().flatten() {
+                search.in_place(hint, &["client_hints", "version"]);
+            }
+            // An origin with a label in it would be no URL, and the next hop would refuse that.
+            sender
+                .origin
+                .take_if(|origin| search.text(origin, &["origin"]).is_some());
+        }
     }
 
     /// Returns whether no rule would ever read an item.
@@ -158,6 +216,9 @@ impl RuleSet {
             && self.sampling_names.is_empty()
             && self.throttles.is_empty()
             && self.scrubbers.is_empty()
+            && self.redactors.is_empty()
+            && self.keep_rules.is_empty()
+            && self.budgets.is_empty()
             && self.extractions.is_empty()
     }
 }
@@ -189,6 +250,34 @@ impl LocalRules {
             }
         }
         Self { files, ..rules }
+    }
+
+    /// Says in one line what these rules take out of payloads.
+    pub fn describe_scrubbing(&self) -> Option<String> {
+        let mut parts = Vec::new();
+        for file in &self.files {
+            let scope = if file.is_for_all() {
+                ""
+            } else {
+                " for some projects"
+            };
+            if file.scrubber.is_some() {
+                parts.push(format!("{} scrubs{scope}", file.name));
+            }
+            if let Some(named) = &file.redactor {
+                let found = Detector::ALL
+                    .into_iter()
+                    .filter(|&detector| named.rule.finds(detector));
+                let found = found.map(Detector::name).collect::<Vec<_>>().join(", ");
+                let verb = if named.is_dry_run {
+                    "only reports"
+                } else {
+                    "redacts"
+                };
+                parts.push(format!("{} {verb} {found}{scope}", file.name));
+            }
+        }
+        (!parts.is_empty()).then(|| parts.join("; "))
     }
 
     /// Returns whether any file forbids passing on a sender's address.

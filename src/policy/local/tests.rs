@@ -89,7 +89,7 @@ fn a_mistake_is_an_error_at_its_key_with_a_suggestion() {
             "expected u64",
         ),
     ] {
-        let error = RuleFile::compile("a.yml", &source).unwrap_err();
+        let error = RuleFile::compile(std::path::Path::new(""), "a.yml", &source).unwrap_err();
         assert_eq!(error.key.join("."), key, "{source}");
         assert!(error.problem.contains(problem), "{source}: {error}");
     }
@@ -98,7 +98,7 @@ fn a_mistake_is_an_error_at_its_key_with_a_suggestion() {
         filter(eq("event.my_own.field")),
         scrubbing("extra.** && !'requets'.x", "@email"),
     ] {
-        RuleFile::compile("a.yml", &fine).unwrap();
+        RuleFile::compile(std::path::Path::new(""), "a.yml", &fine).unwrap();
     }
 }
 
@@ -107,6 +107,7 @@ fn a_file_applies_to_the_projects_that_it_names() {
     let key = |letter: &str| letter.repeat(32).parse::<ProjectKey>().unwrap();
     let file = |name, projects: serde_json::Value| {
         RuleFile::compile(
+            std::path::Path::new(""),
             name,
             &json!({"projects": projects, "filterSettings": {"localhost": {}}}),
         )

@@ -7,7 +7,8 @@ use std::sync::Arc;
 use foldhash::HashMap;
 use parking_lot::Mutex;
 
-use super::batch::{QueueBatch, Route};
+use super::batch::QueueBatch;
+use super::encoder::Route;
 use super::{AcceptError, Accepted, EnvelopeProcessor, work_size};
 use crate::blocking::offload;
 use crate::pipeline::{self, Processed};
@@ -52,7 +53,7 @@ impl WaitingRoom {
         waiting.records += 1;
     }
 
-    fn remove(&self, key: ProjectKey, bytes: usize) {
+    pub(super) fn remove(&self, key: ProjectKey, bytes: usize) {
         let mut keys = self.0.lock();
         let Some(waiting) = keys.get_mut(&key) else {
             return;
@@ -125,7 +126,13 @@ impl EnvelopeProcessor {
                 ..Policy::default()
             };
             return Ok(self
-                .process(envelope, sender, policy, Route::WaitingAfterLocalRules)
+                .process(
+                    envelope,
+                    sender,
+                    policy,
+                    Route::WaitingAfterLocalRules,
+                    None,
+                )
                 .await);
         }
 

@@ -17,7 +17,8 @@ use crate::blocking::offload;
 use crate::log_limit::log_rate_limited;
 use crate::pipeline;
 use crate::policy::Lookup;
-use crate::processor::batch::{QueueBatch, Route};
+use crate::processor::batch::QueueBatch;
+use crate::processor::encoder::Route;
 use crate::processor::{EnvelopeProcessor, root_key};
 use crate::protocol::{Envelope, Fate, Outcome, ProjectKey};
 use crate::queue::{INTERNAL, Inbox, Reader, Record, Store, Stream};
@@ -315,10 +316,16 @@ async fn release(
     let outcome = match (processor.admit(&envelope, &sender, &lookup), lookup) {
         (Ok(()), Lookup::Ready(mut policy)) => {
             if record.has_passed_local_rules {
-                policy.local = policy.local.after_first_pass();
+                policy.local = Arc::default();
             }
             return processor
-                .process(envelope, sender, policy, Route::Delivery)
+                .process(
+                    envelope,
+                    sender,
+                    policy,
+                    Route::Delivery,
+                    record.hold.clone(),
+                )
                 .await;
         }
         (Ok(()), _) => Fate::Expired.because("no_config"),

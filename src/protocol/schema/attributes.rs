@@ -14,15 +14,6 @@ pub(crate) struct Attribute {
     pub is_moved: bool,
 }
 
-/// Headers that hold credentials. The registry spares all headers unless a rule names them; the
-/// settings do not spare these.
-const CREDENTIAL_HEADERS: [&str; 4] = [
-    "authorization",
-    "proxy-authorization",
-    "x-api-key",
-    "x-auth-token",
-];
-
 static REGISTRY: LazyLock<KeyMap<Attribute>> = LazyLock::new(|| {
     let rows = include_str!("attributes.tsv")
         .lines()
@@ -31,8 +22,8 @@ static REGISTRY: LazyLock<KeyMap<Attribute>> = LazyLock::new(|| {
         let mut columns = row.split('\t');
         let name = columns.next().unwrap_or_default();
         let class = match columns.next() {
-            Some("false") => Pii::Never,
-            Some("maybe") => Pii::Named,
+            Some("never") => Pii::Never,
+            Some("manual") => Pii::Named,
             _ => Pii::Always,
         };
         let is_moved = columns.next() == Some("normalize");
@@ -56,18 +47,15 @@ pub(crate) fn lookup(attribute: NodeRef<'_>) -> Option<&'static Attribute> {
         .filter(|_| !attribute.key().ends_with('.'))
 }
 
-/// The class of the attribute's value. A name that is not registered may be anything.
-pub(crate) fn class_of(attribute: NodeRef<'_>, is_for_settings: bool) -> Pii {
+/// Returns the class of the attribute's value, if its name is registered.
+pub(crate) fn class_of(attribute: NodeRef<'_>) -> Option<Pii> {
     let by_prefix = || {
         let name = attribute.key();
-        let (prefix, last) = name.split_at(name.rfind('.')? + 1);
-        let is_credential =
-            is_for_settings && prefix.ends_with(".header.") && CREDENTIAL_HEADERS.contains(&last);
-        REGISTRY.get(prefix).filter(|_| !is_credential)
+        REGISTRY.get(&name[..=name.rfind('.')?])
     };
     lookup(attribute)
         .or_else(by_prefix)
-        .map_or(Pii::Always, |known| known.class)
+        .map(|known| known.class)
 }
 
 #[cfg(test)]
@@ -78,16 +66,16 @@ mod tests {
     #[test]
     fn classes_come_from_the_registry() {
         for (name, want) in [
-            ("user.email", Pii::Always),
-            ("sentry.release", Pii::Never),
-            ("http.request.header.accept", Pii::Named),
-            ("http.request.header.accept.more", Pii::Always),
-            ("http.request.header.authorization", Pii::Always),
-            ("my.own", Pii::Always),
+            ("user.email", Some(Pii::Always)),
+            ("url.full", Some(Pii::Always)),
+            ("sentry.release", Some(Pii::Never)),
+            ("gen_ai.usage.reasoning.output_tokens", Some(Pii::Named)),
+            ("http.request.header.authorization", Some(Pii::Always)),
+            ("my.own", None),
         ] {
             let mut attributes = Document::object();
             let attribute = attributes.append(Id::ROOT, name, "");
-            assert_eq!(class_of(attributes.value(attribute), true), want, "{name}");
+            assert_eq!(class_of(attributes.value(attribute)), want, "{name}");
         }
     }
 }

@@ -148,6 +148,10 @@ impl Schema {
         self.index.get_or_init(|| self.build_index()).of(member)
     }
 
+    pub fn field_named(&self, name: &str) -> Option<&Field> {
+        self.index.get_or_init(|| self.build_index()).get(name)
+    }
+
     #[cold]
     fn build_index(&self) -> KeyMap<Field> {
         let mut fields = Vec::new();

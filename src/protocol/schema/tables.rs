@@ -164,7 +164,8 @@ static SENTRY_TAGS: S = S::new(None, Some(Named), &[
 
 static LINK: S = S::new(None, Some(Named), &[(Never, Free, "trace_id span_id sampled")]);
 
-static SPAN_DATA: S = S::new(None, Some(Always), &[
+/// These classes hold only for names that the registry of attributes does not have.
+pub(crate) static SPAN_DATA: S = S::new(None, Some(Always), &[
     (Named, Free, "
         gen_ai.input.messages|gen_ai.prompt|gen_ai.request.messages|ai.prompt.messages
         gen_ai.output.messages|gen_ai.response.text|ai.response.text|ai.responses
@@ -185,7 +186,7 @@ static SPAN_DATA: S = S::new(None, Some(Always), &[
         gen_ai.cost.input_tokens gen_ai.cost.output_tokens mcp.prompt.result
         mcp.tool.result.content code.filepath code.lineno code.function code.namespace"),
     (Named, Schema(&ROUTE), "route previousRoute"),
-    (Never, Free, "
+    (Always, Free, "
         user user.email user.full_name user.hash user.id user.name user.roles user.geo.city
         user.geo.country_code user.geo.region user.geo.subdivision client.address server.address
         url.full url.query url.scheme http.query user_agent.original browser.name
@@ -305,8 +306,9 @@ pub(crate) static LOG: S = S::new(Some(V::Log), Some(Named), &[
 pub(crate) static SPAN_V2: S = S::new(Some(V::Span), Some(Named), &[
     (Always, Attributes, "attributes"),
     (Named, Array(&Schema(&LINK_V2)), "links"),
+    (Named, Scalar, "name"),
     (Never, Scalar, "
-        name status trace_id span_id parent_span_id start_timestamp end_timestamp is_segment"),
+        status trace_id span_id parent_span_id start_timestamp end_timestamp is_segment"),
 ]);
 
 static LINK_V2: S = S::new(None, Some(Named), &[

@@ -76,6 +76,7 @@ fn partition_key(stream: Stream, record: &Record) -> Option<Vec<u8>> {
     match (stream, record.monitor) {
         // One consumer must see all buckets of a project to merge them.
         (Stream::Buckets, _) => Some(record.sender.key.as_str().into()),
+        (Stream::Held, _) => record.trace_id.map(|id| id.into_bytes().into()),
         // Only one partition keeps an order.
         (_, Some(monitor)) => Some(monitor.to_le_bytes().into()),
         (_, None) => None,

@@ -56,11 +56,14 @@ async fn ensure(
     let admin: AdminClient<DefaultClientContext> = client_config(config, &[], &[])
         .create()
         .map_err(KafkaSetupError::from)?;
-    let wanted = [NewTopic::new(
-        topic,
-        config.partitions.max(1).into(),
-        DEFAULT_REPLICATION,
-    )];
+    let mut wanted = NewTopic::new(topic, config.partitions.max(1).into(), DEFAULT_REPLICATION);
+    // Each node reads all marks when it starts, so they are not kept for long.
+    if topic == topic_of(config, Stream::Marks) {
+        wanted = wanted
+            .set("retention.ms", "21600000")
+            .set("segment.ms", "3600000");
+    }
+    let wanted = [wanted];
     let options = AdminOptions::new().request_timeout(Some(TIMEOUT));
     let results = admin.create_topics(&wanted, &options).await;
     let results = results.map_err(|error| EnsureTopicError::Missing(error.to_string()))?;

@@ -191,8 +191,8 @@ impl Store {
         errors
     }
 
-    /// Appends records at once, on this thread. It is for commands that run without the store's
-    /// task.
+    /// Appends records at once, on this thread, for a store whose task does not run.
+    #[cfg(any(test, feature = "internals"))]
     pub fn write_now(&self, records: &[(Stream, Record)]) -> Result<(), AppendError> {
         let payloads: Vec<_> = records.iter().map(Payload::new).collect();
         match self.write(&payloads, self.fsync_for(true)).pop() {

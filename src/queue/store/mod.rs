@@ -37,7 +37,10 @@ pub(crate) struct StoreOptions {
 pub(crate) struct Store {
     disk: Arc<dyn Disk>,
     logs: Vec<Log>,
+    /// The options at the start. A reload changes the two fields below.
     options: StoreOptions,
+    max_bytes: AtomicU64,
+    destinations: Mutex<Vec<String>>,
     batch: Mutex<Batch>,
     pub shares: Mutex<Shares>,
     /// The bytes on disk and in unwritten batches.
@@ -81,6 +84,8 @@ impl Store {
             disk,
             used: AtomicU64::new(logs.iter().map(Log::size).sum()),
             logs,
+            max_bytes: AtomicU64::new(options.max_bytes),
+            destinations: Mutex::new(options.destinations.clone()),
             options,
             batch: Mutex::default(),
             shares: Mutex::default(),
@@ -106,11 +111,23 @@ impl Store {
     }
 
     pub fn max_bytes(&self) -> u64 {
-        self.options.max_bytes
+        self.max_bytes.load(Relaxed)
     }
 
     pub fn destinations(&self) -> Vec<String> {
-        self.options.destinations.clone()
+        self.destinations.lock().clone()
+    }
+
+    /// Takes over a new limit and a new list of destinations.
+    pub fn reconfigure(&self, options: StoreOptions) {
+        if self.max_bytes.swap(options.max_bytes, Relaxed) < options.max_bytes {
+            self.was_full.store(false, Relaxed);
+        }
+        for stream in Stream::DELIVERED {
+            self.log(stream).set_readers(&options.destinations);
+        }
+        *self.destinations.lock() = options.destinations;
+        self.request_checkpoint();
     }
 
     /// Returns the offset after the last record of a stream.

@@ -2,11 +2,12 @@
 
 use std::time::SystemTime;
 
+use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::{RuleType, SamplingConfig, SamplingRule, SamplingValue};
 use crate::protocol::time;
-use crate::rules::Condition;
+use crate::rules::{Condition, ConditionSchema};
 
 const LATEST_VERSION: u16 = 2;
 
@@ -20,27 +21,40 @@ pub(super) struct Config {
     rules_v2: Vec<SamplingRule>,
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
-pub(super) struct Rule {
+pub(crate) struct Rule {
     id: u32,
     #[serde(rename = "type")]
+    #[schemars(with = "String", extend("enum" = ["trace", "project", "transaction", "error"]))]
     rule_type: RuleType,
+    #[schemars(with = "ConditionSchema")]
     condition: Condition,
+    #[schemars(schema_with = "value_schema")]
     sampling_value: Option<SamplingValue>,
     sample_rate: Option<f64>,
     time_range: Option<TimeRange>,
     decaying_fn: Option<Decay>,
 }
 
-#[derive(Default, Deserialize)]
+/// [`SamplingValue`] is public, and its interface is to name no schemars.
+fn value_schema(_: &mut schemars::SchemaGenerator) -> schemars::Schema {
+    schemars::json_schema!({"type": "object", "properties": {
+        "type": {"enum": ["sampleRate", "factor", "minimumSampleRate", "reservoir"]},
+        "value": {"type": "number"},
+        "limit": {"type": "integer"}
+    }})
+}
+
+#[derive(Default, Deserialize, JsonSchema)]
 struct TimeRange {
     start: Option<String>,
     end: Option<String>,
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
+#[schemars(transform = add_older_names)]
 struct Decay {
     #[serde(rename = "type", alias = "function")]
     function: Function,
@@ -48,7 +62,15 @@ struct Decay {
     decayed_value: Option<f64>,
 }
 
-#[derive(Deserialize)]
+/// schemars leaves out the aliases of fields.
+fn add_older_names(schema: &mut schemars::Schema) {
+    if let Some(properties) = schema.get_mut("properties") {
+        properties["function"] = properties["type"].clone();
+        properties["decayedSampleRate"] = properties["decayedValue"].clone();
+    }
+}
+
+#[derive(Deserialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
 enum Function {
     Constant,

@@ -198,15 +198,20 @@ impl<'d> StreamedSpan<'d> {
         }
     }
 
-    /// Reads the names that the spans of a transaction have, where this span has others.
-    fn by_older_name(&self, path: &str) -> Option<FieldValue<'d>> {
+    /// Reads a field by the name that the other form of span has for it.
+    fn by_other_name(&self, path: &str) -> Option<FieldValue<'d>> {
         let span = self.own.payload;
         match path {
             "duration" => span_duration(span).map(FieldValue::Float),
             "description" => field(span.get("name")?),
             "op" => field(attribute(span, "sentry.op")?),
             "origin" => field(attribute(span, "sentry.origin")?),
-            _ => field(attribute(span, path.strip_prefix("data.")?)?),
+            "name" => field(span.get("description")?),
+            _ if let Some(name) = path.strip_prefix("data.") => field(attribute(span, name)?),
+            _ => field(span.at(&[
+                "data",
+                path.strip_prefix("attributes.")?.strip_suffix(".value")?,
+            ])?),
         }
     }
 
@@ -254,7 +259,7 @@ impl<'d> StreamedSpan<'d> {
 impl Fields for StreamedSpan<'_> {
     fn get(&self, path: &str) -> Option<FieldValue<'_>> {
         match path.split_once('.')? {
-            ("span", below) => self.own.get(path).or_else(|| self.by_older_name(below)),
+            ("span", below) => self.own.get(path).or_else(|| self.by_other_name(below)),
             ("event", below) => self.of_transaction(below),
             _ => None,
         }

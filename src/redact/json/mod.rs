@@ -1,0 +1,404 @@
+//! Searches every key, string and long number of a JSON text, and rewrites only those that match.
+
+mod tokens;
+
+use std::borrow::Cow;
+use std::ops::Range;
+
+use foldhash::HashMap;
+
+use self::tokens::{Bracket, Token, Tokens};
+use super::detect::{Hints, Match};
+use super::names::{self, NameClass, Secrecy};
+use super::{Detector, Findings, MAX_NESTED_JSON, NotText, Search};
+use crate::json::quote;
+use crate::scrub::is_session_cookie;
+
+/// Each open container takes some memory, so a text that nests deeper counts as unreadable.
+const MAX_DEPTH: usize = 10_000;
+/// A path is noted and compared with exceptions to this depth.
+const MAX_PATH_KEYS: usize = 32;
+/// A shorter number is too often a size or an id to be taken for a card.
+const MIN_CARD_DIGITS: usize = 13;
+
+/// What is known of a value from the keys above it.
+#[derive(Debug, Clone, Copy, Default)]
+struct Context {
+    secret: Option<Secrecy>,
+    hints: Hints,
+    /// It lies in `_meta`, where names lead to notes and not to values.
+    is_note: bool,
+}
+
+impl Context {
+    /// Returns the context of the value under `key`, in a container that has this one.
+    #[inline]
+    fn below(self, key: &str) -> Self {
+        let NameClass { secret, mut hints } = names::classify(key);
+        // An attribute holds its value one level down.
+        if key == "value" || (key == "val" && self.is_note) {
+            return Self {
+                is_note: false,
+                ..self
+            };
+        }
+        hints.is_version |= self.hints.is_version;
+        let secret = match secret {
+            // A list of packages names some that deal in secrets, each with its version.
+            _ if self.hints.is_version || key == "type" => None,
+            None if self.hints.is_cookie && is_session_cookie(key) => Some(Secrecy::Certain),
+            None => self
+                .secret
+                .filter(|&inherited| inherited == Secrecy::Certain || self.is_note),
+            own => own,
+        };
+        Self {
+            secret,
+            hints,
+            is_note: self.is_note || key == "_meta",
+        }
+    }
+}
+
+/// A container that is open.
+struct Frame<'t> {
+    bracket: Bracket,
+    own: Context,
+    /// The key of the member that is being read, and the context of its value.
+    key: Option<Cow<'t, str>>,
+    member: Context,
+    /// How many elements an array has had so far.
+    count: usize,
+    /// A string that may name the value after it: the first of a pair, or that under `name` or `key`.
+    label: Option<Cow<'t, str>>,
+    /// How often each replaced key has been written into this object.
+    replaced_keys: Option<HashMap<String, usize>>,
+}
+
+struct Rewriter<'r, 's, 't> {
+    search: &'r mut Search<'s>,
+    text: &'t str,
+    /// The path of the string that holds this text, if one does.
+    outer_path: &'r [Cow<'r, str>],
+    nesting: usize,
+    frames: Vec<Frame<'t>>,
+    output: String,
+    /// The text up to here is in `output`.
+    copied: usize,
+    /// Whether the text already has a key that a replaced one could equal. It is found out once.
+    has_replaced_keys: Option<bool>,
+}
+
+impl Search<'_> {
+    /// Redacts a JSON text, or several that follow each other.
+    pub fn json(&mut self, text: &str) -> Result<Option<String>, NotText> {
+        self.json_below(text, &[])
+    }
+
+    /// Works like [`Self::json`] for a text that stands under the keys of `path`.
+    pub fn json_below(
+        &mut self,
+        text: &str,
+        path: &[Cow<'_, str>],
+    ) -> Result<Option<String>, NotText> {
+        self.rewrite(text, path, 0)
+    }
+
+    /// Findings count only if all of the text turns out to be JSON.
+    fn rewrite(
+        &mut self,
+        text: &str,
+        outer_path: &[Cow<'_, str>],
+        nesting: usize,
+    ) -> Result<Option<String>, NotText> {
+        let mut findings = Findings::default();
+        let search = &mut self.redactor.search(self.item_type, &mut findings);
+        let rewriter = Rewriter {
+            search,
+            text,
+            outer_path,
+            nesting,
+            frames: Vec::with_capacity(12),
+            output: String::new(),
+            copied: 0,
+            has_replaced_keys: None,
+        };
+        let redacted = rewriter.run()?;
+        self.findings.merge(findings);
+        Ok(redacted)
+    }
+}
+
+impl<'t> Rewriter<'_, '_, 't> {
+    fn run(mut self) -> Result<Option<String>, NotText> {
+        let mut tokens = Tokens::new(self.text);
+        loop {
+            let (token, range) = tokens.next().ok_or(NotText)?;
+            match token {
+                Token::Open(bracket) => self.open(bracket)?,
+                Token::Close(bracket)
+                    if self
+                        .frames
+                        .last()
+                        .is_some_and(|frame| frame.bracket == bracket) =>
+                {
+                    _ = self.frames.pop()
+                }
+                Token::Close(_) => return Err(NotText),
+                Token::Key(key) => self.key(key, range)?,
+                Token::Text(text) => self.string(text, range),
+                Token::Number(digits) => self.number(digits, range),
+                Token::Word => _ = self.begin_value(),
+                Token::End if self.frames.is_empty() => break,
+                Token::End => return Err(NotText),
+            }
+        }
+        if self.copied == 0 {
+            return Ok(None);
+        }
+        self.output.push_str(&self.text[self.copied..]);
+        Ok(Some(self.output))
+    }
+
+    fn write(&mut self, range: Range<usize>, json: &str) {
+        self.output.push_str(&self.text[self.copied..range.start]);
+        self.output.push_str(json);
+        self.copied = range.end;
+    }
+
+    fn write_string(&mut self, range: Range<usize>, text: &str) {
+        self.write(range, "");
+        quote(text, &mut self.output);
+    }
+
+    fn path(&self) -> Vec<Cow<'_, str>> {
+        let name_in = |frame: &'_ Frame<'t>| match frame.bracket {
+            Bracket::Object => frame.key.clone(),
+            Bracket::Array if frame.count == 2 && frame.member.secret.is_some() => {
+                frame.label.clone()
+            }
+            Bracket::Array => None,
+        };
+        let outer = self.outer_path.iter().map(|key| Cow::from(&**key));
+        outer
+            .chain(
+                self.frames
+                    .iter()
+                    .take(2 * MAX_PATH_KEYS)
+                    .filter_map(name_in),
+            )
+            .take(MAX_PATH_KEYS)
+            .collect()
+    }
+
+    /// Notes the matches at the current place, and returns whether they are to be replaced.
+    fn note(&mut self, matches: &[Match]) -> bool {
+        if matches.is_empty() {
+            return false;
+        }
+        let path: Vec<_> = self
+            .path()
+            .into_iter()
+            .map(|key| Cow::Owned(key.into_owned()))
+            .collect();
+        self.search.note(matches, &path)
+    }
+
+    /// Returns the context of the value that begins now.
+    #[inline]
+    fn begin_value(&mut self) -> Context {
+        let Some(frame) = self.frames.last_mut() else {
+            return Context::default();
+        };
+        if frame.bracket == Bracket::Array {
+            frame.count += 1;
+            frame.member = frame.own;
+            // Headers, cookies, tags and queries come as pairs of name and value.
+            if frame.count == 2
+                && let Some(name) = &frame.label
+                && !name.contains(' ')
+                && !frame.own.hints.is_code
+            {
+                let named = frame.own.below(name);
+                frame.member.secret = frame.own.secret.or(named.secret);
+                frame.member.hints.is_cookie |= named.hints.is_cookie;
+                frame.member.hints.is_version |= named.hints.is_version;
+            }
+        }
+        frame.member
+    }
+
+    fn open(&mut self, bracket: Bracket) -> Result<(), NotText> {
+        if self.frames.len() == MAX_DEPTH {
+            return Err(NotText);
+        }
+        let own = self.begin_value();
+        self.frames.push(Frame {
+            bracket,
+            own,
+            key: None,
+            member: own,
+            count: 0,
+            label: None,
+            replaced_keys: None,
+        });
+        Ok(())
+    }
+
+    fn key(&mut self, key: Cow<'t, str>, range: Range<usize>) -> Result<(), NotText> {
+        let frame = self
+            .frames
+            .last_mut()
+            .filter(|frame| frame.bracket == Bracket::Object)
+            .ok_or(NotText)?;
+        frame.member = frame.own.below(&key);
+        let matches = self.search.find(
+            &key,
+            Hints {
+                is_version: frame.own.hints.is_version,
+                ..Hints::default()
+            },
+        );
+        frame.key = Some(key.clone());
+        if self.note(&matches) {
+            let replaced = self.search.redactor.replacement.apply(&key, &matches);
+            let unique = self.make_unique(replaced, range.start);
+            self.write_string(range, &unique);
+        }
+        Ok(())
+    }
+
+    /// Numbers a replaced key that its object has already, so that both values survive.
+    fn make_unique(&mut self, key: String, offset: usize) -> String {
+        let text = self.text;
+        let has_replaced = || {
+            let labels = Detector::ALL.map(|detector| format!("[{}", detector.name()));
+            labels
+                .iter()
+                .map(String::as_str)
+                .chain([super::replace::PSEUDONYM_DOMAIN])
+                .any(|label| text.contains(label))
+        };
+        // Any of the keys that are not replaced could then be the same, but none has this offset.
+        if *self.has_replaced_keys.get_or_insert_with(has_replaced) {
+            return format!("{key}#{offset}");
+        }
+        let Some(frame) = self.frames.last_mut() else {
+            return key;
+        };
+        let count = frame
+            .replaced_keys
+            .get_or_insert_default()
+            .entry(key.clone())
+            .or_default();
+        *count += 1;
+        if *count == 1 {
+            key
+        } else {
+            format!("{key}#{count}")
+        }
+    }
+
+    fn string(&mut self, text: Cow<'t, str>, range: Range<usize>) {
+        let mut context = self.begin_value();
+        if let Some(frame) = self.frames.last()
+            && let (Some(name), Some("value")) = (&frame.label, frame.key.as_deref())
+        {
+            context.secret = context.secret.or(frame.own.below(name).secret);
+        }
+
+        match context.secret {
+            Some(secrecy) if !context.is_note && self.search.is_secret(&text, secrecy) => {
+                self.replace(&text, &[Match::whole(&text, Detector::Secret)], range)
+            }
+            _ if self.replace_nested_json(&text, &range) => {}
+            _ => {
+                let matches = self.search.find(&text, context.hints);
+                self.replace(&text, &matches, range);
+            }
+        }
+
+        if let Some(frame) = self.frames.last_mut()
+            && (frame.count == 1 || matches!(frame.key.as_deref(), Some("name" | "key")))
+        {
+            frame.label = Some(text);
+        }
+    }
+
+    #[inline]
+    fn replace(&mut self, text: &str, matches: &[Match], range: Range<usize>) {
+        if !self.note(matches) {
+            return;
+        }
+        let redacted = self.search.redactor.replacement.apply(text, matches);
+        // Sentry takes nothing but an address in these fields.
+        let key = self.frames.last().and_then(|frame| frame.key.as_deref());
+        let takes_only_addresses = self.frames.len() == 2
+            && self.nesting == 0
+            && matches!(key, Some("ip_address" | "client_ip"));
+        if takes_only_addresses && redacted.parse::<std::net::IpAddr>().is_err() {
+            return self.write(range, "null");
+        }
+        self.write_string(range, &redacted);
+    }
+
+    /// Searches a string as JSON, so that it stays JSON. Returns whether it was.
+    #[inline]
+    fn replace_nested_json(&mut self, text: &str, range: &Range<usize>) -> bool {
+        let is_bracketed = matches!(
+            text.as_bytes().trim_ascii(),
+            [b'{', .., b'}'] | [b'[', .., b']']
+        );
+        if !is_bracketed || self.nesting == MAX_NESTED_JSON || text.len() < 8 {
+            return false;
+        }
+        let path: Vec<_> = self
+            .path()
+            .into_iter()
+            .map(|key| Cow::Owned(key.into_owned()))
+            .collect();
+        let Ok(redacted) = self.search.rewrite(text, &path, self.nesting + 1) else {
+            return false;
+        };
+        if let Some(redacted) = redacted {
+            self.write_string(range.clone(), &redacted);
+        }
+        true
+    }
+
+    fn number(&mut self, digits: &str, range: Range<usize>) {
+        let context = self.begin_value();
+        let matches = if context.is_note {
+            return;
+        } else if context
+            .secret
+            .is_some_and(|secrecy| digits.len() > 2 && self.search.is_secret(digits, secrecy))
+        {
+            vec![Match::whole(digits, Detector::Secret)]
+        } else if (digits.len() >= MIN_CARD_DIGITS && !digits.contains('.'))
+            || context.hints.names_ssn
+        {
+            self.search.find(digits, context.hints)
+        } else {
+            return;
+        };
+        if !self.note(&matches) {
+            return;
+        }
+        // A typed attribute, a measurement and a metric hold their number under `value`.
+        let replacement = &self.search.redactor.replacement;
+        let key = self
+            .frames
+            .iter()
+            .rev()
+            .take(2)
+            .find_map(|frame| frame.key.as_deref());
+        if key == Some("value") {
+            let number = replacement.number_for(&matches[0]);
+            self.write(range, &number);
+        } else {
+            let text = replacement.apply(digits, &matches);
+            self.write_string(range, &text);
+        }
+    }
+}
