@@ -11,6 +11,7 @@ static PARSER: LazyLock<fn(&[u8])> = LazyLock::new(|| match std::env::var("PARSE
     Ok("glob") => fuzz::glob,
     Ok("path_pattern") => fuzz::path_pattern,
     Ok("selector") => fuzz::selector,
+    Ok("redact") => fuzz::redact,
     Ok("statsd") => fuzz::statsd,
     Ok("headers") => fuzz::headers,
     Ok("batch") => fuzz::batch,

@@ -144,6 +144,19 @@ pub mod fuzz {
         }
     }
 
+    /// Redaction keeps JSON valid, and takes any bytes as a file.
+    pub fn redact(data: &[u8]) {
+        let redactor = crate::redact::Redactor::for_all();
+        let mut findings = crate::redact::Findings::default();
+        let mut search = redactor.search("event", &mut findings);
+        let _ = search.file(data);
+        let text = String::from_utf8_lossy(data);
+        search.text(&text, &["message"]);
+        if let Ok(Some(output)) = search.json(&text) && serde_json::from_str::<serde_json::Value>(&text).is_ok() {
+            serde_json::from_str::<serde_json::Value>(&output).expect("the output is JSON");
+        }
+    }
+
     pub fn statsd(data: &[u8]) {
         if let Ok(bucket) = crate::buckets::Bucket::parse_statsd(&String::from_utf8_lossy(data), 0)
         {

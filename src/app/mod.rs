@@ -10,6 +10,10 @@ mod stages;
 mod statsd;
 mod storage;
 mod tls;
+#[cfg(test)]
+mod tests;
+#[cfg(test)]
+mod in_memory;
 
 use std::path::Path;
 use std::time::Duration;
@@ -21,8 +25,7 @@ use tokio::task::JoinSet;
 
 use self::control::ControlSocket;
 pub(crate) use self::control::request_change;
-#[cfg(test)]
-pub(crate) use self::parts::Parts as TestParts;
+
 use self::parts::Parts;
 use self::reload::{Reloader, Watcher};
 use self::stages::Stages;

@@ -57,8 +57,8 @@ fn an_error_names_file_line_and_key() {
             "config.yml:3: relay.port: invalid type: string \"many\", expected u16",
         ),
         (
-            "limits:\n  max_event_size: 10M",
-            "config.yml:2: limits.max_event_size: \"10M\" is no size like 1024, 10MB or 1.5GiB",
+            "limits:\n  max_event_size: 10Q",
+            "config.yml:2: limits.max_event_size: \"10Q\" is no size like 1024, 10MB or 1.5GiB",
         ),
         (
             "relay:\n  host: ${NOWHERE}",

@@ -16,8 +16,7 @@ mod relay_keys;
 mod relays;
 mod request;
 mod store;
-#[cfg(test)]
-mod tests;
+
 mod upload;
 mod vercel;
 

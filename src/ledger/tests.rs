@@ -76,6 +76,7 @@ fn reasons_and_rules_take_bounded_room_and_lose_no_count() {
             .because(number.to_string())
             .by_rule(number.to_string());
         ledger.settle_everywhere(scope(&one, START), &outcome);
+        ledger.hit(&number.to_string().into(), 1);
     }
     let snapshot = ledger.snapshot();
     assert!(snapshot.settled.len() <= MAX_LABELS + 2 && snapshot.rule_hits.len() <= MAX_LABELS + 1);

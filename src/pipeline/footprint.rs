@@ -1,6 +1,6 @@
 //! How much memory an envelope takes on its way through the pipeline, told before it starts.
 //!
-//! The factors are measured: `tests/growth.rs` checks them against the bytes that are allocated.
+//! The factors are measured: `tests::growth` checks them against the bytes that are allocated.
 
 use crate::protocol::{AttachmentKind, Envelope, Item, ItemKind};
 

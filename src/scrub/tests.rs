@@ -124,7 +124,7 @@ fn an_attribute_takes_its_class_from_its_name() {
         &log,
     );
     assert_eq!(log["body"], "to [email]");
-    let want = json!({"password": text("[Filtered]"), "url.full": text("?token=b"), "http.request.header.authorization": text("[Filtered]")});
+    let want = json!({"password": text("[Filtered]"), "url.full": text("[Filtered]"), "http.request.header.authorization": text("[Filtered]")});
     assert_eq!(log["attributes"], want);
 }
 

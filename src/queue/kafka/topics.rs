@@ -10,7 +10,8 @@ use rdkafka::producer::{FutureProducer, Producer as _};
 use super::client::{KafkaSetupError, client_config, topic_of};
 use crate::log_limit::log_rate_limited;
 use crate::queue::Stream;
-use crate::{blocking, config};
+use crate::blocking;
+use crate::config;
 
 const TIMEOUT: Duration = Duration::from_secs(5);
 const RETRY_PAUSE: Duration = Duration::from_secs(2);

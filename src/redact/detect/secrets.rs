@@ -10,6 +10,7 @@ use crate::redact::Detector;
 use crate::redact::names::{self, Secrecy};
 use crate::scrub::is_session_cookie;
 
+const SCRUBBING_METHODS: [&str; 6] = ["filter", "replace", "mask", "hash", "remove", "legacy"];
 const MAX_NAME_BYTES: usize = 64;
 const MAX_LOGIN_BYTES: usize = 512;
 
@@ -203,6 +204,10 @@ impl Scan<'_> {
             let name_start = self.run_start(name_end, MAX_NAME_BYTES, |byte| {
                 byte.is_ascii_alphanumeric() || b"_-.".contains(&byte)
             });
+            // Sentry's notes on what was scrubbed name rules such as `@password:filter`.
+            if self.bytes[..name_start].ends_with(b"@") && SCRUBBING_METHODS.contains(&&self.text[sign + 1..]) {
+                continue;
+            }
             let name = &self.text[name_start..name_end];
             let secrecy = match names::secrecy(name) {
                 None if self.hints.is_cookie && is_session_cookie(name) => Secrecy::Certain,

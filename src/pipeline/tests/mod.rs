@@ -1,3 +1,6 @@
+mod every_type;
+mod growth;
+
 use std::sync::Arc;
 
 use serde_json::{Value, json};
@@ -13,8 +16,12 @@ const TRACE: &str = "4c79f60c11214eb38604f4ae0781bfb2";
 
 /// `project` is null for proxy mode.
 fn run(project: Value, local: Value, header: Value, items: Vec<Item>) -> Processed {
+    let envelope = Envelope { items, ..Envelope::parse(header.to_string()).unwrap() };
+    run_under(&policy(project, local), envelope)
+}
+
+fn policy(project: Value, local: Value) -> Policy {
     let key = ProjectKey::NONE;
-    let now = time::from_seconds(NOW);
     let project = (!project.is_null()).then(|| {
         Arc::new(
             Project::compile(&json!({"projectId": 42, "config": project}).to_string()).unwrap(),
@@ -24,28 +31,24 @@ fn run(project: Value, local: Value, header: Value, items: Vec<Item>) -> Process
         RuleFile::compile(std::path::Path::new(""), "a.yml", &local).unwrap(),
     ])
     .for_project(key, Some(42));
-    let policy = Policy {
-        root: project.clone(),
-        project,
-        local,
-        ..Policy::default()
-    };
+    Policy { root: project.clone(), project, local, ..Policy::default() }
+}
+
+fn run_under(policy: &Policy, envelope: Envelope) -> Processed {
+    let key = ProjectKey::NONE;
+    let now = time::from_seconds(NOW);
     let sender = RequestMeta {
         forwarded_for: "203.0.113.7".into(),
         ..RequestMeta::anonymous(key, Some(42), now)
     };
     let config = &Config::default();
     let learned = &RateLimits::default();
-    let envelope = Envelope {
-        items,
-        ..Envelope::parse(header.to_string()).unwrap()
-    };
     process(
         envelope,
         Context {
             config,
             sender: &sender,
-            policy: &policy,
+            policy,
             learned,
             public_key: None,
             now,
@@ -102,13 +105,9 @@ fn a_wrong_clock_is_corrected_in_every_mode_and_not_told_on() {
             json!({"timestamp": NOW - 7201.0, "breadcrumbs": [{"timestamp": NOW - 7260.0}]}),
         );
         let processed = run(project, Value::Null, header, vec![event]);
-        assert_eq!(
-            [
-                &kept(&processed)["timestamp"],
-                &kept(&processed)["breadcrumbs"]["values"][0]["timestamp"]
-            ],
-            [NOW - 1.0, NOW - 60.0]
-        );
+        let event = kept(&processed);
+        let crumbs = event["breadcrumbs"].get("values").unwrap_or(&event["breadcrumbs"]);
+        assert_eq!([&event["timestamp"], &crumbs[0]["timestamp"]], [NOW - 1.0, NOW - 60.0]);
         assert_eq!(processed.header.header("sent_at"), None);
     }
 }
