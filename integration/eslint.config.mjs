@@ -2,7 +2,7 @@
 import js from "@eslint/js";
 import globals from "globals";
 
-const browserScripts = ["src/admin/page/*.js", "integration/clients/browser_page.mjs"];
+const browserScripts = ["src/admin/page/*.js", "integration/support/clients/browser_page.mjs"];
 
 export default [
   { ignores: ["**/target/", "**/.venv/"] },

@@ -152,7 +152,9 @@ pub mod fuzz {
         let _ = search.file(data);
         let text = String::from_utf8_lossy(data);
         search.text(&text, &["message"]);
-        if let Ok(Some(output)) = search.json(&text) && serde_json::from_str::<serde_json::Value>(&text).is_ok() {
+        if let Ok(Some(output)) = search.json(&text)
+            && serde_json::from_str::<serde_json::Value>(&text).is_ok()
+        {
             serde_json::from_str::<serde_json::Value>(&output).expect("the output is JSON");
         }
     }

@@ -1,6 +1,8 @@
 //! Wires the parts together, runs them, and stops them in order.
 
 mod control;
+#[cfg(test)]
+mod in_memory;
 mod listeners;
 mod logging;
 mod parts;
@@ -9,11 +11,9 @@ mod server;
 mod stages;
 mod statsd;
 mod storage;
-mod tls;
 #[cfg(test)]
 mod tests;
-#[cfg(test)]
-mod in_memory;
+mod tls;
 
 use std::path::Path;
 use std::time::Duration;

@@ -52,25 +52,47 @@ struct World {
 impl World {
     fn answer(&self, record: &Record) -> SendResult {
         let now = self.start.elapsed();
-        let refusal = |status| SendResult::from(SendError::status(http::StatusCode::from_u16(status).unwrap(), b""));
-        if self.outages.iter().any(|outage| outage.contains(&now.as_secs())) {
+        let refusal = |status| {
+            SendResult::from(SendError::status(
+                http::StatusCode::from_u16(status).unwrap(),
+                b"",
+            ))
+        };
+        if self
+            .outages
+            .iter()
+            .any(|outage| outage.contains(&now.as_secs()))
+        {
             return refusal(502);
         }
-        match Party::ALL.into_iter().find(|party| party.key() == record.sender.key).unwrap() {
+        match Party::ALL
+            .into_iter()
+            .find(|party| party.key() == record.sender.key)
+            .unwrap()
+        {
             Party::Healthy => {
-                self.arrivals.lock().entry(record.event_id.unwrap()).or_insert(now);
+                self.arrivals
+                    .lock()
+                    .entry(record.event_id.unwrap())
+                    .or_insert(now);
                 SendResult::default()
             }
             _ if now.as_secs() < TROUBLE_BEGINS => SendResult::default(),
             Party::Revoked => refusal(403),
             Party::Failing => refusal(503),
-            Party::Limited => SendResult { limits: RateLimits::parse("600:error;transaction:key", (self.clock)()), ..refusal(429) },
+            Party::Limited => SendResult {
+                limits: RateLimits::parse("600:error;transaction:key", (self.clock)()),
+                ..refusal(429)
+            },
         }
     }
 
     /// Returns the first moment from `sent` on at which the upstream is up for five seconds.
     fn able_from(&self, sent: Duration) -> Duration {
-        let outage = self.outages.iter().find(|outage| (outage.start - 5..outage.end).contains(&sent.as_secs()));
+        let outage = self
+            .outages
+            .iter()
+            .find(|outage| (outage.start - 5..outage.end).contains(&sent.as_secs()));
         outage.map_or(sent, |outage| Duration::from_secs(outage.end))
     }
 }
@@ -89,9 +111,15 @@ impl Sink for Arc<World> {
 }
 
 fn record_of(party: Party, item_type: &str, size: usize, now: SystemTime) -> Record {
-    let envelope = Envelope::of(vec![Item::new(item_type, format!("{{\"a\":\"{}\"}}", "x".repeat(size)))]);
+    let envelope = Envelope::of(vec![Item::new(
+        item_type,
+        format!("{{\"a\":\"{}\"}}", "x".repeat(size)),
+    )]);
     let sender = RequestMeta::anonymous(party.key(), Some(1), now);
-    Record { event_id: Some(uuid::Uuid::new_v4()), ..Record::new(sender, Item::total(&envelope.items), envelope.to_vec()) }
+    Record {
+        event_id: Some(uuid::Uuid::new_v4()),
+        ..Record::new(sender, Item::total(&envelope.items), envelope.to_vec())
+    }
 }
 
 /// Starts delivery to the simulated upstream, and returns what keeps it running.
@@ -103,7 +131,12 @@ fn start_delivery(world: &Arc<World>, queue: &Queue) -> tokio::sync::watch::Send
     let context = DeliveryContext {
         config: LiveConfig::new(setup.config.clone()),
         queue: queue.clone(),
-        ledger: Arc::new(Ledger::new(&[UPSTREAM.to_owned()], None, Reports::new(None), None)),
+        ledger: Arc::new(Ledger::new(
+            &[UPSTREAM.to_owned()],
+            None,
+            Reports::new(None),
+            None,
+        )),
         policies: Arc::new(Policies::new(false, None)),
         upstream: Arc::new(Upstream::new(&setup).unwrap()),
         clock: world.clock.clone(),
@@ -124,9 +157,19 @@ async fn simulate(seed: u64) {
     };
     let outages = vec![window(30, 30), window(220, 100)];
     let disk_is_full = window(130, 30);
-    let world = Arc::new(World { start, clock: Arc::new(move || start_time + start.elapsed()), outages, arrivals: Mutex::default() });
+    let world = Arc::new(World {
+        start,
+        clock: Arc::new(move || start_time + start.elapsed()),
+        outages,
+        arrivals: Mutex::default(),
+    });
     let disk = FaultyDisk::new(seed, u64::MAX);
-    let options = StoreOptions { max_bytes: QUEUE_BYTES, sync: SyncPolicy::Off, sync_interval: Duration::from_secs(1), destinations: vec![UPSTREAM.to_owned()] };
+    let options = StoreOptions {
+        max_bytes: QUEUE_BYTES,
+        sync: SyncPolicy::Off,
+        sync_interval: Duration::from_secs(1),
+        destinations: vec![UPSTREAM.to_owned()],
+    };
     let queue: Queue = Arc::new(disk.start_store(options));
     let _running = start_delivery(&world, &queue);
 
@@ -141,31 +184,50 @@ async fn simulate(seed: u64) {
         }
         for _ in 0..8 {
             let party = Party::ALL[random.usize(1..4)];
-            let record = record_of(party, ["event", "transaction"][random.usize(..2)], random.usize(1000..12_000), (world.clock)());
+            let record = record_of(
+                party,
+                ["event", "transaction"][random.usize(..2)],
+                random.usize(1000..12_000),
+                (world.clock)(),
+            );
             refused_others += usize::from(queue.store(&[(record.stream(), record)]).await.is_err());
         }
         let error = record_of(Party::Healthy, "event", 500, (world.clock)());
         match queue.store(&[(error.stream(), error.clone())]).await {
             Ok(()) => acknowledged.push((error.event_id.unwrap(), start.elapsed())),
-            Err(AppendError::Failed(_)) if (disk_is_full.start..disk_is_full.end + 2).contains(&second) => {}
-            Err(error) => panic!("seed {seed}, second {second}: the healthy key was refused: {error}"),
+            Err(AppendError::Failed(_))
+                if (disk_is_full.start..disk_is_full.end + 2).contains(&second) => {}
+            Err(error) => {
+                panic!("seed {seed}, second {second}: the healthy key was refused: {error}")
+            }
         }
     }
     sleep(Duration::from_secs(10)).await;
 
-    assert!(refused_others > 500, "seed {seed}: the others never filled their share");
+    assert!(
+        refused_others > 500,
+        "seed {seed}: the others never filled their share"
+    );
     let arrivals = world.arrivals.lock();
     for (id, sent) in acknowledged {
         let deadline = world.able_from(sent) + Duration::from_secs(5);
         let arrival = arrivals.get(&id);
-        assert!(arrival.is_some_and(|&at| at <= deadline), "seed {seed}, outages {:?}: sent at {sent:?}, arrived at {arrival:?}", world.outages);
+        assert!(
+            arrival.is_some_and(|&at| at <= deadline),
+            "seed {seed}, outages {:?}: sent at {sent:?}, arrived at {arrival:?}",
+            world.outages
+        );
     }
 }
 
 #[test]
 fn a_healthy_key_is_never_refused_or_held_up_by_others() {
     for seed in 0..12 {
-        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().start_paused(true).build().unwrap();
+        let runtime = tokio::runtime::Builder::new_current_thread()
+            .enable_all()
+            .start_paused(true)
+            .build()
+            .unwrap();
         runtime.block_on(simulate(seed));
     }
 }

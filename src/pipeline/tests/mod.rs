@@ -16,7 +16,10 @@ const TRACE: &str = "4c79f60c11214eb38604f4ae0781bfb2";
 
 /// `project` is null for proxy mode.
 fn run(project: Value, local: Value, header: Value, items: Vec<Item>) -> Processed {
-    let envelope = Envelope { items, ..Envelope::parse(header.to_string()).unwrap() };
+    let envelope = Envelope {
+        items,
+        ..Envelope::parse(header.to_string()).unwrap()
+    };
     run_under(&policy(project, local), envelope)
 }
 
@@ -31,7 +34,12 @@ fn policy(project: Value, local: Value) -> Policy {
         RuleFile::compile(std::path::Path::new(""), "a.yml", &local).unwrap(),
     ])
     .for_project(key, Some(42));
-    Policy { root: project.clone(), project, local, ..Policy::default() }
+    Policy {
+        root: project.clone(),
+        project,
+        local,
+        ..Policy::default()
+    }
 }
 
 fn run_under(policy: &Policy, envelope: Envelope) -> Processed {
@@ -106,8 +114,13 @@ fn a_wrong_clock_is_corrected_in_every_mode_and_not_told_on() {
         );
         let processed = run(project, Value::Null, header, vec![event]);
         let event = kept(&processed);
-        let crumbs = event["breadcrumbs"].get("values").unwrap_or(&event["breadcrumbs"]);
-        assert_eq!([&event["timestamp"], &crumbs[0]["timestamp"]], [NOW - 1.0, NOW - 60.0]);
+        let crumbs = event["breadcrumbs"]
+            .get("values")
+            .unwrap_or(&event["breadcrumbs"]);
+        assert_eq!(
+            [&event["timestamp"], &crumbs[0]["timestamp"]],
+            [NOW - 1.0, NOW - 60.0]
+        );
         assert_eq!(processed.header.header("sent_at"), None);
     }
 }

@@ -8,10 +8,10 @@ use rdkafka::error::{KafkaError, RDKafkaErrorCode};
 use rdkafka::producer::{FutureProducer, Producer as _};
 
 use super::client::{KafkaSetupError, client_config, topic_of};
-use crate::log_limit::log_rate_limited;
-use crate::queue::Stream;
 use crate::blocking;
 use crate::config;
+use crate::log_limit::log_rate_limited;
+use crate::queue::Stream;
 
 const TIMEOUT: Duration = Duration::from_secs(5);
 const RETRY_PAUSE: Duration = Duration::from_secs(2);

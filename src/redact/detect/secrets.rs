@@ -205,7 +205,9 @@ impl Scan<'_> {
                 byte.is_ascii_alphanumeric() || b"_-.".contains(&byte)
             });
             // Sentry's notes on what was scrubbed name rules such as `@password:filter`.
-            if self.bytes[..name_start].ends_with(b"@") && SCRUBBING_METHODS.contains(&&self.text[sign + 1..]) {
+            if self.bytes[..name_start].ends_with(b"@")
+                && SCRUBBING_METHODS.contains(&&self.text[sign + 1..])
+            {
                 continue;
             }
             let name = &self.text[name_start..name_end];
