@@ -46,7 +46,7 @@ def through(sentry, launch, rules, envelope):
 
 def bare(folder, *arguments, text="", **variables):
     return subprocess.run([os.path.abspath(os.environ["BATON"]), *arguments], cwd=folder, input=text, text=True,
-                          capture_output=True, timeout=20, env={"HOME": str(folder), **variables})
+                          capture_output=True, timeout=20, check=False, env={"HOME": str(folder), **variables})
 
 
 @pytest.mark.parametrize("name", ["gen_ai.usage.cache_read.input_tokens", "gen_ai.usage.reasoning.output_tokens",

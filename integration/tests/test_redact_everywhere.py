@@ -3,6 +3,7 @@
 import json
 import os
 import random
+import re
 import time
 import urllib.parse
 import uuid
@@ -111,7 +112,7 @@ def test_in_real_traffic_only_what_is_personal_or_secret_changes(sentry, launch)
         arrived.append(set().union(*(strings_of(headers["type"], payload) for headers, payload in items if headers["type"] != "client_report")))
 
     # Each run makes up some ids, which no recording holds.
-    changed = sorted(text for text in arrived[0] - arrived[1] if text in sent or not text.replace("-", "").isalnum())
+    changed = sorted(re.sub(r"\d{10}\.\d+", "a time", text) for text in arrived[0] - arrived[1] if text in sent or not text.replace("-", "").isalnum())
     if os.environ.get("RECORD"):
         CHANGED.write_text(json.dumps(changed, indent=0) + "\n")
     assert changed == json.loads(CHANGED.read_text())

@@ -12,6 +12,10 @@ parity = pytest.mark.parity
 VECTORS = Path(os.environ.get("SCRUB_VECTORS", rig.CORPUS / "scrubbing.jsonl"))
 
 
+# Newer releases filter cookies one by one, and know that this version number is no address.
+KEPT_SINCE = {"sessionid=[Filtered]", "theme=dark", "11.3.244.8-node.38"}
+
+
 def strings(value):
     if isinstance(value, (list, tuple)):
         return "\n".join(map(strings, value))
@@ -74,7 +78,7 @@ def removed_by(peer, recording, sentry, launch):
     use_strict_scrubbing(sentry)
     theirs = text_of(rig.replay(recording.repaired(), launch(binary=peer), sentry)[1])
     return {line for line in unscrubbed.splitlines()
-            if len(line) > 5 and line not in theirs and line.encode(errors="replace") in recording.plain}, theirs
+            if len(line) > 5 and line not in theirs and line.encode(errors="replace") in recording.plain} - KEPT_SINCE, theirs
 
 
 @parity

@@ -22,7 +22,8 @@ def test_a_python_service_calls_a_node_service(sentry, launch):
     with subprocess.Popen(clients.command("stock_service.mjs"), env=clients.environment(SENTRY_DSN=dsn),
                           stdout=subprocess.PIPE, text=True) as stock:
         try:
-            url = f"http://127.0.0.1:{stock.stdout.readline().strip()}/"
+            # The SDK does not trace requests to the host of its DSN, so this one has another name.
+            url = f"http://localhost:{stock.stdout.readline().strip()}/"
             failed = set(clients.run(*clients.command("front_service.py"), SENTRY_DSN=dsn, STOCK_URL=url).split())
             stock.wait(30)
         finally:
@@ -74,7 +75,7 @@ def test_with_redis_an_error_on_one_node_keeps_the_spans_on_another(sentry, laun
         send(first, children(trace_id), streamed(trace_id), streamed())
         send(second, error_in(trace_id))
     time.sleep(WAIT + 2)
-    assert weights(sentry) == dict.fromkeys(traces, [1, 1, 1])
+    assert weights(sentry) == {trace_id: [1, 1, 1] for trace_id in traces}
 
 
 def test_with_redis_nodes_share_a_budget(sentry, launch, redis):  # noqa: F811
@@ -101,4 +102,4 @@ def test_on_kafka_an_error_on_one_node_keeps_the_spans_on_another_through_a_reba
         send(second, error_in(trace_id))
     second.stop(signal.SIGKILL)
     node("both", files=rules())
-    assert until(lambda: weights(sentry) == dict.fromkeys(traces, [1, 1, 1]), 60), weights(sentry)
+    assert until(lambda: weights(sentry) == {trace_id: [1, 1, 1] for trace_id in traces}, 60), weights(sentry)

@@ -93,13 +93,13 @@ async fn check_running(setup: &Setup) -> anyhow::Result<bool> {
     report(STEP, finding)
 }
 
-/// Posts to the route of envelopes without a key. A backend refuses that, and stores nothing.
+/// Posts an empty envelope without a key. A backend refuses that, and stores nothing.
 async fn check_route(upstream: &Upstream) -> anyhow::Result<String> {
     let client = upstream.client();
     let response = client
         .send(
             client.request(Method::POST, "api/1/envelope/"),
-            bytes::Bytes::new(),
+            "{}\n".into(),
         )
         .await?;
     let status = response.status();

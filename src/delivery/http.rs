@@ -150,7 +150,12 @@ impl HttpSender {
             reads_encoding.store(true, Relaxed);
             return false;
         };
-        matches!(error.status_code(), Some(400 | 415))
+        match error.status_code() {
+            Some(400 | 415) => true,
+            // Bugsink 2.0 takes an unknown encoding for none, and then fails on the bytes.
+            Some(500) => error.to_string().contains("decode byte"),
+            _ => false,
+        }
     }
 
     async fn try_gzip(&self, record: &Record, conversion: Conversion) -> SendResult {

@@ -81,24 +81,22 @@ pub(super) fn set_attribute<'t>(
     document.append(wrapper, "value", value);
 }
 
-/// Gives deprecated attributes their current names. Returns whether it added any.
+/// Gives attributes whose names are retired their current ones. Returns whether it added any.
 pub(super) fn rename_attributes(document: &mut Document<'_>, entry: Id) -> bool {
     let Some(all) = document.find(entry, "attributes") else {
         return false;
     };
     let deprecated = document.value(all).children().filter_map(|old| {
         let known = attributes::lookup(old)?;
-        Some((old.id(), known.replacement?, known.is_moved))
+        Some((old.id(), known.new_name?))
     });
     let mut has_added = false;
-    for (old, name, is_moved) in deprecated.collect::<Vec<_>>() {
+    for (old, name) in deprecated.collect::<Vec<_>>() {
         if document.value(all).member(name).is_none() {
             let copy = document.value(old).to_json().into_owned();
             has_added |= document.set_json(all, name, &copy).is_ok();
         }
-        if is_moved {
-            document.remove(old);
-        }
+        document.remove(old);
     }
     has_added
 }

@@ -13,6 +13,7 @@ use crate::rules::builtin::FilterInput;
 use crate::rules::counters::Counter;
 use crate::rules::subjects::{ItemFields, RuleOwner, View, span_attribute};
 use crate::rules::throttle::Throttled;
+use crate::rules::{FieldValue, Fields};
 
 /// Some things that rules decide on one by one, such as the spans of a container. Most groups have
 /// only one member.
@@ -291,7 +292,14 @@ impl Processing<'_> {
             holds.then_some((&named.name, named.is_dry_run, named.rule.id.as_str()))
         });
         let built_in = rules.builtin_filters.iter().filter_map(|named| {
-            let reason = named.rule.first_match(&subject.input)?;
+            let mut input = subject.input.clone();
+            // Local rules know more places for a release, such as OpenTelemetry's version of a service.
+            if input.release.is_none()
+                && let Some(FieldValue::Str(release)) = view.get("event.release")
+            {
+                input.release = Some(release);
+            }
+            let reason = named.rule.first_match(&input)?;
             Some((&named.name, named.is_dry_run, reason))
         });
 

@@ -136,7 +136,7 @@ fn hints(name: &str) -> Hints {
 
 /// Returns whether a value under the name of a secret can be one, and is no placeholder.
 pub(super) fn is_secret_value(value: &str, secrecy: Secrecy) -> bool {
-    const PLACEHOLDERS: &str = "true false null none nil undefined %s omit include same-origin [filtered] [redacted] <redacted> <hidden>";
+    const PLACEHOLDERS: &str = "true false null none nil undefined %s omit include same-origin [filtered] %5bfiltered%5d [redacted] <redacted> <hidden>";
 
     let value = value.trim().trim_matches(['\'', '"']);
     let last_part = value.rsplit(' ').next().unwrap_or_default();

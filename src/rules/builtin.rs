@@ -115,7 +115,7 @@ struct IgnoreTransactions {
 }
 
 /// What the built-in filters read of an item.
-#[derive(Debug, Default)]
+#[derive(Debug, Default, Clone)]
 pub(crate) struct FilterInput<'a> {
     pub sender_address: Option<IpAddr>,
     pub release: Option<Cow<'a, str>>,

@@ -103,7 +103,7 @@ fn jars(root: NodeRef<'_>) -> Vec<Jar<'_>> {
 }
 
 fn whole_value(value: &str) -> Vec<Range<usize>> {
-    Vec::from_iter((value != FILTERED && !value.is_empty()).then_some(0..value.len()))
+    Vec::from_iter((value != FILTERED && value.contains(|c| c != '*')).then_some(0..value.len()))
 }
 
 /// A repeated header is joined with commas, so a name may follow one of those too.

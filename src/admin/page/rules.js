@@ -19,7 +19,7 @@ function curve(rule, nowMs) {
 
 function effect({ kind, detail }, nowMs) {
   if (kind === "throttle") return `${detail.limit} per ${duration(detail.window)}, by ${detail.by.join(", ") || "project"}`;
-  if (kind === "budget") return `${compact(detail.limit)} ${detail.category} per ${detail.per}`;
+  if (kind === "budget") return `${detail.category}: ${compact(detail.limit)} per ${detail.per}`;
   if (kind === "keep traces") return "keeps a whole trace for each hit";
   if (kind !== "sampling") return kind === "filter" ? "drops" : "redacts";
   const now = detail.now === null ? "inactive" : `${detail.unit} ${compact(detail.now)}, by ${detail.applies_to}`;
@@ -52,7 +52,7 @@ function spending(budget, now) {
 
 function showBudget(budget) {
   const names = budget.names.map((one) =>
-    row(one.name || "(no name)", `${compact(one.per_second)} a second`, one.rate < 1 ? `1 in ${compact(1 / one.rate)} kept` : "all kept"));
+    row(one.name || "(no name)", `${compact(one.per_second * 3600)} an hour`, one.rate < 1 ? `1 in ${compact(1 / one.rate)} kept` : "all kept"));
   const forTraces = budget.spent_on_kept_traces ? `, ${compact(budget.spent_on_kept_traces)} of it on kept traces` : "";
   const summary = `${compact(budget.spent)} of ${compact(budget.limit)} spent${forTraces}. It heads for ${compact(budget.projected)}.`;
   const now = Math.min(budget.end, Math.max(budget.start, Date.now() / 1000));

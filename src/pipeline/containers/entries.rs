@@ -441,8 +441,8 @@ impl Group for Entries<'_> {
         processing.scrub(format.item_type, payload, *id, format.schema);
 
         if processing.is_for_sentry() {
-            // Old names are copied after scrubbing and scrubbed again, so a rule for either name
-            // covers the copy.
+            // Attributes are renamed after scrubbing and scrubbed again, so a rule for either name
+            // covers them.
             if format.category != Category::TraceMetric
                 && entry::rename_attributes(&mut payload.document, *id)
             {

@@ -8,10 +8,8 @@ use crate::json::{KeyMap, NodeRef};
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Attribute {
     pub class: Pii,
-    /// The name that has taken its place.
-    pub replacement: Option<&'static str>,
-    /// Whether the old name goes when the new one is written.
-    pub is_moved: bool,
+    /// The name that takes its place. Where Sentry keeps both names, copying is left to the next hop.
+    pub new_name: Option<&'static str>,
 }
 
 static REGISTRY: LazyLock<KeyMap<Attribute>> = LazyLock::new(|| {
@@ -26,14 +24,13 @@ static REGISTRY: LazyLock<KeyMap<Attribute>> = LazyLock::new(|| {
             Some("manual") => Pii::Named,
             _ => Pii::Always,
         };
-        let is_moved = columns.next() == Some("normalize");
+
         // A name with a free last segment is kept with the dot that it ends in.
         (
             name.trim_end_matches("<key>"),
             Attribute {
                 class,
-                is_moved,
-                replacement: columns.next(),
+                new_name: columns.next(),
             },
         )
     })

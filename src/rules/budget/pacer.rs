@@ -62,12 +62,14 @@ impl Name {
 pub(super) struct Pacer {
     names: HashMap<u64, Name>,
     pub pressure: f64,
+    started_at: Option<f64>,
     updated_at: Option<f64>,
 }
 
 impl Pacer {
     /// Lets pressure fall by the time that has passed.
     fn advance(&mut self, room: Room, now: f64) {
+        self.started_at.get_or_insert(now);
         let elapsed = now - self.updated_at.replace(now).unwrap_or(now);
         self.pressure = (self.pressure - elapsed / room.reaction_time()).max(LEAST_PRESSURE);
     }
@@ -116,12 +118,13 @@ impl Pacer {
 
     /// Returns the names, the commonest first, each with how much of it is offered a second.
     pub fn by_volume(&self, room: Room, now: f64) -> Vec<(&Name, f64)> {
-        let per_second = |name| {
-            (
-                name,
-                Name::volume_at(name, now, room.window()) / room.window(),
-            )
-        };
+        // Soon after a start, the volumes cover only a part of the window.
+        let age = self
+            .started_at
+            .map_or(0.0, |start| now - start)
+            .max(room.window() / 100.0);
+        let covered = room.window() * (1.0 - (-age / room.window()).exp());
+        let per_second = |name| (name, Name::volume_at(name, now, room.window()) / covered);
         let mut names: Vec<_> = self.names.values().map(per_second).collect();
         names.sort_by(|a, b| b.1.total_cmp(&a.1));
         names

@@ -67,10 +67,13 @@ impl Period {
     }
 }
 
+/// A stored account is found by this text, so it must not change.
 impl std::fmt::Display for Period {
     fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         match self {
             Self::Month { reset_day } => write!(formatter, "month from day {reset_day}"),
+            Self::Seconds(86_400) => write!(formatter, "day"),
+            Self::Seconds(3600) => write!(formatter, "hour"),
             Self::Seconds(seconds) => write!(formatter, "{seconds} seconds"),
         }
     }

@@ -13,8 +13,8 @@ use crate::json::NodeRef;
 use crate::protocol::{TraceContext, time};
 use crate::rules::{FieldValue, Fields};
 
-const RELEASE: &[&str] = &["sentry.release", "resource.service.version"];
-const ENVIRONMENT: &[&str] = &[
+pub(super) const RELEASE: &[&str] = &["sentry.release", "resource.service.version"];
+pub(super) const ENVIRONMENT: &[&str] = &[
     "sentry.environment",
     "resource.deployment.environment.name",
     "resource.deployment.environment",

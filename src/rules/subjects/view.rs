@@ -100,12 +100,14 @@ impl Fields for View<'_> {
             (ItemFields::Span(span), RuleOwner::Local) => span.get(path),
             (ItemFields::Span(span), RuleOwner::Upstream) => span.own.get(path),
             (ItemFields::Entry(entry), RuleOwner::Local) if is_origin(path) => {
-                let name = if path == "event.release" {
-                    "sentry.release"
+                let names = if path == "event.release" {
+                    super::streamed::RELEASE
                 } else {
-                    "sentry.environment"
+                    super::streamed::ENVIRONMENT
                 };
-                attribute(entry.payload, name)
+                names
+                    .iter()
+                    .find_map(|name| attribute(entry.payload, name))
                     .and_then(NodeRef::as_str)
                     .map(FieldValue::Str)
             }
