@@ -50,7 +50,9 @@ def compare(baton: rig.Relay, sentry: rig.Sentry, count: int, rng: random.Random
             totals["markers kept by both"] += len(theirs & by_baton)
             totals["markers removed by both"] += len(before - theirs - by_baton)
             totals["markers removed by Baton alone"] += len(theirs - by_baton)
-            leaks.update(case.place_of(marker) for marker in (before - theirs) & by_baton)
+            for marker in (before - theirs) & by_baton:
+                leaks[case.place_of(marker)] += 1
+                print(json.dumps({"marker": marker, "config": config, "event": plain[case.name]}), file=sys.stderr)
     return totals, leaks
 
 

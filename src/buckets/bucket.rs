@@ -122,10 +122,11 @@ impl Bucket {
         if self.json_size() <= max_bytes {
             return vec![self];
         }
-        // Each chunk repeats the tags. Its values take at least as much room as those, so that the
-        // chunks together are at most twice the size of the bucket.
+        // Each chunk repeats the tags. Its values take at least a quarter of their room, so that
+        // the chunks together are at most five times the size of the bucket.
         let overhead = BUCKET_JSON_BYTES + self.text_size();
-        let values_per_chunk = max_bytes.saturating_sub(overhead).max(overhead) / VALUE_JSON_BYTES;
+        let values_per_chunk =
+            max_bytes.saturating_sub(overhead).max(overhead / 4) / VALUE_JSON_BYTES;
         let value = std::mem::replace(&mut self.value, BucketValue::Counter(0.0));
         let mut chunks = Vec::new();
         for value in value.into_chunks(values_per_chunk) {

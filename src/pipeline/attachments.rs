@@ -26,9 +26,13 @@ pub(super) fn scrub(processing: &mut Processing<'_>, items: &mut Vec<Item>) {
                 scrub_view_hierarchy(policy, item)
             }
             ItemKind::Attachment(AttachmentKind::Minidump) => {
-                Ok(scrub_file(policy, item, FileKind::Minidump))
+                scrub_file(policy, item, FileKind::Minidump);
+                Ok(())
             }
-            ItemKind::Attachment(_) => Ok(scrub_file(policy, item, FileKind::Plain)),
+            ItemKind::Attachment(_) => {
+                scrub_file(policy, item, FileKind::Plain);
+                Ok(())
+            }
             _ => Ok(()),
         };
         if let Err(outcome) = &result {

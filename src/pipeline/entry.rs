@@ -86,12 +86,9 @@ pub(super) fn rename_attributes(document: &mut Document<'_>, entry: Id) -> bool 
     let Some(all) = document.find(entry, "attributes") else {
         return false;
     };
-    let deprecated = document.value(all).children().filter_map(|old| {
-        let known = attributes::lookup(old)?;
-        Some((old.id(), known.new_name?))
-    });
+    let retired = attributes::retired(document.value(all)).map(|(old, name)| (old.id(), name));
     let mut has_added = false;
-    for (old, name) in deprecated.collect::<Vec<_>>() {
+    for (old, name) in retired.collect::<Vec<_>>() {
         if document.value(all).member(name).is_none() {
             let copy = document.value(old).to_json().into_owned();
             has_added |= document.set_json(all, name, &copy).is_ok();

@@ -2,6 +2,8 @@
 //!
 //! The factors are measured: `tests::growth` checks them against the bytes that are allocated.
 
+use wide::u8x32;
+
 use crate::protocol::{AttachmentKind, Envelope, Item, ItemKind};
 
 /// A payload is held as it came, as it is rewritten, and compressed.
@@ -20,8 +22,14 @@ fn count_values(text: &[u8]) -> usize {
     if text.len() < SMALL_BYTES {
         return text.len() / 32;
     }
-    let is_start = |byte: &&u8| matches!(byte, b',' | b'[' | b'{' | b'&' | b';' | b'\n');
-    text.iter().filter(is_start).count() + 1
+    let (blocks, rest) = text.as_chunks::<32>();
+    let mut count = rest.len() + 1;
+    for &block in blocks {
+        let is = |separator| u8x32::from(block).simd_eq(u8x32::splat(separator));
+        let starts = is(b',') | is(b'[') | is(b'{') | is(b'&') | is(b';') | is(b'\n');
+        count += starts.to_bitmask().count_ones() as usize;
+    }
+    count
 }
 
 /// Returns the memory that indexing and scrubbing a JSON text takes.

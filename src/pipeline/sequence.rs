@@ -330,7 +330,7 @@ impl Processing<'_> {
                 .filters
                 .first_match(&subject.input)
         };
-        let reason = generic.map(|(id, _)| *id).or_else(|| built_in())?;
+        let reason = generic.map(|(id, _)| *id).or_else(built_in)?;
         Some(
             Fate::Filtered
                 .because(reason.to_owned())

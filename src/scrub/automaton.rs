@@ -16,8 +16,9 @@ use super::detect::{Finder, Prefilter};
 use super::error::ScrubConfigError;
 use super::rule::{Catalogue, Rule, RuleSource};
 use super::selector::{Segment, Selector, is_specific};
+use super::settings::MESSAGE_PARAMETER;
 use crate::json::{Name, NodeRef, hash_key};
-use crate::protocol::schema::Pii;
+use crate::protocol::schema::{Pii, attributes};
 
 /// How many passes a thread remembers.
 const MAX_PASSES: usize = 64;
@@ -237,6 +238,12 @@ pub(super) struct Step {
     symbol: u32,
     /// Some rule of the pass takes a value for its key alone, and this is such a key.
     pub key_is_sensitive: bool,
+    /// The class of an attribute with this name, if that is registered.
+    pub attribute_class: Option<Pii>,
+    /// An attribute with this name is a parameter of a message.
+    pub is_parameter: bool,
+    /// An attribute with this name is an HTTP header.
+    pub is_header: bool,
 }
 
 /// For the classes `Always` and `Named`.
@@ -298,6 +305,9 @@ impl Cursor<'_> {
     fn learn_key(&mut self, key: &str, slot: usize) -> Step {
         let clues = Prefilter::of(key.as_bytes());
         let step = Step {
+            attribute_class: attributes::class_of(key),
+            is_parameter: key.starts_with(MESSAGE_PARAMETER),
+            is_header: key.contains(".header."),
             symbol: self
                 .pass
                 .symbols
@@ -321,7 +331,7 @@ impl Cursor<'_> {
     pub fn index(&self, index: usize) -> Step {
         Step {
             symbol: self.pass.indexes.get(&index).copied().unwrap_or(UNNAMED),
-            key_is_sensitive: false,
+            ..Step::default()
         }
     }
 

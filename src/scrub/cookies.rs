@@ -58,35 +58,51 @@ pub(super) fn filter_sessions(payload: &mut Annotated<'_>, root: Id) {
 }
 
 fn jars(root: NodeRef<'_>) -> Vec<Jar<'_>> {
-    let mut jars = Vec::<Jar<'_>>::new();
-    let contexts = || root.get("contexts").into_iter().flat_map(NodeRef::children);
-    for message in contexts().chain(root.get("request")) {
-        for (name, header) in message.get("headers").into_iter().flat_map(pairs) {
+    let mut jars = Vec::new();
+    for member in root.children() {
+        match member.key() {
+            "attributes" | "data" => add_attributes(member, &mut jars),
+            "request" => add_message(member, &mut jars),
+            "contexts" | "spans" => {
+                for inner in member.children() {
+                    add_message(inner, &mut jars);
+                    if let Some(data) = inner.get("data") {
+                        add_attributes(data, &mut jars);
+                    }
+                }
+            }
+            _ => {}
+        }
+    }
+    jars
+}
+
+/// Adds the cookies of an HTTP request or response.
+fn add_message<'d>(message: NodeRef<'d>, jars: &mut Vec<Jar<'d>>) {
+    if let Some(headers) = message.get("headers") {
+        for (name, header) in pairs(headers) {
             if name.eq_ignore_ascii_case("cookie") || name.eq_ignore_ascii_case("set-cookie") {
                 jars.push((header, session_values));
             }
         }
-        for (name, cookie) in message.get("cookies").into_iter().flat_map(pairs) {
-            if is_session_cookie(&name) {
-                jars.push((cookie, whole_value));
-            }
+    }
+    if let Some(cookies) = message.get("cookies") {
+        for (_, cookie) in pairs(cookies).filter(|(name, _)| is_session_cookie(name)) {
+            jars.push((cookie, whole_value));
         }
     }
+}
 
-    let spans = root.get("spans").into_iter().flat_map(NodeRef::elements);
-    let data = spans
-        .chain(contexts())
-        .chain([root])
-        .filter_map(|span| span.get("data"));
-    for attribute in data
-        .chain(root.get("attributes"))
-        .flat_map(NodeRef::children)
-    {
+fn add_attributes<'d>(attributes: NodeRef<'d>, jars: &mut Vec<Jar<'d>>) {
+    const SENT: &str = "http.request.header.cookie";
+    const SET: &str = "http.response.header.set-cookie";
+
+    for attribute in attributes.children() {
+        if attribute.key_len() < SENT.len() {
+            continue;
+        }
         let name = attribute.key();
-        let Some(rest) = name
-            .strip_prefix("http.request.header.cookie")
-            .or_else(|| name.strip_prefix("http.response.header.set-cookie"))
-        else {
+        let Some(rest) = name.strip_prefix(SENT).or_else(|| name.strip_prefix(SET)) else {
             continue;
         };
         let value = attribute
@@ -99,7 +115,6 @@ fn jars(root: NodeRef<'_>) -> Vec<Jar<'_>> {
             _ => {}
         }
     }
-    jars
 }
 
 fn whole_value(value: &str) -> Vec<Range<usize>> {
@@ -141,7 +156,7 @@ pub(crate) fn is_session_cookie(name: &str) -> bool {
         .trim_end_matches(|c: char| c.is_ascii_digit())
         .trim_end_matches(['.', '_', '-']);
     let is_listed = SESSION_COOKIES
-        .split_whitespace()
+        .split_ascii_whitespace()
         .any(|known| known == name || known == unnumbered);
     is_listed
         || SESSION_ENDINGS

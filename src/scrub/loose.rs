@@ -73,7 +73,7 @@ pub(super) fn scrub_recording(
 
     let mut list = Vec::with_capacity(body.len() + 2);
     list.push(b'[');
-    for (index, entry) in json::elements(&body)?.into_iter().enumerate() {
+    for (index, entry) in json::elements(&body)?.enumerate() {
         if index > 0 {
             list.push(b',');
         }

@@ -7,9 +7,7 @@ use super::settings::MESSAGE_PARAMETER;
 use super::text::{self, Change};
 use crate::json::{Id, Kind, NewValue, NodeRef};
 use crate::protocol::schema::text::capitalized;
-use crate::protocol::schema::{
-    Pairs, Pii, Schema, Shape, ValueType, attributes, context_schema, tables,
-};
+use crate::protocol::schema::{Pairs, Pii, Schema, Shape, ValueType, context_schema, tables};
 use crate::protocol::{Annotated, Remark};
 
 /// Returns how many values the rules have changed.
@@ -144,7 +142,11 @@ impl<'p> Walker<'_, 'p> {
                 .field(member)
                 .map_or(rest, |field| (field.class, field.shape));
             if has_attributes && matches!(shape, Shape::Free) {
-                class = attributes::class_of(member).unwrap_or(class);
+                class = self.cursor.member(member).attribute_class.unwrap_or(class);
+                if class != Pii::Always && has_names_inside(member) {
+                    self.structured_attribute(member, state, class);
+                    continue;
+                }
             }
             match (class, shape) {
                 (Pii::Never, Shape::Free | Shape::Scalar | Shape::Text | Shape::Map(_))
@@ -259,10 +261,24 @@ impl<'p> Walker<'_, 'p> {
         }
     }
 
+    /// The class of an attribute's name does not reach the values that have other names inside it.
+    fn structured_attribute(&mut self, attribute: NodeRef<'_>, parent: State, class: Pii) {
+        let place = self.member(parent, attribute);
+        let value_type = if attribute.is(Kind::Object) {
+            ValueType::Object
+        } else {
+            ValueType::Array
+        };
+        let state = self.cursor.enter(parent, place.step, value_type.bit());
+        if !self.apply_rules(attribute, place, state, class, Shape::Free) {
+            self.children(attribute, state, Pii::Always, Shape::Free, None);
+        }
+    }
+
     fn attribute(&mut self, wrapper: NodeRef<'_>, state: State, class: Pii) {
         let is_from_settings = self.cursor.pass.is_from_settings;
         let named = self.member(state, wrapper);
-        let value_class = attributes::class_of(wrapper).unwrap_or(Pii::Always);
+        let value_class = named.step.attribute_class.unwrap_or(Pii::Always);
         if !wrapper.is(Kind::Object) {
             return self.value(wrapper, named, class, Shape::Free);
         }
@@ -276,26 +292,38 @@ impl<'p> Walker<'_, 'p> {
             return;
         }
         for member in wrapper.children() {
-            let (place, class) = match member.key() {
-                "type" => continue,
-                "value" if is_from_settings && is_blanked_header(wrapper.key(), member) => {
-                    (named, Pii::Named)
+            match member.key() {
+                "type" => {}
+                "value" if value_class == Pii::Never && !member.is(Kind::Null) => {}
+                "value" if is_from_settings => self.attribute_value(member, named, value_class),
+                key => {
+                    let place = self.keyed(state, key);
+                    self.value(
+                        member,
+                        place,
+                        if key == "value" { value_class } else { class },
+                        Shape::Free,
+                    );
                 }
-                "value" if is_from_settings => (named, value_class),
-                "value" => (self.keyed(state, "value"), value_class),
-                other => (self.keyed(state, other), class),
-            };
-            let changes_before = self.changes.len();
-            self.value(member, place, class, Shape::Free);
-
-            // No selector can name every parameter of a message, so each also stands under one name.
-            let is_parameter = is_from_settings
-                && member.key() == "value"
-                && wrapper.key().starts_with(MESSAGE_PARAMETER);
-            if is_parameter && self.changes.len() == changes_before {
-                let place = self.keyed(state, MESSAGE_PARAMETER);
-                self.value(member, place, Pii::Named, Shape::Free);
             }
+        }
+    }
+
+    /// Applies the settings to the value of the attribute at `place`.
+    #[inline]
+    fn attribute_value(&mut self, value: NodeRef<'_>, place: Place<'_>, class: Pii) {
+        let class = if place.step.is_header && is_blanked(value) {
+            Pii::Named
+        } else {
+            class
+        };
+        let changes_before = self.changes.len();
+        self.value(value, place, class, Shape::Free);
+
+        // No selector can name every parameter of a message, so each also stands under one name.
+        if place.step.is_parameter && self.changes.len() == changes_before {
+            let place = self.keyed(place.parent, MESSAGE_PARAMETER);
+            self.value(value, place, Pii::Named, Shape::Free);
         }
     }
 
@@ -369,10 +397,14 @@ impl<'p> Walker<'_, 'p> {
     }
 }
 
+/// Returns whether a value is an object, or a list that holds objects or pairs.
+fn has_names_inside(value: NodeRef<'_>) -> bool {
+    value.is(Kind::Object) || value.elements().any(|element| !element.is_leaf())
+}
+
 /// A header that the SDK has blanked holds no credential.
-fn is_blanked_header(name: &str, value: NodeRef<'_>) -> bool {
+fn is_blanked(value: NodeRef<'_>) -> bool {
     value.is(Kind::Array)
-        && name.contains(".header.")
         && value
             .children()
             .all(|text| text.as_str().as_deref() == Some("[Filtered]"))

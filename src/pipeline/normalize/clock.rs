@@ -122,7 +122,7 @@ pub(super) fn correct_event(
         correction.apply(processing, payload, times, main);
     }
     // After a wait in the queue, the next hop's clock would no longer tell when it happened.
-    if at.is_none() {
+    if at.is_none() && backend == Backend::Sentry {
         let now = time::round(time::seconds(processing.context.sender.received_at));
         payload
             .document

@@ -196,7 +196,8 @@ fn leaving(rules: &Value, items: Vec<Item>) -> String {
 #[test]
 fn each_rule_drops_the_types_that_it_can_see_and_no_others() {
     let by_release = json!({"op": "eq", "name": "event.release", "value": "bad"});
-    let cases: [(Value, fn(Sees) -> bool); 6] = [
+    type Drops = fn(Sees) -> bool;
+    let cases: [(Value, Drops); 6] = [
         (json!({}), |_| false),
         (
             json!({"filterSettings": {"webCrawlers": {"isEnabled": true}}}),

@@ -5,60 +5,54 @@ use std::sync::LazyLock;
 use super::Pii;
 use crate::json::{KeyMap, NodeRef};
 
-#[derive(Debug, Clone, Copy)]
-pub(crate) struct Attribute {
-    pub class: Pii,
-    /// The name that takes its place. Where Sentry keeps both names, copying is left to the next hop.
-    pub new_name: Option<&'static str>,
-}
-
-static REGISTRY: LazyLock<KeyMap<Attribute>> = LazyLock::new(|| {
-    let rows = include_str!("attributes.tsv")
-        .lines()
-        .filter(|line| !line.starts_with('#'));
-    rows.map(|row| {
-        let mut columns = row.split('\t');
+/// Returns each name with its class, and with its new name if it is retired.
+fn rows() -> impl Iterator<Item = (&'static str, Pii, Option<&'static str>)> {
+    let lines = include_str!("attributes.tsv").lines();
+    lines.filter(|line| !line.starts_with('#')).map(|line| {
+        let mut columns = line.split('\t');
         let name = columns.next().unwrap_or_default();
         let class = match columns.next() {
             Some("never") => Pii::Never,
             Some("manual") => Pii::Named,
             _ => Pii::Always,
         };
-
-        // A name with a free last segment is kept with the dot that it ends in.
-        (
-            name.trim_end_matches("<key>"),
-            Attribute {
-                class,
-                new_name: columns.next(),
-            },
-        )
+        (name, class, columns.next())
     })
-    .collect()
-});
-
-/// What is registered for the name under which `attribute` stands.
-pub(crate) fn lookup(attribute: NodeRef<'_>) -> Option<&'static Attribute> {
-    REGISTRY
-        .of(attribute)
-        .filter(|_| !attribute.key().ends_with('.'))
 }
 
-/// Returns the class of the attribute's value, if its name is registered.
-pub(crate) fn class_of(attribute: NodeRef<'_>) -> Option<Pii> {
-    let by_prefix = || {
-        let name = attribute.key();
-        REGISTRY.get(&name[..=name.rfind('.')?])
-    };
-    lookup(attribute)
-        .or_else(by_prefix)
-        .map(|known| known.class)
+/// A name with a free last segment is kept with the dot that it ends in.
+static CLASSES: LazyLock<KeyMap<Pii>> = LazyLock::new(|| {
+    rows()
+        .map(|(name, class, _)| (name.trim_end_matches("<key>"), class))
+        .collect()
+});
+
+static NEW_NAMES: LazyLock<KeyMap<&'static str>> = LazyLock::new(|| {
+    rows()
+        .filter_map(|(name, _, new_name)| Some((name, new_name?)))
+        .collect()
+});
+
+/// Returns the class of an attribute's value, if its name is registered.
+pub(crate) fn class_of(name: &str) -> Option<Pii> {
+    let by_prefix = || CLASSES.get(&name[..=name.rfind('.')?]);
+    CLASSES.get(name).or_else(by_prefix).copied()
+}
+
+/// Returns the attributes whose names are retired, each with its new name. Where Sentry keeps both
+/// names, copying is left to the next hop.
+pub(crate) fn retired(
+    attributes: NodeRef<'_>,
+) -> impl Iterator<Item = (NodeRef<'_>, &'static str)> {
+    let new_names = &*NEW_NAMES;
+    attributes
+        .children()
+        .filter_map(|one| Some((one, *new_names.of(one)?)))
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::json::{Document, Id};
 
     #[test]
     fn classes_come_from_the_registry() {
@@ -70,9 +64,7 @@ mod tests {
             ("http.request.header.authorization", Some(Pii::Always)),
             ("my.own", None),
         ] {
-            let mut attributes = Document::object();
-            let attribute = attributes.append(Id::ROOT, name, "");
-            assert_eq!(class_of(attributes.value(attribute)), want, "{name}");
+            assert_eq!(class_of(name), want, "{name}");
         }
     }
 }

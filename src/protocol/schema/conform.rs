@@ -188,7 +188,7 @@ fn conform_object(payload: &mut Annotated<'_>, mut id: Id, schema: &'static Sche
         document.remove(params);
     }
     if is(&tables::MECHANISM)
-        && document.value(id).member("type").is_none()
+        && document.value(id).get("type").is_none()
         && !document.value(id).is_leaf()
     {
         id = upgrade_legacy_mechanism(document, id);

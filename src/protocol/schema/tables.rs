@@ -34,7 +34,8 @@ pub(crate) static EVENT: S = S::new(None, Some(Always), &[
     (Never, Scalar, "
         event_id level version type time_spent timestamp start_timestamp received key_id project
         checksum"),
-    (Never, OBJECT, "transaction_info modules measurements breakdowns"),
+    (Never, OBJECT, "transaction_info measurements breakdowns"),
+    (Never, Map(&Lenient), "modules"),
     (Never, Free, "
         fingerprint ingest_path errors grouping_config scraping_attempts _metrics _dsc
         _performance_issues_spans"),
@@ -115,13 +116,13 @@ static CSP: S = S::new(None, Some(Always), &[
 ]);
 
 static HPKP: S = S::new(None, Some(Always), &[
-    (Never, Free, "
+    (Always, Free, "
         date_time hostname port effective_expiration_date include_subdomains noted_hostname
         served_certificate_chain validated_certificate_chain known_pins"),
 ]);
 
 static EXPECT: S = S::new(None, None, &[
-    (Never, Free, "
+    (Always, Free, "
         date_time hostname port scheme effective_expiration_date served_certificate_chain
         validated_certificate_chain scts failure_mode test_report response_status cert_status
         ocsp_response"),
@@ -183,9 +184,9 @@ pub(crate) static SPAN_DATA: S = S::new(None, Some(Always), &[
         gen_ai.usage.input_tokens.cache_miss gen_ai.usage.output_tokens.reasoning
         gen_ai.usage.output_tokens.prediction_accepted
         gen_ai.usage.output_tokens.prediction_rejected gen_ai.cost.total_tokens
-        gen_ai.cost.input_tokens gen_ai.cost.output_tokens mcp.prompt.result
+        gen_ai.cost.input_tokens gen_ai.cost.output_tokens
         mcp.tool.result.content code.filepath code.lineno code.function code.namespace"),
-    (Named, Schema(&ROUTE), "route previousRoute"),
+    (Always, Schema(&ROUTE), "route previousRoute"),
     (Always, Free, "
         user user.email user.full_name user.hash user.id user.name user.roles user.geo.city
         user.geo.country_code user.geo.region user.geo.subdivision client.address server.address
@@ -210,9 +211,9 @@ pub(crate) static SPAN_DATA: S = S::new(None, Some(Always), &[
         gen_ai.response.id|ai.generation_id gen_ai.context.window_size gen_ai.context.utilization"),
 ]);
 
-pub(super) static ROUTE: S = S::new(None, Some(Named), &[
+pub(super) static ROUTE: S = S::new(None, Some(Always), &[
     (Always, OBJECT, "params"),
-    (Named, TextOrNothing, "name"),
+    (Always, TextOrNothing, "name"),
 ]);
 
 pub(crate) static RESPONSE: S = S::new(None, Some(Named), &[
@@ -241,9 +242,6 @@ pub(super) fn context(kind: &str) -> Option<&'static S> {
         (Never, Scalar, "
             type cloud.provider cloud.platform cloud.region cloud.availability_zone host.type"),
     ]);
-    static NEL: S = S::new(None, Some(Named), &[
-        (Never, Scalar, "type error_type phase elapsed_time sampling_fraction"),
-    ]);
     static PROFILE: S = S::new(None, None, &[(Never, Scalar, "type profile_id profiler_id")]);
     static APP: S = S::new(None, Some(Named), &[
         (Never, Free, "
@@ -269,7 +267,6 @@ pub(super) fn context(kind: &str) -> Option<&'static S> {
         "browser" => &BROWSER,
         "cloudresource" => &CLOUD,
         "monitor" => &MONITOR,
-        "nel" => &NEL,
         "profile" => &PROFILE,
         "app" => &APP,
         "response" => &RESPONSE,

@@ -253,7 +253,14 @@ pub(super) fn log(record: Node<'_>, now: SystemTime) -> Option<Converted> {
     attributes.set("sentry.origin", "auto.otlp.logs");
     attributes.add_all("", record, Field(6, "attributes"));
     attributes.set_text("event.name", record, Field(12, "eventName"));
-    attributes.set_text("otel.severity_text", record, Field(3, "severityText"));
+    let level = level(record);
+    let severity = record.text(Field(3, "severityText"));
+    attributes.set(
+        "otel.severity_text",
+        severity
+            .as_deref()
+            .filter(|text| !text.eq_ignore_ascii_case(level)),
+    );
     attributes.set_count(
         "otel.dropped_attributes_count",
         record,
@@ -277,7 +284,7 @@ pub(super) fn log(record: Node<'_>, now: SystemTime) -> Option<Converted> {
         "timestamp": at.map_or(time::round(time::seconds(now)), seconds),
         "trace_id": trace_id(trace),
         "span_id": record.id::<8>(Field(10, "spanId")).map(span_id),
-        "level": level(record),
+        "level": level,
         "body": body,
     });
     Converted::new(members, attributes)
