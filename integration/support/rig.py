@@ -395,8 +395,11 @@ class Relay:
         return self.request("POST", f"/api/{PROJECT}/envelope/", bytes(envelope), headers)[0]
 
 
-def replay(recording: Recording, relay: Relay, sentry: Sentry) -> tuple[int, list[tuple[str, bytes]]]:
-    """Sends a recording; returns its status and the items, reports aside, that reach `sentry`."""
+def replay(recording: Recording, relay: Relay, sentry: Sentry, count: int | None = None) -> tuple[int, list[tuple[str, bytes]]]:
+    """Sends a recording; returns its status and the items, reports aside, that reach `sentry`.
+
+    It waits for `count` items if that is known, and otherwise until no more come.
+    """
 
     def payloads() -> list[tuple[str, bytes]]:
         return [(headers["type"], payload) for _, _, envelope in list(sentry.received)
@@ -407,8 +410,11 @@ def replay(recording: Recording, relay: Relay, sentry: Sentry) -> tuple[int, lis
     assert until(payloads), relay.log()
     sentry.received.clear()
     status, _, _ = relay.request(recording.method, recording.path, recording.body, recording.headers)
-    until(payloads, 3)
-    until(lambda: not sentry.received or time.time() - sentry.received[-1][0] > 1)
+    if count is None:
+        until(payloads, 6)
+        until(lambda: not sentry.received or time.time() - sentry.received[-1][0] > 1)
+    else:
+        until(lambda: len(payloads()) >= count, 20)
     return status, payloads()
 
 

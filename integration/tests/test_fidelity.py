@@ -31,9 +31,9 @@ def timeless(value, sent):
     return value and re.sub(r"\d{4}-\d\d-\d\dT\d\d:\d\d:\d\d|\b[12]\d{9}\b", "a time", value)
 
 
-def output_of(recording, sentry, launch):
+def output_of(recording, sentry, launch, count=None):
     sentry.use_realistic_configs()
-    status, payloads = rig.replay(recording, launch(), sentry)
+    status, payloads = rig.replay(recording, launch(), sentry, count)
     items = [comparable(kind, payload, b'"event_id"' not in recording.plain) for kind, payload in payloads]
     items = timeless(items, recording.plain.decode("latin-1"))
     return [status, sorted(items, key=lambda item: json.dumps(item, sort_keys=True))]
@@ -53,7 +53,8 @@ def fixture(recording_path, sentry, launch, request):
 
 def test_the_output_is_as_compared_and_lacks_what_sentry_relay_removes(sentry, launch, recording_path, fixture):
     recording = rig.Recording.load(recording_path)
-    assert list(differences(fixture["output"], output_of(recording, sentry, launch))) == []
+    count = len(fixture["output"][1])
+    assert list(differences(fixture["output"], output_of(recording, sentry, launch, count))) == []
     test_scrubbing.use_strict_scrubbing(sentry)
-    ours = text_of(rig.replay(recording, launch(), sentry)[1])
+    ours = text_of(rig.replay(recording, launch(), sentry, count)[1])
     assert [line for line in fixture["removed"] if line in ours] == []

@@ -16,9 +16,9 @@ use rdkafka::producer::{DeliveryFuture, FutureProducer, FutureRecord, Producer a
 use self::client::{KafkaSetupError, client_config, topic_of};
 use self::inbox::KafkaInbox;
 use self::member::GroupMember;
+use super::backend::QueueBackend;
 use super::{
-    AppendError, AppendKind, Confirmation, Inbox, NoRoom, QueueBackend, Record, Store, Stream,
-    Unconfirmed,
+    AppendError, AppendKind, Confirmation, Inbox, NoRoom, Record, Store, Stream, Unconfirmed,
 };
 use crate::config;
 use crate::log_limit::log_rate_limited;
