@@ -49,12 +49,11 @@ pub(super) fn offline_policies(setup: &Setup) -> anyhow::Result<Policies> {
         eprintln!("warning: {}", super::harmless(warning));
     }
     files.install(&policies);
-    for folder in setup
-        .queue_folders()
-        .iter()
-        .rev()
-        .filter(|_| setup.config.relay.mode == Mode::Managed)
-    {
+    if setup.config.relay.mode != Mode::Managed {
+        return Ok(policies);
+    }
+    // The best folder comes last, so that its configs win.
+    for folder in setup.queue_folders().iter().rev() {
         Cache::new(Some(folder), LiveConfig::new(setup.config.clone())).restore_configs(&policies);
     }
     Ok(policies)
@@ -63,12 +62,10 @@ pub(super) fn offline_policies(setup: &Setup) -> anyhow::Result<Policies> {
 impl Explain {
     pub fn run(self, setup: &Setup) -> anyhow::Result<()> {
         let mut bytes = Vec::new();
-        match self.file.to_str() {
-            Some("-") => _ = std::io::stdin().read_to_end(&mut bytes)?,
-            _ => {
-                bytes =
-                    std::fs::read(&self.file).with_context(|| self.file.display().to_string())?
-            }
+        if self.file.as_os_str() == "-" {
+            std::io::stdin().read_to_end(&mut bytes)?;
+        } else {
+            bytes = std::fs::read(&self.file).with_context(|| self.file.display().to_string())?;
         }
         let sample = Sample {
             bytes: bytes.into(),

@@ -27,18 +27,15 @@ impl AdminAddress {
         let address = self.addr.or(setup.config.admin.listen).context(
             "there is no admin listener; set `admin.listen: 127.0.0.1:3001` and restart",
         )?;
-        let request = reqwest::Client::builder()
+        let mut request = reqwest::Client::builder()
             .no_proxy()
             .tls_certs_only([])
             .read_timeout(Duration::from_secs(30))
             .build()?
             .get(format!("http://{}{target}", reachable(address)));
-        let request = setup
-            .config
-            .admin
-            .token
-            .iter()
-            .fold(request, |request, token| request.bearer_auth(&token.0));
+        if let Some(token) = &setup.config.admin.token {
+            request = request.bearer_auth(&token.0);
+        }
         let response = request.send().await.map_err(|error| {
             anyhow!("no Baton answers at {address}: {}", SendError::from(error))
         })?;
@@ -184,33 +181,38 @@ impl Tail {
                 .into_iter::<Value>()
                 .flatten()
             {
-                let field = |name| text(&entry[name]);
-                let details = ["reason", "rule", "destination", "release", "title", "reply"]
-                    .map(field)
-                    .into_iter()
-                    .filter(|text| !text.is_empty());
-                match entry["time_ms"]
-                    .as_u64()
-                    .map(|millis| time::format(time::from_millis(millis)))
-                {
-                    _ if self.json => say!("{entry}"),
-                    None => say!("... {} entries went by too fast", entry["missed"]),
-                    Some(at) => {
-                        let details = details.collect::<Vec<_>>().join("  ");
-                        say!(
-                            "{} {:<12} {:<12} {:>6} {:<32} {details}",
-                            &at[11..23],
-                            field("fate"),
-                            field("category"),
-                            field("project_id"),
-                            field("event_id")
-                        );
-                    }
+                if self.json {
+                    say!("{entry}");
+                } else {
+                    say!("{}", line_of(&entry));
                 }
             }
         }
         Ok(())
     }
+}
+
+/// Returns one entry of the tail as people read it.
+fn line_of(entry: &Value) -> String {
+    let Some(millis) = entry["time_ms"].as_u64() else {
+        return format!("... {} entries went by too fast", entry["missed"]);
+    };
+    let at = chrono::DateTime::<chrono::Utc>::from(time::from_millis(millis));
+    let field = |name| text(&entry[name]);
+    let [fate, category, project] = ["fate", "category", "project_id"].map(field);
+    let id = field(if entry["event_id"].is_null() {
+        "trace_id"
+    } else {
+        "event_id"
+    });
+    let mut details =
+        Vec::from(["reason", "rule", "destination", "release", "title", "reply"].map(field));
+    details.retain(|detail| !detail.is_empty());
+    format!(
+        "{} {fate:<12} {category:<12} {project:>6} {id:<32} {}",
+        at.format("%H:%M:%S%.3f"),
+        details.join("  ")
+    )
 }
 
 #[derive(clap::Args)]

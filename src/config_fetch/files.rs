@@ -114,14 +114,15 @@ impl Files {
             .filter(|name| !name.starts_with(['.', '#', '~']))
             .map(|name| format!("{directory}/{name}"))
         {
-            match self.folder.join(&name).is_dir() {
-                _ if depth == MAX_DEPTH || found.len() == MAX_FILES => {
-                    return Err(error(
-                        "too deep or too many files; is there a loop of links?".into(),
-                    ));
-                }
-                true => self.list(&name, depth + 1, found)?,
-                false => found.push(name),
+            if depth == MAX_DEPTH || found.len() == MAX_FILES {
+                return Err(error(
+                    "too deep or too many files; is there a loop of links?".into(),
+                ));
+            }
+            if self.folder.join(&name).is_dir() {
+                self.list(&name, depth + 1, found)?;
+            } else {
+                found.push(name);
             }
         }
         Ok(())
@@ -219,19 +220,13 @@ fn read_project(path: &Path) -> Result<Arc<Project>, FileError> {
     }
     let project =
         Project::compile(&file.value.to_string()).map_err(|problem| file.error(&[], problem))?;
-    let missing = project
-        .scoping
-        .project_id
-        .is_none()
-        .then(|| "name the file `<project id>.json`, or set `projectId`".to_owned());
-    project
-        .faults
-        .first()
-        .cloned()
-        .or(missing)
-        .map_or(Ok(Arc::new(project)), |problem| {
-            Err(file.error(&[], problem))
-        })
+    if let Some(problem) = project.faults.first() {
+        return Err(file.error(&[], problem));
+    }
+    if project.scoping.project_id.is_none() {
+        return Err(file.error(&[], "name the file `<project id>.json`, or set `projectId`"));
+    }
+    Ok(Arc::new(project))
 }
 
 fn read_global(path: &Path) -> Result<Global, FileError> {
@@ -240,9 +235,8 @@ fn read_global(path: &Path) -> Result<Global, FileError> {
     }
     let file = TextFile::read(path)?;
     let global = Global::compile(file.value.clone());
-    global
-        .faults
-        .first()
-        .cloned()
-        .map_or(Ok(global), |problem| Err(file.error(&[], problem)))
+    match global.faults.first() {
+        Some(problem) => Err(file.error(&[], problem)),
+        None => Ok(global),
+    }
 }
