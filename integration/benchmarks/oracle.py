@@ -4,6 +4,7 @@
 
 The payloads and configs are those of `differential.py`. The package scrubs only errors and transactions, so only those are
 generated. The exit status is 1 if Baton forwards a marker that one of its rules removes.
+Each such case is written to standard error.
 """
 
 from __future__ import annotations
@@ -21,6 +22,8 @@ from differential import PAYLOADS_PER_CONFIG, Case, config_for, forward
 from rig import Json
 from sentry_relay.processing import convert_datascrubbing_config, pii_strip_event
 
+IDLE: Json = {"piiConfig": {"applications": {"no_such_field": ["@email"]}}}
+
 
 def scrubbed(event: Json, config: Json) -> Json:
     for rules in config.get("piiConfig"), convert_datascrubbing_config(config.get("datascrubbingSettings", {})):
@@ -33,8 +36,8 @@ def compare(baton: rig.Relay, sentry: rig.Sentry, count: int, rng: random.Random
     """Returns how many markers met each fate, and the places of those that leaked."""
     generated = (Case.generate(number, rng) for number in range(count * 2))
     cases = [case for case in generated if case.kind in ("event", "transaction")][:count]
-    # The package does not normalise, so it gets what Baton forwards when there is no rule.
-    plain = {name: json.loads(payload) for name, payload in forward(baton, sentry, [({}, cases)]).items()}
+    # The package does not normalise, so it gets what Baton forwards under a rule that selects nothing.
+    plain = {name: json.loads(payload) for name, payload in forward(baton, sentry, [(IDLE, cases)]).items()}
     cases = [case for case in cases if case.name in plain]
     groups = [cases[start:start + PAYLOADS_PER_CONFIG] for start in range(0, len(cases), PAYLOADS_PER_CONFIG)]
     batches = [(config_for([plain[case.name] for case in group], rng), group) for group in groups]

@@ -22,8 +22,8 @@ pub(crate) static EVENT: S = S::new(None, Some(Always), &[
     (Never, Schema(&TEMPLATE), "template|sentry.interfaces.Template"),
     (Never, Schema(&SDK), "sdk"),
     (Never, Schema(&CSP), "csp|sentry.interfaces.Csp"),
-    (Always, Schema(&HPKP), "hpkp|sentry.interfaces.Hpkp"),
-    (Always, Schema(&EXPECT), "
+    (Always, OBJECT, "hpkp|sentry.interfaces.Hpkp"),
+    (Always, OBJECT, "
         expectct|sentry.interfaces.ExpectCT expectstaple|sentry.interfaces.ExpectStaple"),
     (Never, Schema(&DEBUG_META), "debug_meta"),
     (Never, Array(&Schema(&SPAN)), "spans"),
@@ -113,19 +113,6 @@ static CSP: S = S::new(None, Some(Always), &[
     (Never, Scalar, "
         original_policy status_code violated_directive line_number column_number script_sample
         disposition"),
-]);
-
-static HPKP: S = S::new(None, Some(Always), &[
-    (Always, Free, "
-        date_time hostname port effective_expiration_date include_subdomains noted_hostname
-        served_certificate_chain validated_certificate_chain known_pins"),
-]);
-
-static EXPECT: S = S::new(None, None, &[
-    (Always, Free, "
-        date_time hostname port scheme effective_expiration_date served_certificate_chain
-        validated_certificate_chain scts failure_mode test_report response_status cert_status
-        ocsp_response"),
 ]);
 
 static DEBUG_META: S = S::new(None, Some(Never), &[(Never, Array(&Image), "images")]);
