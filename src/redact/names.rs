@@ -1,7 +1,7 @@
 //! What the name of a key, header, cookie or parameter says about the value under it.
 
-use super::config::Detector;
-use super::detect::Hints;
+use super::config::{Detector, DetectorSet};
+use super::detect::{self, Hints};
 use crate::memo::Memo;
 
 /// Only the end of a longer name is read.
@@ -55,6 +55,8 @@ pub(super) enum Secrecy {
 pub(super) struct NameClass {
     pub secret: Option<Secrecy>,
     pub hints: Hints,
+    /// No detector finds anything in the name itself.
+    pub is_clean: bool,
 }
 
 /// Returns the last word of a name in any style: `id` for `traceId`, `trace_id` and `Trace-ID`.
@@ -103,14 +105,23 @@ pub(super) fn secrecy(name: &str) -> Option<Secrecy> {
     is_likely.then_some(Secrecy::Likely)
 }
 
+#[inline]
 pub(super) fn classify(name: &str) -> NameClass {
     thread_local! {
-        static SEEN: Memo<NameClass> = const { Memo::new() };
+        static SEEN: Memo<NameClass, 4096> = const { Memo::new() };
+    }
+    // Two of every three keys in a batch of spans are these.
+    if name == "type" || name == "value" {
+        return NameClass {
+            is_clean: true,
+            ..NameClass::default()
+        };
     }
     SEEN.with(|seen| {
         seen.get(name, || NameClass {
             secret: secrecy(name),
             hints: hints(name),
+            is_clean: detect::find(name, DetectorSet::ALL, Hints::default()).is_empty(),
         })
     })
 }
@@ -119,7 +130,7 @@ fn hints(name: &str) -> Hints {
     let word = last_word(name);
     let is_among = |words: &str| {
         words
-            .split(' ')
+            .split_ascii_whitespace()
             .any(|known| known.eq_ignore_ascii_case(word))
     };
     let mut buffer = [0; MAX_NAME_BYTES];
@@ -141,7 +152,7 @@ pub(super) fn is_secret_value(value: &str, secrecy: Secrecy) -> bool {
     let value = value.trim().trim_matches(['\'', '"']);
     let last_part = value.rsplit(' ').next().unwrap_or_default();
     let is_placeholder = PLACEHOLDERS
-        .split(' ')
+        .split_ascii_whitespace()
         .any(|known| known.eq_ignore_ascii_case(last_part));
     let is_replaced = value.strip_prefix('[').is_some_and(|rest| {
         let name = rest.split([']', ':']).next().unwrap_or_default();

@@ -50,7 +50,7 @@ fn is_mail_domain(domain: &str) -> bool {
     // Mail within a company does go to `.local`, so only a service's name is taken for a file.
     let is_file = ending != "local"
         && FILE_EXTENSIONS
-            .split(' ')
+            .split_ascii_whitespace()
             .any(|known| known.eq_ignore_ascii_case(ending));
     !is_version && !is_file && !domain.starts_with('.') && domain != PSEUDONYM_DOMAIN
 }

@@ -12,14 +12,18 @@ use std::ops::Range;
 
 use super::config::{Detector, DetectorSet};
 use super::escapes::Unescaped;
+use crate::memo::Memo;
 
 /// A text is searched below this many layers of escapes.
 const MAX_ESCAPE_LAYERS: usize = 4;
 /// Nothing that is searched for is shorter.
 const MIN_TEXT_BYTES: usize = 6;
+/// No vendor's key is shorter.
+const LONG_WORD: usize = 16;
+const MAX_REMEMBERED_BYTES: usize = 256;
 
 /// What the key above a text says about it.
-#[derive(Debug, Clone, Copy, Default)]
+#[derive(Debug, Clone, Copy, Default, PartialEq)]
 pub(super) struct Hints {
     /// It is an id, a time or a size, so a bare number is no card.
     pub is_technical: bool,
@@ -92,8 +96,6 @@ static SIGNS: [u16; 256] = {
 
 impl Census {
     fn of(text: &str) -> Self {
-        const LONG_WORD: usize = 16;
-
         let mut census = Self::default();
         let mut run = 0;
         let mut longest_run = 0;
@@ -203,9 +205,33 @@ impl Scan<'_> {
 /// Returns the matches in `text`, ascending and apart.
 #[inline]
 pub(super) fn find(text: &str, wanted: DetectorSet, hints: Hints) -> Vec<Match> {
-    if text.len() < MIN_TEXT_BYTES {
+    thread_local! {
+        /// For each recent text, the search that found nothing in it.
+        static CLEAN: Memo<Option<(DetectorSet, Hints)>, 4096> = const { Memo::new() };
+    }
+    let is_plain_word =
+        text.len() < LONG_WORD && text.bytes().all(|byte| byte.is_ascii_alphabetic());
+    if text.len() < MIN_TEXT_BYTES || is_plain_word {
         return Vec::new();
     }
+    if text.len() > MAX_REMEMBERED_BYTES {
+        return search(text, wanted, hints);
+    }
+    // Spans, logs and stack frames repeat most of their texts.
+    let mut fresh = None;
+    let search_once = || {
+        fresh
+            .insert(search(text, wanted, hints))
+            .is_empty()
+            .then_some((wanted, hints))
+    };
+    if CLEAN.with(|clean| clean.get(text, search_once)) == Some((wanted, hints)) {
+        return Vec::new();
+    }
+    fresh.unwrap_or_else(|| search(text, wanted, hints))
+}
+
+fn search(text: &str, wanted: DetectorSet, hints: Hints) -> Vec<Match> {
     let mut matches = find_in_layers(text, wanted, hints, MAX_ESCAPE_LAYERS);
     if matches.len() > 1 {
         join_overlapping(&mut matches);

@@ -34,7 +34,14 @@ impl Context {
     /// Returns the context of the value under `key`, in a container that has this one.
     #[inline]
     fn below(self, key: &str) -> Self {
-        let NameClass { secret, mut hints } = names::classify(key);
+        self.below_classified(key, names::classify(key))
+    }
+
+    #[inline]
+    fn below_classified(self, key: &str, class: NameClass) -> Self {
+        let NameClass {
+            secret, mut hints, ..
+        } = class;
         // An attribute holds its value one level down.
         if key == "value" || (key == "val" && self.is_note) {
             return Self {
@@ -251,7 +258,12 @@ impl<'t> Rewriter<'_, '_, 't> {
             .last_mut()
             .filter(|frame| frame.bracket == Bracket::Object)
             .ok_or(NotText)?;
-        frame.member = frame.own.below(&key);
+        let class = names::classify(&key);
+        frame.member = frame.own.below_classified(&key, class);
+        if class.is_clean {
+            frame.key = Some(key);
+            return Ok(());
+        }
         let matches = self.search.find(
             &key,
             Hints {
