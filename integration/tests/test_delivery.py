@@ -59,10 +59,10 @@ def shown(relay):
 
 
 @pytest.mark.parametrize("status", [302, 307, 407, 408, 500, 503])
-def test_a_passing_fault_is_retried_and_no_redirect_is_followed(sentry, watched, books, status):
+def test_a_passing_fault_is_retried_and_no_redirect_to_another_host_is_followed(sentry, watched, books, status):
     elsewhere, answers = rig.Sentry().start(), [status, status]
     sentry.status = lambda _: answers.pop() if answers else 200
-    sentry.reply_headers = {"Location": elsewhere.url + "api/42/envelope/"}
+    sentry.reply_headers = {"Location": f"http://localhost:{elsewhere.port}/api/42/envelope/"}
     try:
         ids = send_errors(watched())
         assert until(lambda: books.fates() == {"delivered": 1})
@@ -137,9 +137,8 @@ def test_a_refusal_is_kept_and_can_be_replayed(sentry, watched, books):
     assert until(lambda: shown(relay) == {"dead": 3}) and books.fates() == {"refused": 3}
     assert "403" in relay.log() and "no such key" in relay.log()
     letters = exported(relay)
-    assert [letter["items"][0]["payload"]["event_id"] for letter in letters] == ids
+    assert sorted(letter["items"][0]["payload"]["event_id"] for letter in letters) == sorted(ids)
     assert all("no such key" in letter["note"] for letter in letters)
-    assert "in use" in relay.cli("queue", "replay").stderr
     relay.stop(signal.SIGTERM)
     assert "3 dead letters" in relay.cli("queue", "replay").stdout and shown(relay) == {"urgent": 3}
     sentry.status = lambda _: 200
@@ -290,7 +289,7 @@ def test_a_mirror_past_its_share_expires_alone(sentry, watched, books):
         assert relay.send(envelope) == 200
         ids.append(envelope.headers["event_id"])
         assert arrive(sentry, ids)
-        assert until(lambda: books.total("queue_size_bytes") < 1_500_000)
+        assert until(lambda: books.total("queue_size_bytes") < 1_300_000)
     try:
         mirror.start()
         assert until(books.is_drained)

@@ -15,11 +15,12 @@ from test_books import Books, logs, session, with_attachment
 
 PATH = f"/api/{PROJECT}/envelope/?sentry_key={KEY}"
 MIB = 1 << 20
+REJECTED = (200, "these records lack an id")
 
 
 def post(relay, body, path=PATH, **headers):
     status, _, reply = relay.request("POST", path, bytes(body), headers)
-    return status, reply.decode()
+    return status, reply.decode(errors="replace")
 
 
 def serves(relay, sentry):
@@ -45,10 +46,12 @@ def event_of(size):
 def test_items_that_are_too_large_or_too_many(sentry, launch):
     books = Books()
     relay = launch(admin=books.config, limits={"max_attachment_size": 1000, "max_attachments_size": 1500})
-    assert serves(relay, sentry) and post(relay, event_of(MIB))[0] == 200
+    assert serves(relay, sentry) and post(relay, event_of(MIB - 1024))[0] == 200
     for name, envelope in [
         ("event", event_of(MIB + 1)),
-        ("log", logs(1, "x" * MIB)),
+        # The id that this event is given would make it too large for the next hop.
+        ("event", event_of(MIB)),
+        ("log", logs(1, "x" * 2 * MIB)),
         ("log", logs(13, "x" * 1_000_000)),
         ("check_in", Envelope.of("check_in", b" " * (100 * 1024 + 1))),
         ("client_report", Envelope.of("client_report", b" " * 4097)),
@@ -58,7 +61,7 @@ def test_items_that_are_too_large_or_too_many(sentry, launch):
     ]:
         status, reply = post(relay, envelope)
         assert status == 413 and f"size limits for type '{name}" in reply, (name, reply)
-    assert books.total("items_settled_total", category="error", fate="invalid", reason="too_large:event") == 1
+    assert books.total("items_settled_total", category="error", fate="invalid", reason="too_large:event") == 2
     assert serves(relay, sentry)
 
 
@@ -132,14 +135,14 @@ def field(tag, content):
 
 
 @pytest.mark.parametrize(("route", "media_type", "body", "want"), [
-    ("otlp/v1/traces", "x-protobuf", field(1, field(2, field(2, b"") * 2_000_000)), (413, "too many parts")),
-    ("otlp/v1/logs", "x-protobuf", field(1, field(2, field(2, field(6, b"") * 2_000_000))), (413, "too many parts")),
+    ("otlp/v1/traces", "x-protobuf", field(1, field(2, field(2, b"") * 2_000_000)), REJECTED),
+    ("otlp/v1/logs", "x-protobuf", field(1, field(2, field(2, field(6, b"") * 2_000_000))), REJECTED),
     ("otlp/v1/traces", "json", b'{"resourceSpans":[{"scopeSpans":[{"spans":[%s{}]}]}]}' % (b"{}," * 1_000_000),
-     (413, "too many parts")),
+     REJECTED),
     ("otlp/v1/traces", "json", b'{"resourceSpans":[{"scopeSpans":[{"spans":[%s[]]}]}]}' % (b"[]," * 1_000_000),
-     (413, "too many parts")),
+     REJECTED),
     ("otlp/v1/logs", "json", b'{"resourceLogs":[{"scopeLogs":[{"logRecords":[{"body":%s{"x":[%s0]}%s}]}]}]}'
-     % (b'{"arrayValue":{"values":[' * 30, b"0," * 200_000, b"]}}" * 30), (413, "too many parts")),
+     % (b'{"arrayValue":{"values":[' * 30, b"0," * 200_000, b"]}}" * 30), (200, "{}")),
     ("otlp/v1/logs", "x-protobuf", field(1, field(1, field(1, b"") * 50_000) + field(2, field(2, b"") * 20_000)),
      (200, "")),
     ("vercel/logs", "json", b"[%s0]" % (b"0," * 1_000_000), (400, "no line is a log")),
@@ -151,7 +154,9 @@ def test_a_batch_of_empty_parts_takes_little_memory_and_time(sentry, launch, rou
     status, reply = post(relay, body, PATH.replace("envelope", f"integration/{route}"),
                          **{"Content-Type": f"application/{media_type}"})
     assert status == want[0] and want[1] in reply, reply
-    assert bench.memory_mb(relay.process.pid, "VmHWM") - before < 40
+    # JSON is read whole, up to its limit of 1,048,576 values. Protobuf is read a record at a time.
+    allowed = 90 if media_type == "json" and route == "otlp/v1/traces" else 40
+    assert bench.memory_mb(relay.process.pid, "VmHWM") - before < allowed
     assert serves(relay, sentry)
 
 

@@ -184,7 +184,11 @@ impl Files {
     fn unread_files(&self) -> Vec<String> {
         let mut warnings = Vec::new();
         if self.mode != Mode::Static && !self.matching(&PROJECTS).unwrap_or_default().is_empty() {
-            warnings.push(format!("the files in {} are not read, and nothing in them is applied; only `relay.mode: static` reads them", self.folder.join("projects").display()));
+            warnings.push(format!(
+                "the files in `{}` are not read, and nothing in them is applied; \
+                 only `relay.mode: static` reads them",
+                self.folder.join("projects").display()
+            ));
         }
         let global = self.folder.join(GLOBAL_FILE);
         if self.mode == Mode::Managed && global.exists() {

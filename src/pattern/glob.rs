@@ -38,8 +38,8 @@ pub struct Pattern {
 
 impl Pattern {
     /// Compiles a case-sensitive pattern.
-    pub fn new(pattern: &str) -> Result<Self, Error> {
-        Self::builder(pattern).build()
+    pub fn new(source: &str) -> Result<Self, Error> {
+        Self::builder(source).build()
     }
 
     /// Starts a pattern with options.

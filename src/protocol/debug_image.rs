@@ -53,11 +53,11 @@ impl Serialize for Address {
 /// let image: DebugImage = serde_json::from_str(
 ///     r#"{
 ///         "type": "elf",
-///         "code_id": "f1c3bcc0279865fe3058404b2831d9e64135386c",
+///         "code_id": "00112233445566778899aabbccddeeff01234567",
 ///         "image_size": "4096"
 ///     }"#,
 /// )?;
-/// assert_eq!(image.debug_id.unwrap().to_string(), "c0bcc3f1-9827-fe65-3058-404b2831d9e6");
+/// assert_eq!(image.debug_id.unwrap().to_string(), "33221100-5544-7766-8899-aabbccddeeff");
 /// assert_eq!(image.image_size, Some(4096));
 /// # Ok::<(), serde_json::Error>(())
 /// ```
