@@ -53,8 +53,8 @@ mod tests {
 
     #[test]
     fn a_repeat_costs_no_work_and_a_shared_slot_gives_no_wrong_answer() {
-        let memo: Memo<_> = Memo::new();
+        let memo: Memo<_, 4> = Memo::new();
         assert_eq!([memo.get("a", || 1), memo.get("a", || 2)], [1, 1]);
-        assert!((0..SLOTS * 4).all(|number| memo.get(&number.to_string(), || number) == number));
+        assert!((0..16).all(|number| memo.get(&number.to_string(), || number) == number));
     }
 }
