@@ -261,7 +261,8 @@ fn a_throttle_counts_the_types_of_its_categories() {
             K::Logs,
             K::TraceMetrics,
             K::ReplayEvent,
-            K::RawSecurity
+            K::RawSecurity,
+            K::UserReport
         ]
     );
 }

@@ -192,7 +192,7 @@ impl Store {
     }
 
     /// Appends records at once, on this thread, for a store whose task does not run.
-    #[cfg(any(test, feature = "internals"))]
+    #[cfg(feature = "internals")]
     pub fn write_now(&self, records: &[(Stream, Record)]) -> Result<(), AppendError> {
         let payloads: Vec<_> = records.iter().map(Payload::new).collect();
         match self.write(&payloads, self.fsync_for(true)).pop() {
