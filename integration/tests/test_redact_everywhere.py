@@ -116,3 +116,16 @@ def test_in_real_traffic_only_what_is_personal_or_secret_changes(sentry, launch)
     if os.environ.get("RECORD"):
         CHANGED.write_text(json.dumps(changed, indent=0) + "\n")
     assert changed == json.loads(CHANGED.read_text())
+
+
+def test_a_real_relay_takes_each_redacted_recording(sentry, launch, peer, recording_path):
+    sentry.use_realistic_configs()
+    last_hop = launch(binary=peer, normalization={"level": "full"})
+    recording = rig.Recording.load(recording_path).repaired()
+    results = []
+    for files in (rules(dryRun=True), rules(unreadable="pass")):
+        first_hop = launch(relay=PROXY, upstream=last_hop.url, files=files)
+        status, payloads = rig.replay(recording, first_hop, sentry)
+        results.append((status, sorted(kind for kind, _ in payloads)))
+        first_hop.stop()
+    assert results[1] == results[0]
