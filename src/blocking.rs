@@ -1,35 +1,53 @@
 //! Keeps long work off the threads that serve requests.
 
-use std::sync::LazyLock;
+use std::sync::{Arc, LazyLock};
 use std::task::Poll;
 
-use tokio::sync::Semaphore;
+use tokio::sync::{Semaphore, SemaphorePermit};
 
 /// Work on more bytes than this leaves the threads that serve requests.
 pub(crate) const LARGE: usize = 256 << 10;
 
-/// Runs `work`, which handles `size` bytes. Small work runs in place, and large work on another
-/// thread.
+/// More jobs at once than there are cores would only take more memory. The spare permit lets other
+/// work pass one very long job.
+static PERMITS: LazyLock<Semaphore> = LazyLock::new(|| {
+    let cores = std::thread::available_parallelism().map_or(1, usize::from);
+    Semaphore::new(cores + 1)
+});
+
+/// Runs the steps of one job: in place if it is small, and on another thread if it is large.
+///
+/// A large job waits in line only once, so what one step has made never waits for the next.
+pub(crate) struct Job(Option<Arc<SemaphorePermit<'static>>>);
+
+impl Job {
+    /// Begins a job that handles `size` bytes.
+    pub async fn begin(size: usize) -> Self {
+        if size <= LARGE {
+            return Self(None);
+        }
+        Self(PERMITS.acquire().await.ok().map(Arc::new))
+    }
+
+    pub async fn run<T: Send + 'static>(&self, step: impl FnOnce() -> T + Send + 'static) -> T {
+        let Some(permit) = self.0.clone() else {
+            return step();
+        };
+        // The step keeps the permit, since it runs on even if the request is cancelled.
+        spawn(move || {
+            let _permit = permit;
+            step()
+        })
+        .await
+    }
+}
+
+/// Runs a [`Job`] of one step.
 pub(crate) async fn offload<T: Send + 'static>(
     size: usize,
     work: impl FnOnce() -> T + Send + 'static,
 ) -> T {
-    /// More jobs at once than there are cores would only take more memory. The spare permit lets
-    /// other work pass one very long job.
-    static PERMITS: LazyLock<Semaphore> = LazyLock::new(|| {
-        let cores = std::thread::available_parallelism().map_or(1, usize::from);
-        Semaphore::new(cores + 1)
-    });
-
-    if size <= LARGE {
-        return work();
-    }
-    let permit = PERMITS.acquire().await;
-    spawn(move || {
-        let _permit = permit;
-        work()
-    })
-    .await
+    Job::begin(size).await.run(work).await
 }
 
 /// Runs `work` on a thread that may wait for the disk or the network.

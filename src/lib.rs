@@ -33,6 +33,7 @@ pub mod protocol;
 mod queue;
 mod redact;
 pub mod rules;
+mod scratch;
 mod scrub;
 mod spelling;
 pub mod stream;

@@ -9,6 +9,7 @@ const LAYERS: [&[&str]; 6] = [
         "json",
         "log_limit",
         "memo",
+        "scratch",
         "pattern",
         "spelling",
         "stream",

@@ -26,9 +26,9 @@ IDLE: Json = {"piiConfig": {"applications": {"no_such_field": ["@email"]}}}
 
 
 def scrubbed(event: Json, config: Json) -> Json:
+    """Always makes both passes. Each writes the event anew, which by itself loses the notes on trailing nulls."""
     for rules in config.get("piiConfig"), convert_datascrubbing_config(config.get("datascrubbingSettings", {})):
-        if rules:
-            event = pii_strip_event(rules, event)
+        event = pii_strip_event(rules or {}, event)
     return event
 
 
@@ -48,7 +48,7 @@ def compare(baton: rig.Relay, sentry: rig.Sentry, count: int, rng: random.Random
     for config, group in batches:
         for case in group:
             before, theirs = (case.survivors(json.dumps(event).encode())
-                              for event in (pii_strip_event({}, plain[case.name]), scrubbed(plain[case.name], config)))
+                              for event in (scrubbed(plain[case.name], {}), scrubbed(plain[case.name], config)))
             by_baton = case.survivors(ours.get(case.name))
             totals["markers kept by both"] += len(theirs & by_baton)
             totals["markers removed by both"] += len(before - theirs - by_baton)

@@ -154,9 +154,7 @@ def test_a_batch_of_empty_parts_takes_little_memory_and_time(sentry, launch, rou
     status, reply = post(relay, body, PATH.replace("envelope", f"integration/{route}"),
                          **{"Content-Type": f"application/{media_type}"})
     assert status == want[0] and want[1] in reply, reply
-    # JSON is read whole, up to its limit of 1,048,576 values. Protobuf is read a record at a time.
-    allowed = 90 if media_type == "json" and route == "otlp/v1/traces" else 40
-    assert bench.memory_mb(relay.process.pid, "VmHWM") - before < allowed
+    assert bench.memory_mb(relay.process.pid, "VmHWM") - before < 40
     assert serves(relay, sentry)
 
 

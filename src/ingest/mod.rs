@@ -24,7 +24,6 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 
 use axum::Router;
-use axum::middleware::map_response;
 use axum::response::Response;
 use axum::routing::{MethodRouter, any, get, patch, post};
 use tower_layer::Layer;
@@ -32,7 +31,7 @@ use tower_layer::Layer;
 pub(crate) use self::admission::AdmissionControl;
 use self::budget::MemoryBudget;
 use self::error::ApiError;
-use self::layers::{Edge, EdgeLayer};
+use self::layers::{AnyOriginLayer, Edge, EdgeLayer};
 use self::relay_keys::RelayKeys;
 use self::request::IngestRequest;
 use crate::health::Health;
@@ -151,9 +150,7 @@ fn client_routes() -> Routes {
                 .fallback(method_not_allowed),
         );
     }
-    router.layer(map_response(async |response| {
-        layers::allow_any_origin(response)
-    }))
+    router.layer(AnyOriginLayer)
 }
 
 /// The routes that downstream relays call. What Baton cannot answer goes to the upstream.

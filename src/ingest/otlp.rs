@@ -85,10 +85,7 @@ async fn export(
     let body = request.read_body(max_size).await?;
 
     let before = request.memory.needed();
-    request.memory.grow(match encoding {
-        OtlpEncoding::Json => pipeline::index_footprint(&body) / 4,
-        OtlpEncoding::Protobuf => 2 * body.len(),
-    })?;
+    request.memory.grow(otlp::footprint(body.len(), encoding))?;
     let limit = (max_size * MAX_GROWTH).min(request.memory.headroom() / 2);
     let now = sender.received_at;
     let export = offload(body.len() * CONVERSION_COST, move || {

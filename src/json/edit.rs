@@ -1,10 +1,9 @@
 //! Edits. Each takes constant time, apart from finding a key and copying new text.
 
-use std::borrow::Cow;
 use std::fmt::Write;
 
 use super::{
-    Document, EDITED, ESCAPED, Error, FOLLOWS, Id, Kind, NONE, Node, Span, hash_key, string,
+    Document, EDITED, ESCAPED, Error, FOLLOWS, Id, Kind, NONE, Node, Span, Tape, hash_key, string,
 };
 
 /// A value to put into a document.
@@ -48,11 +47,7 @@ impl Document<'static> {
             text: Span { start: 0, end: 2 },
             ..Node::DETACHED
         };
-        Self {
-            source: Cow::Borrowed("{}"),
-            added: String::new(),
-            nodes: vec![root],
-        }
+        Self::new("{}", Tape(vec![root]))
     }
 }
 
@@ -108,6 +103,7 @@ impl Document<'_> {
         node.kind = kind;
         node.flags = flags;
         node.first = NONE;
+        node.twin = None;
     }
 
     /// Puts the value of a JSON text in the place of `id`. On an error nothing changes.
@@ -129,6 +125,7 @@ impl Document<'_> {
         node.kind = kind;
         node.flags = flags;
         node.first = first;
+        node.twin = None;
         Ok(())
     }
 
@@ -252,6 +249,7 @@ impl Document<'_> {
             text,
             kind,
             first: NONE,
+            twin: None,
             flags: 0,
             ..inner
         };
@@ -297,15 +295,16 @@ impl Document<'_> {
         }
     }
 
-    fn set_key(&mut self, index: u32, key: &str) {
+    pub(super) fn set_key(&mut self, index: u32, key: &str) {
         let span = self.add_text(key);
         let node = self.node_mut(index);
         node.key = span;
+        node.twin = None;
         node.key_hash = hash_key(key.as_bytes());
     }
 
     /// Makes a detached node the last child of `parent`.
-    fn link(&mut self, index: u32, parent: u32) {
+    pub(super) fn link(&mut self, index: u32, parent: u32) {
         let mut previous = index;
         match self.node(parent).first {
             NONE => self.node_mut(parent).first = index,

@@ -28,7 +28,11 @@ impl<T> KeyMap<T> {
     /// Returns the entry for the key of `member`.
     #[inline(always)]
     pub fn of(&self, member: NodeRef<'_>) -> Option<&T> {
-        self.find(member.key_hash(), |known| known.is_key_of(member))
+        self.find(
+            member.key_hash(),
+            #[inline(always)]
+            |known| known.is_key_of(member),
+        )
     }
 
     #[inline(always)]

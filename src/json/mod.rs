@@ -12,23 +12,30 @@ mod history;
 mod key_map;
 mod list;
 mod name;
+mod outline;
 mod parse;
+mod parser;
 mod read;
 mod string;
+mod tape;
 #[cfg(test)]
 mod tests;
+mod twins;
 mod write;
 
 use std::borrow::Cow;
 
+use self::tape::Tape;
 pub(crate) use edit::NewValue;
 pub(crate) use history::Watermark;
 pub(crate) use key_map::KeyMap;
 pub(crate) use list::elements;
 pub(crate) use name::Name;
+pub(crate) use outline::Outline;
 pub(crate) use parse::{Error, MAX_DEPTH, Problem};
 pub(crate) use read::NodeRef;
 pub(crate) use string::{escape, plain_run, quote, unescape};
+pub(crate) use twins::{Template, Twin, TwinSet};
 
 /// The handle of a value. It stays valid through edits, and follows the value when that moves.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
@@ -55,7 +62,11 @@ pub(crate) struct Document<'a> {
     source: Cow<'a, str>,
     /// The text of edits. Its offsets continue where those of `source` end.
     added: String,
-    nodes: Vec<Node>,
+    nodes: Tape,
+    /// How many numbers have been given to twins.
+    twins: u32,
+    /// What copies of templates add to the written text.
+    copied_bytes: usize,
 }
 
 /// The link to no node. The root is nobody's child or sibling, so its index is free for this.
@@ -78,6 +89,7 @@ struct Node {
     next: u32,
     /// The previous sibling; for a first child, the last.
     previous: u32,
+    twin: Option<Twin>,
     key_hash: u16,
     kind: Kind,
     flags: u8,
@@ -97,19 +109,32 @@ impl Node {
         first: NONE,
         next: NONE,
         previous: NONE,
+        twin: None,
         key_hash: 0,
         kind: Kind::Null,
         flags: 0,
     };
 }
 
-impl Document<'_> {
+impl<'a> Document<'a> {
+    fn new(source: &'a str, nodes: Tape) -> Self {
+        Self {
+            source: Cow::Borrowed(source),
+            added: String::new(),
+            nodes,
+            twins: 0,
+            copied_bytes: 0,
+        }
+    }
+
     /// Detaches the document from the text it was parsed from.
     pub fn into_owned(self) -> Document<'static> {
         Document {
             source: Cow::Owned(self.source.into_owned()),
             added: self.added,
             nodes: self.nodes,
+            twins: self.twins,
+            copied_bytes: self.copied_bytes,
         }
     }
 

@@ -6,7 +6,7 @@ use wide::u8x16;
 /// Returns the length of `bytes` if there is none.
 #[inline(always)]
 pub(crate) fn plain_run(bytes: &[u8], mut at: usize) -> usize {
-    while let Some(&block) = bytes.get(at..).and_then(<[u8]>::first_chunk::<16>) {
+    while let Some(&block) = bytes.get(at..at + 16).and_then(<[u8]>::first_chunk::<16>) {
         let block = u8x16::from_array(block);
         let control = block.min(u8x16::splat(0x1f)).simd_eq(block);
         let quotes = block.simd_eq(u8x16::splat(b'"'));
@@ -17,10 +17,31 @@ pub(crate) fn plain_run(bytes: &[u8], mut at: usize) -> usize {
         }
         at += 16;
     }
+    plain_run_at_end(bytes, at)
+}
+
+/// Works like [`plain_run`], where less than a block is left.
+#[cold]
+#[inline(never)]
+fn plain_run_at_end(bytes: &[u8], mut at: usize) -> usize {
     while bytes
         .get(at)
         .is_some_and(|&byte| byte != b'"' && byte != b'\\' && byte >= 0x20)
     {
+        at += 1;
+    }
+    at
+}
+
+/// Returns the first offset from `at` that holds no digit.
+#[inline(always)]
+pub(super) fn digit_run(bytes: &[u8], mut at: usize) -> usize {
+    if let Some(&block) = bytes.get(at..at + 16).and_then(<[u8]>::first_chunk::<16>) {
+        let values = u8x16::from_array(block) - u8x16::splat(b'0');
+        let digits = values.min(u8x16::splat(9)).simd_eq(values);
+        at += digits.to_bitmask().trailing_ones() as usize;
+    }
+    while bytes.get(at).is_some_and(u8::is_ascii_digit) {
         at += 1;
     }
     at

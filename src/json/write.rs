@@ -14,7 +14,7 @@ impl Document<'_> {
 
     /// Returns the whole document as text.
     pub fn to_json(&self) -> String {
-        let mut out = String::with_capacity(self.end() as usize + 256);
+        let mut out = String::with_capacity(self.text_size() + self.copied_bytes + 256);
         self.write(0, &mut out);
         out
     }

@@ -5,6 +5,7 @@ use std::iter::Peekable;
 use std::str::{Chars, FromStr};
 
 use super::matcher::{Matcher, Options, Sequence, Token};
+use super::pairs::BytePairs;
 use super::{Error, ErrorKind};
 
 /// A glob, compared with the whole of a subject.
@@ -74,6 +75,12 @@ impl Pattern {
     /// Returns a text that every match contains. It is in lower case if the pattern ignores case.
     pub(crate) fn required_literal(&self) -> Option<&str> {
         self.matcher.as_ref()?.required_literal()
+    }
+
+    pub(super) fn required_pairs(&self) -> BytePairs {
+        self.matcher
+            .as_ref()
+            .map_or(BytePairs::ALL, |matcher| matcher.required_pairs)
     }
 }
 

@@ -6,6 +6,8 @@
 use std::borrow::Cow;
 use std::ops::RangeInclusive;
 
+use super::pairs::BytePairs;
+
 #[derive(Debug, Clone, PartialEq)]
 pub(super) enum Token {
     Literal(String),
@@ -63,11 +65,23 @@ impl Options {
 pub(super) struct Matcher {
     tokens: Vec<Token>,
     options: Options,
+    /// Every subject that matches has these.
+    pub required_pairs: BytePairs,
 }
 
 impl Matcher {
     pub fn new(tokens: Vec<Token>, options: Options) -> Self {
-        Self { tokens, options }
+        let mut required_pairs = BytePairs::default();
+        for token in &tokens {
+            if let Token::Literal(text) = token {
+                required_pairs.add(text);
+            }
+        }
+        Self {
+            tokens,
+            options,
+            required_pairs,
+        }
     }
 
     /// Returns the only text that matches, if there are no wildcards.

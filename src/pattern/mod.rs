@@ -15,6 +15,7 @@
 
 mod glob;
 mod matcher;
+mod pairs;
 mod path;
 mod set;
 #[cfg(test)]

@@ -2,6 +2,7 @@
 
 use super::Pattern;
 use super::matcher::lowercase;
+use super::pairs::BytePairs;
 
 /// Matches if any of its patterns does; so an empty set matches nothing.
 ///
@@ -19,9 +20,16 @@ pub struct PatternSet(Vec<Pattern>);
 impl PatternSet {
     /// Returns whether some pattern matches the whole of `subject`.
     pub fn is_match(&self, subject: &str) -> bool {
+        let pairs = if self.0.len() > 1 {
+            BytePairs::of_subject(subject)
+        } else {
+            BytePairs::ALL
+        };
         let mut lowered = None;
         self.0.iter().any(|pattern| {
-            if pattern.ignores_case() {
+            if !pairs.contains(pattern.required_pairs()) {
+                false
+            } else if pattern.ignores_case() {
                 pattern.matches_prepared(lowered.get_or_insert_with(|| lowercase(subject)))
             } else {
                 pattern.matches_prepared(subject)

@@ -1,10 +1,8 @@
-//! The attributes of one log, span or trace metric: what they weigh, and which ones Baton adds.
+//! The attributes of one log, span or trace metric: what they weigh, and how Sentry completes them.
 
-use super::{Backend, Processing};
+use super::landmarks::{Landmark, Landmarks};
 use crate::json::{Document, Id, Kind, NewValue, NodeRef};
 use crate::protocol::schema::attributes;
-use crate::protocol::user_agent::Browser;
-use crate::rules::builtin::names_a_crawler;
 
 /// Families of attributes from which the next hop derives a span's operation.
 const TELLING_PREFIXES: [&str; 6] = ["http.", "db.", "gen_ai.", "rpc.", "messaging.", "faas."];
@@ -52,11 +50,11 @@ pub(super) fn note_size(document: &mut Document<'_>, entry: Id, size: usize) {
 }
 
 /// Gives a span the default operation, if nothing in it tells of another.
-pub(super) fn default_operation(document: &mut Document<'_>, span: Id) {
-    let Some(all) = document
-        .find(span, "attributes")
-        .filter(|&all| document.find(all, "sentry.op").is_none())
-    else {
+pub(super) fn default_operation(document: &mut Document<'_>, span: Id, landmarks: &Landmarks) {
+    if landmarks.get(document, Landmark::Operation).is_some() {
+        return;
+    }
+    let Some(all) = document.find(span, "attributes") else {
         return;
     };
     let is_telling = |one: NodeRef<'_>| {
@@ -105,133 +103,5 @@ pub(super) fn drop_overwritten_description(document: &mut Document<'_>, span: Id
         .filter(|&all| document.find(all, "db.query.text").is_some())
     {
         document.take(all, "sentry.description");
-    }
-}
-
-/// What a container lets a relay add to its entries.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-enum Inference {
-    /// The container is of version 1, which has no settings.
-    Legacy,
-    Auto,
-    Never,
-}
-
-impl Inference {
-    /// Reads one of `ingest_settings`. Returns `None` if the container's version is no number.
-    fn of(container: NodeRef<'_>, setting: &str) -> Option<Self> {
-        let version = match container.get("version") {
-            Some(version) => version.as_u64()?,
-            None => 1,
-        };
-        let stated = container
-            .get("ingest_settings")
-            .and_then(|settings| settings.str(setting));
-        Some(match stated.as_deref() {
-            Some("auto") => Self::Auto,
-            Some("never") => Self::Never,
-            _ if version >= 2 => Self::Never,
-            _ => Self::Legacy,
-        })
-    }
-}
-
-/// What the request tells about every entry, and a later hop could not tell as well.
-pub(super) struct SenderFacts {
-    /// The user agent is a browser's or a crawler's, so a filter may name it.
-    pub has_known_agent: bool,
-    infer_ip: Inference,
-    infer_user_agent: Inference,
-    usable_address: Option<String>,
-    browser: Option<Browser>,
-    received_nanos: String,
-}
-
-impl SenderFacts {
-    /// Returns `None` if the container's version cannot be read.
-    pub fn of(processing: &Processing<'_>, container: NodeRef<'_>) -> Option<Self> {
-        let sender = processing.context.sender;
-        let browser = sender.user_agent.as_deref().and_then(Browser::detect);
-        let since_1970 = sender
-            .received_at
-            .duration_since(std::time::UNIX_EPOCH)
-            .unwrap_or_default();
-        Some(Self {
-            has_known_agent: browser.is_some()
-                || sender.user_agent.as_deref().is_some_and(names_a_crawler),
-            infer_ip: Inference::of(container, "infer_ip")?,
-            infer_user_agent: Inference::of(container, "infer_user_agent")?,
-            usable_address: processing.usable_address(),
-            browser,
-            received_nanos: since_1970.as_nanos().to_string(),
-        })
-    }
-
-    pub fn add_to(&self, document: &mut Document<'_>, entry: Id, backend: Backend) {
-        self.add_address(document, entry);
-        if backend == Backend::Other {
-            return;
-        }
-        let attributes = document.container(entry, "attributes", NewValue::Object);
-        if self.infer_user_agent != Inference::Never {
-            self.add_browser(document, attributes);
-        }
-        if document
-            .find(attributes, "sentry.observed_timestamp_nanos")
-            .is_none()
-        {
-            set_attribute(
-                document,
-                attributes,
-                "sentry.observed_timestamp_nanos",
-                "string",
-                &self.received_nanos,
-            );
-        }
-    }
-
-    fn add_address(&self, document: &mut Document<'_>, entry: Id) {
-        match document.value(entry).at(&["attributes", "client.address"]) {
-            Some(stated) => {
-                if let Some(value) = stated.get("value")
-                    && value.as_str().as_deref() == Some("{{auto}}")
-                {
-                    document.replace(value.id(), self.usable_address.as_ref());
-                }
-            }
-            None => {
-                if let (Inference::Auto, Some(address)) = (self.infer_ip, &self.usable_address) {
-                    let attributes = document.container(entry, "attributes", NewValue::Object);
-                    set_attribute(document, attributes, "client.address", "string", address);
-                }
-            }
-        }
-    }
-
-    fn add_browser(&self, document: &mut Document<'_>, attributes: Id) {
-        let value = |name| document.value(attributes).at(&[name, "value"]);
-        if value("sentry.browser.name").is_some() || value("sentry.browser.version").is_some() {
-            return;
-        }
-        let browser = match value("user_agent.original").and_then(NodeRef::as_str) {
-            Some(agent) => Browser::detect(&agent),
-            None => self.browser.clone(),
-        };
-        if let Some(Browser { family, version }) = browser {
-            set_attribute(
-                document,
-                attributes,
-                "sentry.browser.name",
-                "string",
-                family,
-            );
-            set_attribute(
-                document,
-                attributes,
-                "sentry.browser.version",
-                "string",
-                &*version,
-            );
-        }
     }
 }

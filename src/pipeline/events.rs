@@ -160,7 +160,7 @@ impl<'p> Event<'p> {
         self.copies = normalize::event(processing, &mut self.payload, self.item.kind(), self.id)?;
 
         if let Some(as_sent) = &mut self.as_sent {
-            normalize::for_any_backend(processing, &mut as_sent.payload, self.item.kind(), self.id);
+            normalize::for_any_backend(processing, &mut as_sent.payload, self.item.kind());
             as_sent.begin_scrubbing(&self.payload);
         }
         Ok(())

@@ -14,12 +14,15 @@ const INDEX_BYTES_PER_VALUE: usize = 200;
 const TREE_BYTES_PER_VALUE: usize = 300;
 /// A line or a session that becomes buckets takes about this much, with copies of its tags.
 const BUCKET_BYTES_PER_VALUE: usize = 1200;
-/// A payload below this size is not searched. Each thread processes only one at a time.
+/// A payload below this size is not searched.
 const SMALL_BYTES: usize = 32 << 10;
+/// Nor is one below this size for its index, because each thread holds only one index at a time.
+const SMALL_INDEXED_BYTES: usize = crate::blocking::LARGE / 2;
 
 /// Returns at least the number of values in a JSON text, or of names and values in a form.
-fn count_values(text: &[u8]) -> usize {
-    if text.len() < SMALL_BYTES {
+/// For a text of less than `small_bytes`, it returns only the usual number.
+fn count_values(text: &[u8], small_bytes: usize) -> usize {
+    if text.len() < small_bytes {
         return text.len() / 32;
     }
     let (blocks, rest) = text.as_chunks::<32>();
@@ -34,12 +37,12 @@ fn count_values(text: &[u8]) -> usize {
 
 /// Returns the memory that indexing and scrubbing a JSON text takes.
 pub(crate) fn index_footprint(text: &[u8]) -> usize {
-    text.len() + count_values(text) * INDEX_BYTES_PER_VALUE
+    text.len() + count_values(text, SMALL_INDEXED_BYTES) * INDEX_BYTES_PER_VALUE
 }
 
 /// Returns the memory that a JSON text takes as a tree.
 pub(crate) fn tree_footprint(text: &[u8]) -> usize {
-    2 * text.len() + count_values(text) * TREE_BYTES_PER_VALUE
+    2 * text.len() + count_values(text, SMALL_BYTES) * TREE_BYTES_PER_VALUE
 }
 
 /// The memory that an item needs beyond the copies of its payload.
@@ -76,7 +79,7 @@ fn need_of(item: &Item) -> Need {
             Need::Lasting(text.len().min(1 << 20) * TREE_BYTES_PER_VALUE / 4)
         }
         K::Session | K::Sessions | K::Statsd | K::MetricBuckets => {
-            Need::Lasting(count_values(text) * BUCKET_BYTES_PER_VALUE)
+            Need::Lasting(count_values(text, SMALL_BYTES) * BUCKET_BYTES_PER_VALUE)
         }
         // Large recordings are inflated one at a time, and so are bounded together.
         K::ReplayRecording | K::ReplayVideo => Need::None,

@@ -22,6 +22,7 @@ pub(crate) mod explain;
 mod fit;
 mod footprint;
 mod handler;
+mod landmarks;
 mod metrics;
 mod normalize;
 mod old_spans;

@@ -9,7 +9,7 @@ use super::{Charge, Claim, Mark, Part, Processing, metrics};
 use crate::buckets::Bucket;
 use crate::json::NodeRef;
 use crate::protocol::{Category, Fate, Hold, Item, Outcome};
-use crate::rules::builtin::FilterInput;
+use crate::rules::builtin::{FilterInput, FilterRun};
 use crate::rules::counters::Counter;
 use crate::rules::subjects::{ItemFields, RuleOwner, View, span_attribute};
 use crate::rules::throttle::Throttled;
@@ -205,10 +205,12 @@ impl Processing<'_> {
         let mut notes = Notes::default();
         let mut verdicts = Vec::with_capacity(group.len());
         let mut children = Vec::new();
+        let project = self.context.policy.project.as_ref();
+        let mut built_in = project.map(|project| FilterRun::new(&project.filters));
         for index in 0..group.len() {
             let subject = group.subject(index, self);
             children.extend(subject.segment.map(|segment| (index, segment)));
-            verdicts.push(self.decide(&subject, &mut notes));
+            verdicts.push(self.decide(&subject, built_in.as_mut(), &mut notes));
         }
 
         for (child, segment) in children {
@@ -224,12 +226,18 @@ impl Processing<'_> {
         verdicts
     }
 
-    fn decide(&self, subject: &Subject<'_>, notes: &mut Notes) -> Verdict {
+    /// `built_in` applies the upstream's built-in filters.
+    fn decide<'s>(
+        &self,
+        subject: &Subject<'s>,
+        built_in: Option<&mut FilterRun<'s>>,
+        notes: &mut Notes,
+    ) -> Verdict {
         use UpstreamReach::{Filters, FiltersAndSampling, Sampling};
 
         Step::LocalFilter.stops(self.filter_locally(subject, notes))?;
         if matches!(subject.upstream_reach, Filters | FiltersAndSampling) {
-            Step::UpstreamFilter.stops(self.filter_for_upstream(subject))?;
+            Step::UpstreamFilter.stops(self.filter_for_upstream(subject, built_in))?;
         }
 
         self.mark(subject, notes);
@@ -316,21 +324,20 @@ impl Processing<'_> {
         None
     }
 
-    fn filter_for_upstream(&self, subject: &Subject<'_>) -> Option<Outcome> {
+    fn filter_for_upstream<'s>(
+        &self,
+        subject: &Subject<'s>,
+        built_in: Option<&mut FilterRun<'s>>,
+    ) -> Option<Outcome> {
         let view = self.view(&subject.fields, RuleOwner::Upstream);
         let generic = self
             .upstream_filters
             .iter()
             .find(|(_, condition)| condition.matches(&view));
-        let built_in = || {
-            self.context
-                .policy
-                .project
-                .as_ref()?
-                .filters
-                .first_match(&subject.input)
+        let reason = match generic {
+            Some((id, _)) => *id,
+            None => built_in?.first_match(&subject.input)?,
         };
-        let reason = generic.map(|(id, _)| *id).or_else(built_in)?;
         Some(
             Fate::Filtered
                 .because(reason.to_owned())

@@ -16,12 +16,13 @@ use std::time::{Duration, Instant, SystemTime};
 
 use self::batch::QueueBatch;
 pub(crate) use self::budgets::Budgets;
+use self::counters::Answers;
 pub(crate) use self::counters::Counters;
 use self::encoder::Route;
 pub(crate) use self::redis::SharedCounts;
 pub(crate) use self::traces::WantedTraces;
 pub(crate) use self::waiting::WaitingRoom;
-use crate::blocking::{offload, yield_once};
+use crate::blocking::{Job, offload, yield_once};
 use crate::buckets::Bucket;
 use crate::config::{Config, LiveConfig, OnRateLimit};
 use crate::ledger::Ledger;
@@ -245,16 +246,18 @@ impl EnvelopeProcessor {
         sender.project_id = policy.project_id().or(sender.project_id);
         let size = work_size(&envelope);
         let this = self.clone();
-        let (mut processed, sender, config) = offload(size, move || {
-            // One config holds to the end, since the parts name mirrors by their place in it.
-            let config = this.config.get();
-            let processed = this.with_context(&config, &sender, &policy, |context| {
-                pipeline::process(envelope, context)
-            });
-            policy.local.remove_from(&mut sender);
-            (processed, sender, config)
-        })
-        .await;
+        let mut job = Job::begin(size).await;
+        let (mut processed, sender, config) = job
+            .run(move || {
+                // One config holds to the end, since the parts name mirrors by their place in it.
+                let config = this.config.get();
+                let processed = this.with_context(&config, &sender, &policy, |context| {
+                    pipeline::process(envelope, context)
+                });
+                policy.local.remove_from(&mut sender);
+                (processed, sender, config)
+            })
+            .await;
         if size <= SMALL_BYTES {
             yield_once().await;
         }
@@ -265,12 +268,19 @@ impl EnvelopeProcessor {
             }
         }
 
-        let mut answers = self.counters.answer(&mut processed).await;
-        if !rules.budgets.is_empty() {
-            Box::pin(self.answer_charges(&mut processed, &rules, &mut answers)).await;
+        let mut answers = Answers::default();
+        let has_claims = processed.parts.iter().any(|part| !part.claims.is_empty());
+        if has_claims || !rules.budgets.is_empty() {
+            // The answers may come from Redis, for which no other job should wait.
+            drop(job);
+            answers = Box::pin(self.counters.answer(&mut processed)).await;
+            if !rules.budgets.is_empty() {
+                Box::pin(self.answer_charges(&mut processed, &rules, &mut answers)).await;
+            }
+            job = Job::begin(size).await;
         }
         let this = self.clone();
-        offload(size, move || {
+        job.run(move || {
             processed.resolve(answers.effects);
             QueueBatch::under(&config, &this, processed, sender, route).with_spent(answers.spent)
         })

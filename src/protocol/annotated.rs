@@ -5,10 +5,11 @@
 //! end.
 
 use std::fmt::Write;
+use std::sync::Arc;
 
 use foldhash::{HashMap, HashSet};
 
-use crate::json::{self, Document, Id, Kind, NewValue, NodeRef};
+use crate::json::{self, Document, Id, Kind, NewValue, NodeRef, Twin, TwinSet};
 
 /// A rejected value is kept in its note up to this size.
 const MAX_ORIGINAL_BYTES: usize = 500;
@@ -19,6 +20,10 @@ const USUAL_NOTES: usize = 28;
 pub(crate) struct Annotated<'a> {
     pub document: Document<'a>,
     pub notes: HashMap<Id, Meta>,
+    /// The attributes whose values are known to fit their types.
+    pub well_typed: TwinSet,
+    /// For each pass of a scrubber, by its serial number, the attributes that it leaves as they are.
+    pub spared: Vec<(u64, TwinSet)>,
 }
 
 #[derive(Debug, Clone, Default, PartialEq)]
@@ -35,7 +40,7 @@ pub(crate) struct Meta {
 
 #[derive(Debug, Clone, PartialEq)]
 pub(crate) struct Remark {
-    pub rule: String,
+    pub rule: Arc<str>,
     /// `x` removed, `s` substituted, `m` masked, `p` hashed.
     pub kind: char,
     /// The byte range of the new string that the remark is about, or `None` for the whole value.
@@ -45,7 +50,7 @@ pub(crate) struct Remark {
 impl Remark {
     pub fn removed(rule: &str) -> Self {
         Self {
-            rule: rule.to_owned(),
+            rule: rule.into(),
             kind: 'x',
             range: None,
         }
@@ -53,7 +58,7 @@ impl Remark {
 
     fn read(value: NodeRef<'_>) -> Option<Self> {
         let mut parts = value.elements();
-        let rule = parts.next()?.as_str()?.into_owned();
+        let rule = parts.next()?.as_str()?.into();
         let kind = parts.next()?.as_str()?.chars().next()?;
         let mut offset = || parts.next()?.as_u64()?.try_into().ok();
         kind.is_ascii_lowercase().then(|| Self {
@@ -69,7 +74,17 @@ impl<'a> Annotated<'a> {
         Self {
             document,
             notes: HashMap::default(),
+            well_typed: TwinSet::default(),
+            spared: Vec::new(),
         }
+    }
+
+    /// Returns the number that a member shares with its twins, unless notes set it apart.
+    #[inline]
+    pub fn twin_of(&self, member: NodeRef<'_>) -> Option<Twin> {
+        let is_noted = |value: NodeRef<'_>| self.notes.contains_key(&value.id());
+        let twin = member.twin()?;
+        (self.notes.is_empty() || !member.children().any(is_noted)).then_some(twin)
     }
 
     pub fn note(&mut self, id: Id) -> &mut Meta {

@@ -8,6 +8,8 @@ use flate2::{bufread, write};
 use serde::{Deserialize, Serialize};
 use zstd::zstd_safe::{CParameter, ParamSwitch};
 
+use crate::scratch::Scratch;
+
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 #[repr(u8)]
@@ -191,14 +193,18 @@ fn has_zlib_header(body: &[u8]) -> bool {
 fn compress_zstd(compressor: &mut zstd::bulk::Compressor<'_>, plain: &[u8]) -> io::Result<Vec<u8>> {
     // For a small body, a small table, long matches and long strides take up to a fifth less time
     // and add up to a fourteenth to the size. A value of 0 selects the default.
-    let is_small = plain.len() < 32 << 10;
+    let is_small = plain.len() < 128 << 10;
     let if_small = |value| if is_small { value } else { 0 };
     compressor.set_parameter(CParameter::HashLog(if_small(12)))?;
     compressor.set_parameter(CParameter::MinMatch(if_small(7)))?;
     compressor.set_parameter(CParameter::TargetLength(if_small(2)))?;
     // A stride would otherwise switch this off, which costs up to a third more bytes.
     compressor.set_parameter(CParameter::LiteralCompressionMode(ParamSwitch::Enable))?;
-    compressor.compress(plain)
+
+    // The compressor needs room for all of `plain`, and the result waits for the disk.
+    let mut room = Scratch::new(zstd::zstd_safe::compress_bound(plain.len()));
+    let size = compressor.compress_to_buffer(plain, room.as_mut())?;
+    Ok(room.as_ref()[..size].to_vec())
 }
 
 pub(crate) fn read_capped(reader: io::Result<impl Read>, limit: usize) -> io::Result<Bytes> {
@@ -209,7 +215,7 @@ pub(crate) fn read_capped(reader: io::Result<impl Read>, limit: usize) -> io::Re
 
 /// Decodes the gzip that SDKs send, one member with a bare header, in one call into one buffer.
 /// Anything else, faults included, is left to the streaming decoder.
-fn inflate_plain_gzip(body: &[u8], limit: usize) -> Option<Vec<u8>> {
+fn inflate_plain_gzip(body: &[u8], limit: usize) -> Option<Scratch> {
     let ([0x1f, 0x8b, 8, 0, ..], rest) = body.split_first_chunk::<10>()? else {
         return None;
     };
@@ -224,11 +230,12 @@ fn inflate_plain_gzip(body: &[u8], limit: usize) -> Option<Vec<u8>> {
     if memchr::memmem::find(deflated, checksum).is_some() {
         return None;
     }
-    let mut decoded = vec![0; size];
+    let mut decoded = Scratch::new(size);
     let count = INFLATE
-        .with_borrow_mut(|inflate| inflate.deflate_decompress(deflated, &mut decoded))
+        .with_borrow_mut(|inflate| inflate.deflate_decompress(deflated, decoded.as_mut()))
         .ok()?;
-    let is_intact = count == size && libdeflater::crc32(&decoded) == u32::from_le_bytes(*checksum);
+    let is_intact =
+        count == size && libdeflater::crc32(decoded.as_ref()) == u32::from_le_bytes(*checksum);
     is_intact.then_some(decoded)
 }
 

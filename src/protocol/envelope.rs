@@ -15,7 +15,7 @@ use crate::json::{Document, Id, Kind, NewValue, NodeRef, Problem};
 /// This is far above what SDKs send. It bounds the memory that a body of empty items can take.
 const MAX_ITEMS: usize = 10_000;
 const MAX_HEADER_BYTES: usize = 1 << 20;
-const SMALL_BYTES: usize = 64 << 10;
+const SMALL_BYTES: usize = 256 << 10;
 /// From this size on, an envelope is compressed as it is written, to save a copy of it.
 const STREAMED_BYTES: usize = 2 << 20;
 /// The headers of all items together may be this large. Each is indexed, which multiplies its size.

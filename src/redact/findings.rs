@@ -1,5 +1,6 @@
 //! Counts of what was found and where, in bounded memory.
 
+use std::borrow::Cow;
 use std::collections::BTreeMap;
 
 use serde::Serialize;
@@ -51,14 +52,14 @@ impl Findings {
 
 /// Returns a name that came with a payload in a form that is safe to show, since it can be personal
 /// itself.
-pub(super) fn label(name: &str) -> String {
+pub(super) fn label(name: &str) -> Cow<'_, str> {
     if name.len() > MAX_KEY_BYTES {
-        return "…".to_owned();
+        return "…".into();
     }
-    Replacement::Label.apply(
-        name,
-        &detect::find(name, DetectorSet::ALL, Hints::default()),
-    )
+    match detect::find(name, DetectorSet::ALL, Hints::default()).as_slice() {
+        [] => name.into(),
+        matches => Replacement::Label.apply(name, matches).into(),
+    }
 }
 
 pub(super) fn describe(path: &super::Path<'_>) -> String {

@@ -113,7 +113,7 @@ impl Search<'_> {
             self.findings.add(
                 Finding {
                     detector: found.detector,
-                    item_type: findings::label(self.item_type),
+                    item_type: findings::label(self.item_type).into_owned(),
                     path: path.clone(),
                 },
                 1,

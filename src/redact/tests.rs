@@ -25,6 +25,39 @@ fn redact(value: &Value) -> Value {
 }
 
 #[test]
+fn an_attribute_that_recurs_is_replaced_and_counted_each_time() {
+    let redactor = redactor(json!({"find": "all"}));
+    let entry = |to: &str| {
+        let attributes = json!({"to": {"value": to}, "n": {"value": 1}});
+        json!({"attributes": attributes, "links": [{"attributes": attributes}]})
+    };
+    let sent = json!(
+        [
+            "jo@example.com",
+            "jo@example.com",
+            "nobody",
+            "jo@example.com"
+        ]
+        .map(entry)
+    );
+    let want = json!(["[email]", "[email]", "nobody", "[email]"].map(entry));
+
+    let mut findings = Findings::default();
+    let redacted = redactor
+        .search("span", &mut findings)
+        .json(&sent.to_string());
+    assert_eq!(redacted.unwrap(), Some(want.to_string()));
+    let counts: Vec<_> = findings
+        .iter()
+        .map(|(found, count)| (&*found.path, count))
+        .collect();
+    assert_eq!(
+        counts,
+        [("attributes.to.value", 3), ("links.attributes.to.value", 3)]
+    );
+}
+
+#[test]
 fn each_form_is_replaced_and_the_text_around_it_stays() {
     let aws = format!("key {}{}.", "AK", "IAQ7RW2LMX5TZC3BND");
     let pem = format!(

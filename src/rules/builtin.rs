@@ -141,6 +141,57 @@ impl<'a> FilterInput<'a> {
             ..Self::default()
         }
     }
+
+    /// Returns whether filters cannot tell the two apart.
+    fn is_like(&self, other: &Self) -> bool {
+        // Naming every field makes the compiler ask for a new one's place here.
+        let Self {
+            sender_address,
+            release,
+            user_agent,
+            browser,
+            user_address,
+            transaction_name,
+            is_localhost,
+            event,
+        } = self;
+        event.is_none()
+            && other.event.is_none()
+            && *sender_address == other.sender_address
+            && *release == other.release
+            && *user_agent == other.user_agent
+            && *browser == other.browser
+            && *user_address == other.user_address
+            && *transaction_name == other.transaction_name
+            && *is_localhost == other.is_localhost
+    }
+}
+
+/// Applies built-in filters to a run of items, of which most are like the one before.
+pub(crate) struct FilterRun<'a> {
+    settings: &'a FilterSettings,
+    last: Option<(FilterInput<'a>, Option<&'static str>)>,
+}
+
+impl<'a> FilterRun<'a> {
+    pub fn new(settings: &'a FilterSettings) -> Self {
+        Self {
+            settings,
+            last: None,
+        }
+    }
+
+    /// Works like [`FilterSettings::first_match`].
+    pub fn first_match(&mut self, item: &FilterInput<'a>) -> Option<&'static str> {
+        if let Some((last, reason)) = &self.last
+            && last.is_like(item)
+        {
+            return *reason;
+        }
+        let reason = self.settings.first_match(item);
+        self.last = Some((item.clone(), reason));
+        reason
+    }
 }
 
 /// The built-in filters, in the order in which they are tried.

@@ -37,6 +37,7 @@ pub struct Condition {
     node: Node,
     /// The paths that it reads from the item itself, and not from the elements of a list.
     paths: Vec<Box<str>>,
+    has_known_roots: bool,
     /// The JSON that it was read from.
     source: Box<str>,
 }
@@ -101,11 +102,7 @@ impl Condition {
 
     /// Returns whether Baton knows what each path starts from. A newer Sentry may know more.
     pub(crate) fn has_known_roots(&self) -> bool {
-        self.paths().all(|path| {
-            let root = path.split('.').next().unwrap_or_default();
-            path == "envelope.client_ip"
-                || matches!(root, "event" | "span" | "log" | "trace_metric" | "trace")
-        })
+        self.has_known_roots
     }
 
     /// Describes the parts that were skipped on reading.
@@ -125,6 +122,12 @@ impl Condition {
     pub(crate) fn clues(&self) -> Option<Vec<Clue<'_>>> {
         self.node.clues(None)
     }
+}
+
+fn has_known_root(path: &str) -> bool {
+    let root = path.split('.').next().unwrap_or_default();
+    path == "envelope.client_ip"
+        || matches!(root, "event" | "span" | "log" | "trace_metric" | "trace")
 }
 
 impl Serialize for Condition {

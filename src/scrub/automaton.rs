@@ -29,7 +29,8 @@ const MAX_REMEMBERED_KEY: usize = 128;
 
 #[derive(Debug)]
 pub(super) struct Pass {
-    serial: u64,
+    /// No other pass has this number.
+    pub serial: u64,
     /// The settings see an attribute's value under its name; `piiConfig` sees `name.value`.
     pub is_from_settings: bool,
     /// Some application is a plain path that starts with `$attachments.<file name>`.

@@ -1,13 +1,14 @@
 //! Session cookies that no selector can name: those inside a header, and those known by a pattern.
 
 use std::ops::Range;
+use std::sync::LazyLock;
 
 use super::detect::Finder;
 use super::rule::{FILTERED, Method, Rule};
 use super::settings::SESSION_COOKIES;
 use super::text::{HOLE, redact_found};
 use super::walk::apply_change;
-use crate::json::{Id, Kind, NodeRef};
+use crate::json::{Id, KeyMap, Kind, NodeRef};
 use crate::protocol::Annotated;
 use crate::rules::subjects::pairs;
 
@@ -34,13 +35,14 @@ const SESSION_PREFIXES: [&str; 5] = [
 type Jar<'d> = (NodeRef<'d>, fn(&str) -> Vec<Range<usize>>);
 
 pub(super) fn filter_sessions(payload: &mut Annotated<'_>, root: Id) {
+    static RULE: LazyLock<Rule> = LazyLock::new(|| Rule {
+        label: "@anything:filter".into(),
+        finder: Finder::Anything,
+        method: Method::Replace(FILTERED.into()),
+    });
+
     let mut changes = Vec::new();
     for (value, find) in jars(payload.document.value(root)) {
-        let rule = Rule {
-            label: "@anything:filter".into(),
-            finder: Finder::Anything,
-            method: Method::Replace(FILTERED.into()),
-        };
         for text in value.elements().chain([value]) {
             let earlier = payload
                 .notes
@@ -48,7 +50,7 @@ pub(super) fn filter_sessions(payload: &mut Annotated<'_>, root: Id) {
                 .map_or(&[][..], |note| &note.remarks);
             changes.extend(
                 text.as_str()
-                    .map(|content| (text.id(), redact_found(&content, earlier, &rule, find))),
+                    .map(|content| (text.id(), redact_found(&content, earlier, &RULE, find))),
             );
         }
     }
@@ -59,19 +61,24 @@ pub(super) fn filter_sessions(payload: &mut Annotated<'_>, root: Id) {
 
 fn jars(root: NodeRef<'_>) -> Vec<Jar<'_>> {
     let mut jars = Vec::new();
-    for member in root.children() {
-        match member.key() {
-            "attributes" | "data" => add_attributes(member, &mut jars),
-            "request" => add_message(member, &mut jars),
-            "contexts" | "spans" => {
-                for inner in member.children() {
-                    add_message(inner, &mut jars);
-                    if let Some(data) = inner.get("data") {
-                        add_attributes(data, &mut jars);
-                    }
-                }
+    for attributes in [root.get("attributes"), root.get("data")]
+        .into_iter()
+        .flatten()
+    {
+        add_attributes(attributes, &mut jars);
+    }
+    if let Some(request) = root.get("request") {
+        add_message(request, &mut jars);
+    }
+    for group in [root.get("contexts"), root.get("spans")]
+        .into_iter()
+        .flatten()
+    {
+        for inner in group.children() {
+            add_message(inner, &mut jars);
+            if let Some(data) = inner.get("data") {
+                add_attributes(data, &mut jars);
             }
-            _ => {}
         }
     }
     jars
@@ -145,20 +152,24 @@ fn session_values(header: &str) -> Vec<Range<usize>> {
 
 /// Returns whether a cookie of this name lets its bearer act as the user.
 pub(crate) fn is_session_cookie(name: &str) -> bool {
-    let name = percent_encoding::percent_decode_str(name.trim())
+    static LISTED: LazyLock<KeyMap<()>> = LazyLock::new(|| {
+        let names = SESSION_COOKIES.split_ascii_whitespace();
+        names.map(|name| (name, ())).collect()
+    });
+
+    let lowered = percent_encoding::percent_decode_str(name.trim())
         .decode_utf8_lossy()
         .to_ascii_lowercase();
-    let name = name
-        .trim_start_matches("__host-")
-        .trim_start_matches("__secure-");
+    let name = ["__host-", "__secure-"]
+        .iter()
+        .find_map(|prefix| lowered.strip_prefix(prefix))
+        .unwrap_or(&lowered);
     // A long value is spread over several cookies, which are numbered.
     let unnumbered = name
         .trim_end_matches(|c: char| c.is_ascii_digit())
         .trim_end_matches(['.', '_', '-']);
-    let is_listed = SESSION_COOKIES
-        .split_ascii_whitespace()
-        .any(|known| known == name || known == unnumbered);
-    is_listed
+    LISTED.get(name).is_some()
+        || LISTED.get(unnumbered).is_some()
         || SESSION_ENDINGS
             .iter()
             .any(|ending| unnumbered.ends_with(ending))

@@ -165,7 +165,12 @@ impl Detector {
         match self {
             Self::Bearer => (r"\b(?i:bearer)\s+\S+".into(), 0),
             Self::CreditCard => bounded(r"(?:3[47][0-9]|4[0-9]{3}|5[1-5][0-9]{2}|6011|65[0-9]{2})(?:[\s-]?[0-9]){12}"),
-            Self::Email => bounded(r"[[:word:].!#$%&'*+/=?^`{|}~-]+(?:@|%40)(?:[[:alnum:]-]+\.)+[[:alpha:]]{2,}"),
+            Self::Email => {
+                // Beside `%40`, a sign such as `=` would be encoded too. So it is no part of the
+                // address, and the name before it stays for other rules to see.
+                let mailbox = r"[[:word:].!#$%&'*+/=?^`{|}~-]+@|[[:word:].%+-]+%40";
+                bounded(&format!(r"(?:{mailbox})(?:[[:alnum:]-]+\.)+[[:alpha:]]{{2,}}"))
+            }
             Self::Iban => bounded(&format!("(?:{IBAN_COUNTRIES})[0-9]{{2}}[[:alnum:]]{{11,29}}")),
             Self::Imei => bounded("[0-9]{2}(?:-?[0-9]{6}){2}-?[0-9]{1,2}"),
             Self::Ipv4 => bounded(&format!(r"{octet}(?:\.{octet}){{3}}")),

@@ -18,7 +18,7 @@ const MAX_NESTING: usize = 32;
 #[derive(Debug, Clone)]
 pub(super) struct Rule {
     /// The name that remarks carry.
-    pub label: String,
+    pub label: Arc<str>,
     pub finder: Finder,
     pub method: Method,
 }
@@ -225,7 +225,7 @@ impl Catalogue {
                         method: None,
                     });
                     let rule = Rule {
-                        label: cover.label,
+                        label: cover.label.into(),
                         finder,
                         method: cover.method.unwrap_or(own_method),
                     };

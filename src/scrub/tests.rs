@@ -295,6 +295,47 @@ fn no_reshaping_takes_a_secret_out_of_reach() {
 }
 
 #[test]
+fn span_data_is_reached_as_the_newer_scrubber_reaches_it() {
+    for (selector, rule, data) in [
+        (
+            "$object",
+            "@anything:remove",
+            json!({"previousRoute": {"name": "hunter2"}}),
+        ),
+        (
+            "!$string",
+            "@email",
+            json!({"own": {"type": "hunter2@example.com"}}),
+        ),
+        (
+            "$string",
+            "@common",
+            json!({"own": "api_key=jo%40example.com&b=hunter2"}),
+        ),
+    ] {
+        let event = json!({"spans": [{"data": data}]});
+        let output = scrubbed(&applying(selector, &[rule]), &tables::EVENT, &event);
+        assert!(
+            !output.to_string().contains("hunter2"),
+            "{selector}: {output}"
+        );
+    }
+}
+
+#[test]
+fn spans_with_the_same_data_are_each_scrubbed_by_their_own_path() {
+    let span = json!({"data": {"note": "jo@example.com"}, "description": "-".repeat(1000)});
+    let event = json!({"spans": [span, span, span]});
+    let output = scrubbed(
+        &applying("spans.1.data.note", &["@email"]),
+        &tables::EVENT,
+        &event,
+    );
+    let notes = [0, 1, 2].map(|index| &output["spans"][index]["data"]["note"]);
+    assert_eq!(notes, ["jo@example.com", "[email]", "jo@example.com"]);
+}
+
+#[test]
 fn the_settings_see_an_unknown_member_beside_its_attribute() {
     let span = json!({"attributes": {"a": {"type": "string", "value": "x", "note": "Bearer x"}}});
     for (excluded, want) in [

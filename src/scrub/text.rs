@@ -72,6 +72,9 @@ fn apply<'r: 'v, 'v>(
     clues: Prefilter,
 ) -> Change<'r> {
     for rule in actions.rules.iter().map(|&index| &pass.rules[index]) {
+        if key.is_none() && !rule.finder.is_unconditional() && !rule.finder.clues().meets(clues) {
+            continue;
+        }
         let is_taken = takes_whole(rule, key);
         if is_taken && rule.method == Method::Remove {
             return Change::Null(&rule.label);
@@ -112,6 +115,23 @@ pub(super) fn redact_found(
 
 fn holes_in(text: &str) -> impl Iterator<Item = usize> {
     memchr::memchr_iter(HOLE as u8, text.as_bytes())
+}
+
+/// Returns what takes the place of a text that `rule` has found. An unknown method leaves no trace.
+fn hole_for<'a>(found: &str, rule: &'a Rule) -> Option<(Cow<'a, str>, Remark)> {
+    let (content, kind) = match &rule.method {
+        Method::Remove => ("".into(), 'x'),
+        Method::Replace(text) => (text.into(), 's'),
+        Method::Mask => ("*".repeat(found.chars().count()).into(), 'm'),
+        Method::Hash => (hash(found.as_bytes()).into(), 'p'),
+        Method::Unknown => return None,
+    };
+    let remark = Remark {
+        rule: rule.label.clone(),
+        kind,
+        range: None,
+    };
+    Some((content, remark))
 }
 
 struct Text<'a> {
@@ -167,6 +187,16 @@ impl<'a> Text<'a> {
             return;
         }
         let mut old_holes = std::mem::take(&mut self.holes).into_iter();
+        if let [range] = ranges
+            && *range == (0..self.open.len())
+        {
+            let hole = hole_for(&self.open, rule);
+            self.open = if hole.is_some() { "\0" } else { "" }.into();
+            self.holes.extend(hole);
+            self.is_changed = true;
+            return;
+        }
+
         let mut open = String::with_capacity(self.open.len());
         let mut copied = 0;
         for range in ranges {
@@ -180,22 +210,10 @@ impl<'a> Text<'a> {
                 .take(holes_in(found).count())
                 .for_each(drop);
             copied = range.end;
-            let (content, kind) = match &rule.method {
-                Method::Remove => ("".into(), 'x'),
-                Method::Replace(text) => (text.into(), 's'),
-                Method::Mask => ("*".repeat(found.chars().count()).into(), 'm'),
-                Method::Hash => (hash(found.as_bytes()).into(), 'p'),
-                Method::Unknown => continue,
-            };
-            open.push(HOLE);
-            self.holes.push((
-                content,
-                Remark {
-                    rule: rule.label.clone(),
-                    kind,
-                    range: None,
-                },
-            ));
+            if let Some(hole) = hole_for(found, rule) {
+                open.push(HOLE);
+                self.holes.push(hole);
+            }
         }
         open.push_str(&self.open[copied..]);
         self.holes.extend(old_holes);

@@ -2,10 +2,12 @@
 
 use std::borrow::Cow;
 
+use foldhash::HashSet;
+
 use super::automaton::{Cursor, Pass, State, Step};
 use super::settings::MESSAGE_PARAMETER;
 use super::text::{self, Change};
-use crate::json::{Id, Kind, NewValue, NodeRef};
+use crate::json::{Id, Kind, NewValue, NodeRef, Twin, TwinSet};
 use crate::protocol::schema::text::capitalized;
 use crate::protocol::schema::{Pairs, Pii, Schema, Shape, ValueType, context_schema, tables};
 use crate::protocol::{Annotated, Remark};
@@ -17,6 +19,7 @@ pub(super) fn scrub(
     root: Id,
     schema: &'static Schema,
 ) -> usize {
+    let mut spared = take_spared(payload, pass);
     let changes = pass.with_cursor(|cursor| {
         // An event is no level of its own paths; a log or span is.
         let state = schema.value_type.map_or(State::default(), |own| {
@@ -25,11 +28,15 @@ pub(super) fn scrub(
         let mut walker = Walker {
             cursor,
             payload,
+            spared: &mut spared,
+            spared_data: HashSet::default(),
+            is_in_span_data: false,
             changes: Vec::new(),
         };
         walker.schema(payload.document.value(root), state, schema);
         walker.changes
     });
+    payload.spared.push((pass.serial, spared));
     let count = changes.len();
     for (id, change) in changes {
         apply_change(payload, id, change);
@@ -43,6 +50,15 @@ pub(super) fn scrub(
         rescue_address(payload, user.id());
     }
     count
+}
+
+/// Takes out what a pass has learned from the earlier entries of a container.
+fn take_spared(payload: &mut Annotated<'_>, pass: &Pass) -> TwinSet {
+    let mut serials = payload.spared.iter().map(|(serial, _)| *serial);
+    match serials.position(|serial| serial == pass.serial) {
+        Some(position) => payload.spared.swap_remove(position).1,
+        None => TwinSet::default(),
+    }
 }
 
 pub(super) fn apply_change(payload: &mut Annotated<'_>, id: Id, change: Change<'_>) {
@@ -98,6 +114,11 @@ fn rescue_address(payload: &mut Annotated<'_>, user: Id) {
 struct Walker<'w, 'p> {
     cursor: &'w mut Cursor<'p>,
     payload: &'w Annotated<'w>,
+    /// The attributes that the rules leave as they are.
+    spared: &'w mut TwinSet,
+    /// The same for the `data` of a transaction's spans, each with the state of its span.
+    spared_data: HashSet<(Twin, State)>,
+    is_in_span_data: bool,
     changes: Vec<(Id, Change<'p>)>,
 }
 
@@ -137,25 +158,49 @@ impl<'p> Walker<'_, 'p> {
     fn schema(&mut self, object: NodeRef<'_>, state: State, schema: &Schema) {
         let rest = (schema.rest.unwrap_or(Pii::Never), Shape::Free);
         let has_attributes = std::ptr::eq(schema, &tables::SPAN_DATA);
-        for member in object.children() {
-            let (mut class, shape) = schema
+        let is_span = std::ptr::eq(schema, &tables::SPAN);
+        self.is_in_span_data |= has_attributes;
+        // No rule changes a boolean.
+        for member in object.children().filter(|member| !member.is(Kind::Bool)) {
+            let (class, shape) = schema
                 .field(member)
                 .map_or(rest, |field| (field.class, field.shape));
-            if has_attributes && matches!(shape, Shape::Free) {
-                class = self.cursor.member(member).attribute_class.unwrap_or(class);
-                if class != Pii::Always && has_names_inside(member) {
-                    self.structured_attribute(member, state, class);
-                    continue;
-                }
-            }
             match (class, shape) {
+                (_, Shape::Free) if has_attributes => self.bare_attribute(member, state, class),
                 (Pii::Never, Shape::Free | Shape::Scalar | Shape::Text | Shape::Map(_))
                     if !member.is(Kind::Null) => {}
-                (class, shape) => {
+                (_, Shape::Schema(_)) if is_span => self.part_of_span(member, state, class, shape),
+                (_, _) => {
                     let place = self.member(state, member);
                     self.value(member, place, class, shape);
                 }
             }
+        }
+        self.is_in_span_data &= !has_attributes;
+    }
+
+    /// Many spans of a transaction have the same `data`.
+    fn part_of_span(&mut self, member: NodeRef<'_>, span: State, class: Pii, shape: Shape) {
+        let known = self.payload.twin_of(member).map(|twin| (twin, span));
+        if known.is_some_and(|known| self.spared_data.contains(&known)) {
+            return;
+        }
+        let changes_before = self.changes.len();
+        let place = self.member(span, member);
+        self.value(member, place, class, shape);
+        if self.changes.len() == changes_before {
+            self.spared_data.extend(known);
+        }
+    }
+
+    /// An attribute in a span's `data` has the class of its name, if that is registered.
+    fn bare_attribute(&mut self, attribute: NodeRef<'_>, parent: State, class: Pii) {
+        let place = self.member(parent, attribute);
+        let class = place.step.attribute_class.unwrap_or(class);
+        if class != Pii::Always && has_names_inside(attribute) {
+            self.structured_attribute(attribute, place, class);
+        } else if class != Pii::Never || attribute.is(Kind::Null) {
+            self.value(attribute, place, class, Shape::Free);
         }
     }
 
@@ -178,7 +223,18 @@ impl<'p> Walker<'_, 'p> {
             (Kind::Array, _) => ValueType::Array.bit(),
         };
         let state = self.cursor.enter(place.parent, place.step, types);
-        if self.apply_rules(value, place, state, class, shape) || value.is_leaf() {
+        if self.apply_rules(value, place, state, class, shape) {
+            return;
+        }
+        // Sentry gives a name its registered class at any depth of a span's data, and a selector
+        // with `!` can reach a value in that class alone.
+        let is_also_named = self.is_in_span_data
+            && class == Pii::Always
+            && place.step.attribute_class == Some(Pii::Named);
+        if is_also_named && self.apply_rules(value, place, state, Pii::Named, shape) {
+            return;
+        }
+        if value.is_leaf() {
             return;
         }
         match (schema, shape) {
@@ -201,9 +257,12 @@ impl<'p> Walker<'_, 'p> {
                 };
                 self.value(context, place, class, shape);
             }),
-            (_, Shape::Attributes | Shape::LooseAttributes) => value
-                .children()
-                .for_each(|attribute| self.attribute(attribute, state, class)),
+            (_, Shape::Attributes) => self.own_attributes(value, state, class),
+            (_, Shape::LooseAttributes) => {
+                for attribute in value.children() {
+                    self.attribute(attribute, state, class);
+                }
+            }
             (_, Shape::Map(inner) | Shape::Array(inner)) => {
                 self.children(value, state, class, *inner, None)
             }
@@ -262,16 +321,34 @@ impl<'p> Walker<'_, 'p> {
     }
 
     /// The class of an attribute's name does not reach the values that have other names inside it.
-    fn structured_attribute(&mut self, attribute: NodeRef<'_>, parent: State, class: Pii) {
-        let place = self.member(parent, attribute);
+    fn structured_attribute(&mut self, attribute: NodeRef<'_>, place: Place<'_>, class: Pii) {
         let value_type = if attribute.is(Kind::Object) {
             ValueType::Object
         } else {
             ValueType::Array
         };
-        let state = self.cursor.enter(parent, place.step, value_type.bit());
+        let state = self
+            .cursor
+            .enter(place.parent, place.step, value_type.bit());
         if !self.apply_rules(attribute, place, state, class, Shape::Free) {
             self.children(attribute, state, Pii::Always, Shape::Free, None);
+        }
+    }
+
+    /// The attributes of every entry have the same path, so rules treat all twins among them alike.
+    fn own_attributes(&mut self, attributes: NodeRef<'_>, state: State, class: Pii) {
+        for attribute in attributes.children() {
+            let twin = self.payload.twin_of(attribute);
+            if twin.is_some_and(|twin| self.spared.contains(twin)) {
+                continue;
+            }
+            let changes_before = self.changes.len();
+            self.attribute(attribute, state, class);
+            if let Some(twin) = twin
+                && self.changes.len() == changes_before
+            {
+                self.spared.insert(twin);
+            }
         }
     }
 

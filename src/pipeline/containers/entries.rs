@@ -4,15 +4,18 @@ use std::borrow::Cow;
 
 use foldhash::HashMap;
 
+use super::batches::{Batch, Batches};
+use super::files::FilesBySpan;
 use super::format::Format;
+use super::sender_facts::{SenderFacts, Target};
 use super::split::{Remainder, Splitter};
 use crate::buckets::Bucket;
 use crate::json::{Id, Kind, NodeRef};
-use crate::pipeline::entry::{self, SenderFacts};
+use crate::pipeline::landmarks::{Landmark, Landmarks};
 use crate::pipeline::normalize::clock;
 use crate::pipeline::sampling::SampledAs;
-use crate::pipeline::sequence::{Group, Passed, Step, Subject, UpstreamReach, Verdict};
-use crate::pipeline::{Charge, Claim, Detail, Part, Processing, attachments, declare, metrics};
+use crate::pipeline::sequence::{Group, Step, Subject, UpstreamReach, Verdict};
+use crate::pipeline::{Detail, Part, Processing, attachments, declare, entry, metrics};
 use crate::protocol::schema::conform;
 use crate::protocol::{Annotated, Category, Item, Outcome, Summary, convert, parse_span_id};
 use crate::rules::builtin::FilterInput;
@@ -37,15 +40,9 @@ struct Member {
     size: Option<usize>,
     /// For a span, the index of its segment among the members. That may be its own.
     segment: Option<usize>,
+    landmarks: Landmarks,
     /// The notes on its values, which are kept apart from those of other entries.
     notes: HashMap<Id, crate::protocol::Meta>,
-}
-
-/// Entries that travel on in one container.
-struct Batch {
-    passed: Passed,
-    entries: Vec<Id>,
-    files: Vec<Item>,
 }
 
 impl<'p> Entries<'p> {
@@ -95,8 +92,9 @@ impl<'p> Entries<'p> {
         for id in self.payload.document.child_ids(self.list) {
             let size = self.counted_size(processing, id);
             match self.prepare(processing, id, size) {
-                Ok(()) => self.members.push(Member {
+                Ok(landmarks) => self.members.push(Member {
                     id,
+                    landmarks,
                     size,
                     segment: None,
                     notes: std::mem::take(&mut self.payload.notes),
@@ -170,7 +168,7 @@ impl<'p> Entries<'p> {
         processing: &Processing<'_>,
         id: Id,
         size: Option<usize>,
-    ) -> Result<(), Outcome> {
+    ) -> Result<Landmarks, Outcome> {
         let Self {
             format, payload, ..
         } = self;
@@ -191,12 +189,17 @@ impl<'p> Entries<'p> {
         }
         clock::correct_entry(processing, payload, id, format.category, format.times)?;
         payload.document.take(id, "__header");
-        self.facts
-            .add_to(&mut payload.document, id, processing.backend);
+
+        let mut landmarks = Landmarks::of(payload.document.value(id));
+        self.facts.add_to(Target {
+            document: &mut payload.document,
+            entry: id,
+            landmarks: &mut landmarks,
+        });
         if format.category == Category::Span && processing.is_for_sentry() {
-            entry::default_operation(&mut payload.document, id);
+            entry::default_operation(&mut payload.document, id, &landmarks);
         }
-        Ok(())
+        Ok(landmarks)
     }
 
     /// Links each span to its segment, if that is here too and the span or its parent names it.
@@ -278,7 +281,7 @@ impl<'p> Entries<'p> {
         batches: Batches,
         files: &mut Vec<Item>,
     ) {
-        let mut batches = batches.0.into_values().collect::<Vec<_>>();
+        let mut batches = batches.into_vec();
         let Some(mut last) = batches.pop() else {
             return;
         };
@@ -353,45 +356,30 @@ impl<'p> Entries<'p> {
 
     fn filter_input<'s>(
         &'s self,
-        entry: NodeRef<'s>,
+        member: &Member,
         processing: &'s Processing<'_>,
     ) -> FilterInput<'s> {
+        let document = &self.payload.document;
+        let entry = document.value(member.id);
+        let value = |landmark| member.landmarks.value(document, landmark);
+        let text = |landmark| value(landmark)?.as_str();
         let mut input = FilterInput {
             sender_address: processing.client_address,
+            release: text(Landmark::Release),
+            user_agent: text(Landmark::UserAgent),
+            browser: text(Landmark::BrowserName)
+                .map(|name| (name, text(Landmark::BrowserVersion).unwrap_or_default())),
+            is_localhost: value(Landmark::IsLocalhost).and_then(NodeRef::as_bool) == Some(true),
             ..FilterInput::default()
         };
-        let mut browser_name = None;
-        let mut browser_version = None;
-        // One pass over the attributes costs less than looking each of these up.
-        for one in entry
-            .get("attributes")
-            .into_iter()
-            .flat_map(NodeRef::children)
-        {
-            match one.key() {
-                "sentry.release" => input.release = one.str("value"),
-                "user_agent.original" => input.user_agent = one.str("value"),
-                "sentry.browser.name" => browser_name = one.str("value"),
-                "sentry.browser.version" => browser_version = one.str("value"),
-                "sentry.segment.name" if self.is_of_spans() => {
-                    input.transaction_name = one.str("value")
-                }
-                "sentry.is_localhost" => {
-                    input.is_localhost = one.get("value").and_then(NodeRef::as_bool) == Some(true)
-                }
-                _ => {}
-            }
-        }
 
-        input.browser = browser_name.map(|name| (name, browser_version.unwrap_or_default()));
         // A crawler is no browser that Baton names, so only the request's user agent can give it away.
         if input.user_agent.is_none() && input.browser.is_none() && self.facts.has_known_agent {
-            input.user_agent = processing
-                .context
-                .sender
-                .user_agent
-                .as_deref()
-                .map(Cow::from);
+            let agent = &processing.context.sender.user_agent;
+            input.user_agent = agent.as_deref().map(Cow::from);
+        }
+        if self.is_of_spans() {
+            input.transaction_name = text(Landmark::SegmentName);
         }
         if input.transaction_name.is_none() && is_segment(entry) {
             input.transaction_name = entry.str("name");
@@ -414,7 +402,7 @@ impl Group for Entries<'_> {
                 root: self.format.root,
                 payload: entry,
             }),
-            input: self.filter_input(entry, processing),
+            input: self.filter_input(member, processing),
             payload: Some(entry),
             sampled_as: None,
             upstream_reach: UpstreamReach::Filters,
@@ -433,7 +421,11 @@ impl Group for Entries<'_> {
             format, payload, ..
         } = self;
         let Member {
-            id, size, notes, ..
+            id,
+            size,
+            notes,
+            landmarks,
+            ..
         } = &mut self.members[index];
         if !notes.is_empty() {
             payload.notes = std::mem::take(notes);
@@ -443,12 +435,15 @@ impl Group for Entries<'_> {
         if processing.is_for_sentry() {
             // Attributes are renamed after scrubbing and scrubbed again, so a rule for either name
             // covers them.
-            if format.category != Category::TraceMetric
+            if landmarks.has_retired
+                && format.category != Category::TraceMetric
                 && entry::rename_attributes(&mut payload.document, *id)
             {
                 processing.scrub(format.item_type, payload, *id, format.schema);
             }
-            if format.category == Category::Span {
+            let may_have_description =
+                landmarks.has_retired || landmarks.member(Landmark::Description).is_some();
+            if format.category == Category::Span && may_have_description {
                 entry::drop_overwritten_description(&mut payload.document, *id);
             }
         }
@@ -471,101 +466,5 @@ impl Group for Entries<'_> {
             fields.segment = None;
         }
         metrics::of_span_by_local_rules(processing.context.policy, fields)
-    }
-}
-
-/// The kept entries, by what must be alike for entries to share an envelope.
-#[derive(Default)]
-struct Batches(indexmap::IndexMap<BatchKey, Batch, foldhash::fast::RandomState>);
-
-#[derive(PartialEq, Eq, Hash)]
-struct BatchKey {
-    mirrors: Vec<bool>,
-    local_rate: Option<u64>,
-    /// Spans that wait do so by trace, and by the rate that they would be sampled at.
-    hold: Option<(uuid::Uuid, u64)>,
-}
-
-impl Batches {
-    fn add(&mut self, mut passed: Passed, entry: Id, mut files: Vec<Item>) {
-        let key = BatchKey {
-            mirrors: passed.mirrors.clone(),
-            local_rate: passed.local_rate.map(f64::to_bits),
-            hold: passed
-                .hold
-                .as_ref()
-                .map(|hold| (hold.trace_id, hold.rate.to_bits())),
-        };
-        let charges = std::mem::take(&mut passed.charges);
-        let claims = std::mem::take(&mut passed.claims);
-        let batch = self.0.entry(key).or_insert_with(|| Batch {
-            passed,
-            entries: Vec::new(),
-            files: Vec::new(),
-        });
-
-        let position = Some(batch.entries.len());
-        batch
-            .passed
-            .claims
-            .extend(claims.into_iter().map(|claim| Claim {
-                entry: position,
-                ..claim
-            }));
-        for charge in charges {
-            batch.add_charge(charge);
-        }
-        batch.entries.push(entry);
-        batch.files.append(&mut files);
-    }
-}
-
-impl Batch {
-    /// Adds the charge of the next entry. The spans of one trace share a charge, and so a verdict.
-    fn add_charge(&mut self, charge: Charge) {
-        let position = self.entries.len();
-        if let Some(last) = self.passed.charges.last_mut()
-            && (last.name_id, last.draw) == (charge.name_id, charge.draw)
-            && let Some(entries) = &mut last.entries
-        {
-            entries.end = position + 1;
-            last.amount += charge.amount;
-            return;
-        }
-        self.passed.charges.push(Charge {
-            entries: Some(position..position + 1),
-            ..charge
-        });
-    }
-}
-
-/// The attachments of spans, by the id of their span.
-struct FilesBySpan(indexmap::IndexMap<Option<u64>, Vec<Item>>);
-
-impl FilesBySpan {
-    fn take(files: &mut Vec<Item>) -> Self {
-        let mut by_span = indexmap::IndexMap::<_, Vec<Item>>::new();
-        for file in files.drain(..) {
-            let span_id = file
-                .headers()
-                .str("span_id")
-                .and_then(|id| parse_span_id(&id));
-            by_span.entry(span_id).or_default().push(file);
-        }
-        Self(by_span)
-    }
-
-    fn remove(&mut self, span: NodeRef<'_>) -> Vec<Item> {
-        if self.0.is_empty() {
-            return Vec::new();
-        }
-        let span_id = span.str("span_id").and_then(|id| parse_span_id(&id));
-        span_id
-            .and_then(|id| self.0.swap_remove(&Some(id)))
-            .unwrap_or_default()
-    }
-
-    fn into_rest(self) -> Vec<Item> {
-        self.0.into_values().flatten().collect()
     }
 }

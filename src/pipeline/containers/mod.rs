@@ -1,7 +1,10 @@
 //! Logs, version 2 spans and trace metrics. Rules decide on each entry of a container alone.
 
+mod batches;
 mod entries;
+mod files;
 mod format;
+mod sender_facts;
 pub(super) mod split;
 
 use foldhash::HashSet;

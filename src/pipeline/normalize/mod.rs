@@ -102,15 +102,13 @@ pub(super) fn event(
     Ok(copies)
 }
 
-/// Writes into an event as it was sent only what no later hop could know: its id, its true time,
-/// and the client's address if the SDK has asked for that.
+/// Writes into an event as it was sent only what no later hop could know: its true time, and the
+/// client's address if the SDK has asked for that.
 pub(super) fn for_any_backend(
     processing: &Processing<'_>,
     payload: &mut Annotated<'_>,
     kind: ItemKind,
-    event_id: Uuid,
 ) {
-    set_event_id(&mut payload.document, event_id);
     clock::correct_event(processing, payload, Backend::Other);
     if kind == ItemKind::Transaction {
         // Only Sentry's checks can fail.

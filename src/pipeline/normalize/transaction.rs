@@ -122,7 +122,7 @@ fn sanitize_name(processing: &Processing<'_>, payload: &mut Annotated<'_>) -> Op
     {
         payload.document.replace(id, &renamed);
         payload.note(id).remarks = vec![Remark {
-            rule: rule.to_owned(),
+            rule: rule.into(),
             kind: 's',
             range: None,
         }];

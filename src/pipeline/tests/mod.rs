@@ -105,6 +105,54 @@ fn dropped(processed: &Processed) -> Vec<(Fate, &str)> {
 }
 
 #[test]
+fn an_entry_comes_out_of_a_batch_as_it_would_alone() {
+    let text = |value: &str| json!({"type": "string", "value": value});
+    let entry = |index: usize| {
+        let mut entry = json!({"timestamp": NOW, "trace_id": TRACE, "level": "info", "body": "-".repeat(200),
+            "attributes": {
+                "password": text("hunter2"),
+                "client.address": text("{{auto}}"),
+                "mistyped": {"type": "integer", "value": "x"},
+                "emptied": {"type": "string", "value": null},
+                "sentry.release": text(["old", "new", "new"][index % 3]),
+                "note": text(["plain", "Bearer hunter2"][index % 2]),
+            }
+        });
+        if index % 4 == 1 {
+            entry["_meta"] =
+                json!({"attributes": {"emptied": {"value": {"": {"val": "Bearer hunter2"}}}}});
+        }
+        entry.to_string()
+    };
+    let process = |entries: &[String]| {
+        let project = json!({
+            "features": ["organizations:ourlogs-ingestion"],
+            "filterSettings": {"releases": {"releases": ["old"]}},
+            "datascrubbingSettings": {"scrubData": true, "scrubDefaults": true},
+        });
+        let logs = crate::protocol::convert::container(
+            "log",
+            crate::protocol::content_type::LOGS,
+            entries,
+        );
+        let processed = run(project, Value::Null, json!({}), vec![logs]);
+        if processed.parts.is_empty() {
+            return Vec::new();
+        }
+        kept(&processed)["items"].as_array().unwrap().clone()
+    };
+
+    let entries: Vec<_> = (0..12).map(entry).collect();
+    let together = process(&entries);
+    assert_eq!(
+        together,
+        entries.chunks(1).flat_map(process).collect::<Vec<_>>()
+    );
+    assert_eq!(together.len(), 8);
+    assert!(!json!(together).to_string().contains("hunter2"));
+}
+
+#[test]
 fn a_wrong_clock_is_corrected_in_every_mode_and_not_told_on() {
     for project in [json!({}), Value::Null] {
         let header = json!({"sent_at": time::format(time::from_seconds(NOW - 7200.0))});

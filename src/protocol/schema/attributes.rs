@@ -39,6 +39,10 @@ pub(crate) fn class_of(name: &str) -> Option<Pii> {
     CLASSES.get(name).or_else(by_prefix).copied()
 }
 
+pub(crate) fn retired_names() -> impl Iterator<Item = &'static str> {
+    rows().filter_map(|(name, _, new_name)| new_name.and(Some(name)))
+}
+
 /// Returns the attributes whose names are retired, each with its new name. Where Sentry keeps both
 /// names, copying is left to the next hop.
 pub(crate) fn retired(

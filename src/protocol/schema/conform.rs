@@ -317,7 +317,16 @@ fn conform_attributes(payload: &mut Annotated<'_>, id: Id) {
     let mut next = payload.document.first_child(id);
     while let Some(entry) = next {
         next = payload.document.next_sibling(entry);
-        if !fits_declared_type(payload.document.value(entry)) {
+        let attribute = payload.document.value(entry);
+        let twin = attribute.twin();
+        if twin.is_some_and(|twin| payload.well_typed.contains(twin)) {
+            continue;
+        }
+        if fits_declared_type(attribute) {
+            if let Some(twin) = twin {
+                payload.well_typed.insert(twin);
+            }
+        } else {
             payload.reject(entry, "an attribute whose value fits its type");
             payload.note(entry).errors = vec![r#""invalid_data""#.to_owned()];
         }

@@ -198,7 +198,7 @@ pub(crate) static SPAN_DATA: S = S::new(None, Some(Always), &[
         gen_ai.response.id|ai.generation_id gen_ai.context.window_size gen_ai.context.utilization"),
 ]);
 
-pub(super) static ROUTE: S = S::new(None, Some(Always), &[
+pub(super) static ROUTE: S = S::new(Some(V::Object), Some(Always), &[
     (Always, OBJECT, "params"),
     (Always, TextOrNothing, "name"),
 ]);

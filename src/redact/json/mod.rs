@@ -1,5 +1,6 @@
 //! Searches every key, string and long number of a JSON text, and rewrites only those that match.
 
+mod attributes;
 mod tokens;
 
 use std::borrow::Cow;
@@ -7,6 +8,7 @@ use std::ops::Range;
 
 use foldhash::HashMap;
 
+use self::attributes::{Attribute, KnownAttributes, Place};
 use self::tokens::{Bracket, Token, Tokens};
 use super::detect::{Hints, Match};
 use super::names::{self, NameClass, Secrecy};
@@ -22,7 +24,7 @@ const MAX_PATH_KEYS: usize = 32;
 const MIN_CARD_DIGITS: usize = 13;
 
 /// What is known of a value from the keys above it.
-#[derive(Debug, Clone, Copy, Default)]
+#[derive(Debug, Clone, Copy, Default, PartialEq)]
 struct Context {
     secret: Option<Secrecy>,
     hints: Hints,
@@ -80,13 +82,24 @@ struct Frame<'t> {
     label: Option<Cow<'t, str>>,
     /// How often each replaced key has been written into this object.
     replaced_keys: Option<HashMap<String, usize>>,
+    /// Its members are attributes at the place of the known ones.
+    has_attributes: bool,
+}
+
+/// An attribute that is being searched for the first time.
+struct NewAttribute {
+    start: usize,
+    /// Where it begins in the output, if anything in it is replaced.
+    output_start: usize,
+    /// What was found before it. That is set aside, so that its own findings can be told apart.
+    earlier_findings: Findings,
 }
 
 struct Rewriter<'r, 's, 't> {
     search: &'r mut Search<'s>,
     text: &'t str,
     /// The path of the string that holds this text, if one does.
-    outer_path: &'r [Cow<'r, str>],
+    outer_path: &'t [Cow<'t, str>],
     nesting: usize,
     frames: Vec<Frame<'t>>,
     output: String,
@@ -94,6 +107,8 @@ struct Rewriter<'r, 's, 't> {
     copied: usize,
     /// Whether the text already has a key that a replaced one could equal. It is found out once.
     has_replaced_keys: Option<bool>,
+    known_attributes: Option<KnownAttributes<'t>>,
+    new_attribute: Option<NewAttribute>,
 }
 
 impl Search<'_> {
@@ -129,6 +144,8 @@ impl Search<'_> {
             output: String::new(),
             copied: 0,
             has_replaced_keys: None,
+            known_attributes: None,
+            new_attribute: None,
         };
         let redacted = rewriter.run()?;
         self.findings.merge(findings);
@@ -143,15 +160,13 @@ impl<'t> Rewriter<'_, '_, 't> {
             let (token, range) = tokens.next().ok_or(NotText)?;
             match token {
                 Token::Open(bracket) => self.open(bracket)?,
-                Token::Close(bracket)
-                    if self
-                        .frames
-                        .last()
-                        .is_some_and(|frame| frame.bracket == bracket) =>
-                {
-                    _ = self.frames.pop()
+                Token::Close(bracket) => self.close(bracket, range.end)?,
+                Token::Key(key) if self.is_among_attributes() && tokens.is_at_object() => {
+                    match self.repeat_attribute(&key, range.start) {
+                        Some(end) => tokens.skip_to(end),
+                        None => self.begin_attribute(key, range)?,
+                    }
                 }
-                Token::Close(_) => return Err(NotText),
                 Token::Key(key) => self.key(key, range)?,
                 Token::Text(text) => self.string(text, range),
                 Token::Number(digits) => self.number(digits, range),
@@ -159,6 +174,9 @@ impl<'t> Rewriter<'_, '_, 't> {
                 Token::End if self.frames.is_empty() => break,
                 Token::End => return Err(NotText),
             }
+        }
+        if let Some(known) = self.known_attributes {
+            known.count_into(self.search.findings);
         }
         if self.copied == 0 {
             return Ok(None);
@@ -178,7 +196,7 @@ impl<'t> Rewriter<'_, '_, 't> {
         quote(text, &mut self.output);
     }
 
-    fn path(&self) -> Vec<Cow<'_, str>> {
+    fn path(&self) -> Vec<Cow<'t, str>> {
         let name_in = |frame: &'_ Frame<'t>| match frame.bracket {
             Bracket::Object => frame.key.clone(),
             Bracket::Array if frame.count == 2 && frame.member.secret.is_some() => {
@@ -203,11 +221,7 @@ impl<'t> Rewriter<'_, '_, 't> {
         if matches.is_empty() {
             return false;
         }
-        let path: Vec<_> = self
-            .path()
-            .into_iter()
-            .map(|key| Cow::Owned(key.into_owned()))
-            .collect();
+        let path = self.path();
         self.search.note(matches, &path)
     }
 
@@ -240,7 +254,9 @@ impl<'t> Rewriter<'_, '_, 't> {
             return Err(NotText);
         }
         let own = self.begin_value();
+        let has_attributes = bracket == Bracket::Object && self.opens_attributes(own);
         self.frames.push(Frame {
+            has_attributes,
             bracket,
             own,
             key: None,
@@ -250,6 +266,84 @@ impl<'t> Rewriter<'_, '_, 't> {
             replaced_keys: None,
         });
         Ok(())
+    }
+
+    fn close(&mut self, bracket: Bracket, end: usize) -> Result<(), NotText> {
+        self.frames
+            .pop_if(|frame| frame.bracket == bracket)
+            .ok_or(NotText)?;
+        if self.is_among_attributes() {
+            self.end_attribute(end);
+        }
+        Ok(())
+    }
+
+    /// Returns whether the object that opens now holds attributes, at the first place that had any.
+    fn opens_attributes(&mut self, context: Context) -> bool {
+        let key = self.frames.last().and_then(|frame| frame.key.as_deref());
+        if key != Some("attributes") {
+            return false;
+        }
+        let place = Place {
+            path: self.path().into_iter().map(Cow::into_owned).collect(),
+            context,
+            depth: self.frames.len(),
+        };
+        if let Some(known) = &self.known_attributes {
+            return known.place == place;
+        }
+        self.known_attributes = Some(KnownAttributes::at(place));
+        true
+    }
+
+    fn is_among_attributes(&self) -> bool {
+        self.frames.last().is_some_and(|frame| frame.has_attributes)
+    }
+
+    /// If the attribute at `start` is known, treats it as before and returns where it ends.
+    #[inline]
+    fn repeat_attribute(&mut self, key: &str, start: usize) -> Option<usize> {
+        let known = self.known_attributes.as_mut()?;
+        let attribute = known.recur(key, &self.text[start..])?;
+        let end = start + attribute.text.len();
+        if let Some(redacted) = attribute.redacted.clone() {
+            self.write(start..end, "");
+            self.output.extend_from_within(redacted);
+        }
+        Some(end)
+    }
+
+    fn begin_attribute(&mut self, key: Cow<'t, str>, range: Range<usize>) -> Result<(), NotText> {
+        // What a key is replaced with depends on the other keys of its object.
+        if names::classify(&key).is_clean {
+            self.new_attribute = Some(NewAttribute {
+                start: range.start,
+                output_start: self.output.len() + range.start - self.copied,
+                earlier_findings: std::mem::take(self.search.findings),
+            });
+        }
+        self.key(key, range)
+    }
+
+    fn end_attribute(&mut self, end: usize) {
+        let Some(new) = self.new_attribute.take() else {
+            return;
+        };
+        let mut redacted = None;
+        if self.copied > new.start {
+            self.write(end..end, "");
+            redacted = Some(new.output_start..self.output.len());
+        }
+        let attribute = Attribute {
+            text: &self.text[new.start..end],
+            redacted,
+            findings: std::mem::replace(self.search.findings, new.earlier_findings),
+            count: 1,
+        };
+        let key = self.frames.last().and_then(|frame| frame.key.as_deref());
+        if let Some(known) = &mut self.known_attributes {
+            known.add(key.unwrap_or_default(), attribute, self.search.findings);
+        }
     }
 
     fn key(&mut self, key: Cow<'t, str>, range: Range<usize>) -> Result<(), NotText> {
@@ -364,11 +458,7 @@ impl<'t> Rewriter<'_, '_, 't> {
         if !is_bracketed || self.nesting == MAX_NESTED_JSON || text.len() < 8 {
             return false;
         }
-        let path: Vec<_> = self
-            .path()
-            .into_iter()
-            .map(|key| Cow::Owned(key.into_owned()))
-            .collect();
+        let path = self.path();
         let Ok(redacted) = self.search.rewrite(text, &path, self.nesting + 1) else {
             return false;
         };

@@ -62,6 +62,15 @@ impl<'t> Tokens<'t> {
         Some((token, start..self.at))
     }
 
+    /// Returns whether an object begins right after the last token.
+    pub fn is_at_object(&self) -> bool {
+        self.text.as_bytes().get(self.at) == Some(&b'{')
+    }
+
+    pub fn skip_to(&mut self, offset: usize) {
+        self.at = offset;
+    }
+
     #[inline]
     fn string(&mut self, start: usize) -> Option<(Token<'t>, Range<usize>)> {
         let bytes = self.text.as_bytes();

@@ -30,6 +30,7 @@ impl TryFrom<Value> for Condition {
         node.collect_paths(&mut paths);
         Ok(Self {
             node,
+            has_known_roots: paths.iter().all(|path| super::has_known_root(path)),
             paths,
             source: json.to_string().into(),
         })

@@ -11,7 +11,7 @@ use base64::engine::DecodePaddingMode;
 use base64::engine::general_purpose::{GeneralPurpose, GeneralPurposeConfig};
 use prost::encoding::{WireType, decode_key, decode_varint};
 
-use crate::json::{Kind, NodeRef};
+use crate::json::{Document, Kind, NodeRef, Outline};
 
 const BASE64: GeneralPurpose = GeneralPurpose::new(
     &base64::alphabet::STANDARD,
@@ -30,6 +30,8 @@ pub(super) enum Node<'a> {
     /// In protobuf: any number, by its bits.
     Bits(u64),
     Json(NodeRef<'a>),
+    /// In JSON: a batch or a part of one, which has no index. Only its messages can be reached.
+    Outline(Outline<'a>),
 }
 
 /// Takes the next field off a protobuf message. Returns `None` if that is malformed.
@@ -52,23 +54,51 @@ fn next_field<'a>(rest: &mut &'a [u8]) -> Option<(u32, Node<'a>)> {
     Some((number, value))
 }
 
+/// Returns whether `key` is `name` as the protobuf definition spells it.
+fn is_in_snake_case(key: &str, name: &str) -> bool {
+    key.contains('_')
+        && key
+            .bytes()
+            .filter(|&byte| byte != b'_')
+            .eq(name.bytes().map(|byte| byte.to_ascii_lowercase()))
+}
+
 /// Returns a member by its name in JSON, or by its name in the protobuf definition.
 fn member<'a>(object: NodeRef<'a>, name: &str) -> Option<NodeRef<'a>> {
-    let is_in_snake_case = |key: &str| {
-        key.contains('_')
-            && key
-                .bytes()
-                .filter(|&byte| byte != b'_')
-                .eq(name.bytes().map(|byte| byte.to_ascii_lowercase()))
-    };
     object.get(name).or_else(|| {
         object
             .children()
-            .find(|member| is_in_snake_case(member.key()))
+            .find(|member| is_in_snake_case(member.key(), name))
     })
 }
 
+/// Works like [`member`], for an object that has no index.
+fn outlined_member<'a>(object: Outline<'a>, name: &str) -> Option<Outline<'a>> {
+    let named = object
+        .children()
+        .flatten()
+        .filter(|member| member.key == name || is_in_snake_case(member.key, name));
+    Some(named.last()?.value)
+}
+
 impl<'a> Node<'a> {
+    /// Stands for a part of a list that cannot be read.
+    const NO_MESSAGE: Self = Self::Bits(0);
+
+    /// Runs `read` on this message, in a form in which all of its fields can be read. Returns `None`
+    /// if it is malformed, or larger than `max_bytes`.
+    pub fn read<T>(self, max_bytes: usize, read: impl FnOnce(Node<'_>) -> T) -> Option<T> {
+        match self {
+            Self::Bytes(bytes) if bytes.len() > max_bytes => None,
+            Self::Outline(outline) if outline.text().len() > max_bytes => None,
+            Self::Outline(outline) if outline.is_object() => {
+                let document = Document::parse(outline.text().as_bytes()).ok()?;
+                Some(read(Node::Json(document.root())))
+            }
+            _ => self.is_message().then(|| read(self)),
+        }
+    }
+
     /// Returns whether this is a message whose own fields can all be read.
     pub fn is_message(self) -> bool {
         match self {
@@ -82,16 +112,23 @@ impl<'a> Node<'a> {
             }
             Self::Bits(_) => false,
             Self::Json(value) => value.is(Kind::Object),
+            Self::Outline(value) => {
+                value.is_object() && value.children().all(|member| member.is_some())
+            }
         }
     }
 
     /// Returns the values of a repeated field.
     pub fn all(self, Field(number, name): Field) -> impl Iterator<Item = Node<'a>> {
-        let (mut rest, list) = match self {
-            Self::Bytes(bytes) => (bytes, None),
-            Self::Bits(_) => (&[][..], None),
-            Self::Json(object) => (&[][..], member(object, name)),
-        };
+        let mut rest = &[][..];
+        let mut list = None;
+        let mut outlined_list = None;
+        match self {
+            Self::Bytes(bytes) => rest = bytes,
+            Self::Bits(_) => {}
+            Self::Json(object) => list = member(object, name),
+            Self::Outline(object) => outlined_list = outlined_member(object, name),
+        }
         let fields = std::iter::from_fn(move || {
             if rest.is_empty() {
                 None
@@ -102,12 +139,19 @@ impl<'a> Node<'a> {
         let in_protobuf = fields
             .filter(move |(found, _)| *found == number)
             .map(|(_, value)| value);
-        in_protobuf.chain(list.into_iter().flat_map(NodeRef::elements).map(Self::Json))
+        let in_json = list.into_iter().flat_map(NodeRef::elements).map(Self::Json);
+        let in_outline = outlined_list
+            .into_iter()
+            .filter(|list| list.is_array())
+            .flat_map(Outline::children)
+            .map(|child| child.map_or(Self::NO_MESSAGE, |child| Self::Outline(child.value)));
+        in_protobuf.chain(in_json).chain(in_outline)
     }
 
     pub fn get(self, field: Field) -> Option<Self> {
         match self {
             Self::Json(object) => member(object, field.1).map(Self::Json),
+            Self::Outline(object) => outlined_member(object, field.1).map(Self::Outline),
             Self::Bytes(_) | Self::Bits(_) => self.all(field).last(),
         }
     }
@@ -152,7 +196,7 @@ impl<'a> Node<'a> {
     pub fn as_text(self) -> Option<Cow<'a, str>> {
         match self {
             Self::Bytes(bytes) => Some(String::from_utf8_lossy(bytes)),
-            Self::Bits(_) => None,
+            Self::Bits(_) | Self::Outline(_) => None,
             Self::Json(value) => value.as_str(),
         }
     }
@@ -160,7 +204,7 @@ impl<'a> Node<'a> {
     pub fn as_bytes(self) -> Option<Cow<'a, [u8]>> {
         match self {
             Self::Bytes(bytes) => Some(bytes.into()),
-            Self::Bits(_) => None,
+            Self::Bits(_) | Self::Outline(_) => None,
             Self::Json(value) => {
                 let standard = value.as_str()?.replace('-', "+").replace('_', "/");
                 BASE64.decode(standard).ok().map(Cow::Owned)
@@ -171,7 +215,7 @@ impl<'a> Node<'a> {
     fn as_unsigned(self) -> Option<u64> {
         match self {
             Self::Bits(bits) => Some(bits),
-            Self::Bytes(_) => None,
+            Self::Bytes(_) | Self::Outline(_) => None,
             Self::Json(value) => {
                 let exact = value.as_u64().or_else(|| value.as_str()?.parse().ok());
                 exact.or_else(|| Some(self.as_float()? as u64))
@@ -182,7 +226,7 @@ impl<'a> Node<'a> {
     pub fn as_signed(self) -> Option<i64> {
         match self {
             Self::Bits(bits) => Some(bits.cast_signed()),
-            Self::Bytes(_) => None,
+            Self::Bytes(_) | Self::Outline(_) => None,
             Self::Json(value) => value.as_i64().or_else(|| value.as_str()?.parse().ok()),
         }
     }
@@ -190,7 +234,7 @@ impl<'a> Node<'a> {
     pub fn as_float(self) -> Option<f64> {
         match self {
             Self::Bits(bits) => Some(f64::from_bits(bits)),
-            Self::Bytes(_) => None,
+            Self::Bytes(_) | Self::Outline(_) => None,
             Self::Json(value) => value.as_f64().or_else(|| value.as_str()?.parse().ok()),
         }
     }
@@ -198,7 +242,7 @@ impl<'a> Node<'a> {
     pub fn as_bool(self) -> Option<bool> {
         match self {
             Self::Bits(bits) => Some(bits != 0),
-            Self::Bytes(_) => None,
+            Self::Bytes(_) | Self::Outline(_) => None,
             Self::Json(value) => value.as_bool().or_else(|| value.as_str()?.parse().ok()),
         }
     }

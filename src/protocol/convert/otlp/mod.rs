@@ -11,7 +11,7 @@ use serde_json::Value;
 use self::message::{Field, Node};
 use self::records::{Ancestry, Converted};
 use super::{Attributes, BatchError};
-use crate::json::Document;
+use crate::json::Outline;
 use crate::protocol::{Category, Item, content_type};
 
 /// A batch is divided into containers of about this size.
@@ -70,6 +70,17 @@ pub(crate) struct Export {
     pub rejected: usize,
 }
 
+/// Returns the memory that converting a body takes, apart from the result.
+pub(crate) fn footprint(body_size: usize, encoding: OtlpEncoding) -> usize {
+    /// One record at a time is indexed, which takes up to this many times its size.
+    const INDEX_FACTOR: usize = 16;
+
+    match encoding {
+        OtlpEncoding::Json => 2 * body_size + INDEX_FACTOR * body_size.min(MAX_RECORD_BYTES),
+        OtlpEncoding::Protobuf => 2 * body_size,
+    }
+}
+
 /// Converts the body of an export request.
 ///
 /// Each entry repeats what its batch says only once, so a small body could grow without bound. The
@@ -85,13 +96,11 @@ pub(crate) fn convert(
         BatchError::Malformed(format!("invalid OTLP data: {problem}"))
     };
     let text;
-    let document;
     let request = match encoding {
         OtlpEncoding::Protobuf => Node::Bytes(body),
         OtlpEncoding::Json => {
             text = String::from_utf8_lossy(body);
-            document = Document::parse(text.as_bytes()).map_err(|error| malformed(&error))?;
-            Node::Json(document.root())
+            Node::Outline(Outline::of(&text).ok_or_else(|| malformed(&"it is not JSON"))?)
         }
     };
     let [resources, scopes, records] = signal.fields();
@@ -116,13 +125,13 @@ pub(crate) fn convert(
             .flat_map(|one| one.all(scopes))
             .flat_map(|one| one.all(records))
         {
-            converter.ancestry.add(span);
+            span.read(MAX_RECORD_BYTES, |span| converter.ancestry.add(span));
         }
     }
     for resource in request.all(resources) {
-        let of_resource = members_of(&resource_attributes(resource));
+        let of_resource = inherited(resource.get(Field(1, "resource")), resource_attributes);
         for scope in resource.all(scopes) {
-            let of_scope = members_of(&scope_attributes(scope));
+            let of_scope = inherited(scope.get(Field(1, "scope")), scope_attributes);
             for record in scope.all(records) {
                 converter
                     .add(record, [&of_resource, &of_scope])
@@ -134,10 +143,10 @@ pub(crate) fn convert(
     Ok(converter.export)
 }
 
-struct Converter<'a> {
+struct Converter {
     signal: Signal,
     now: SystemTime,
-    ancestry: Ancestry<'a>,
+    ancestry: Ancestry,
     export: Export,
     /// The entries of the container that is being filled, and their size.
     entries: Vec<String>,
@@ -145,17 +154,12 @@ struct Converter<'a> {
     room: usize,
 }
 
-impl Converter<'_> {
+impl Converter {
     fn convert(&self, record: Node<'_>) -> Option<Converted> {
-        if !record.is_message()
-            || matches!(record, Node::Bytes(bytes) if bytes.len() > MAX_RECORD_BYTES)
-        {
-            return None;
-        }
-        match self.signal {
+        record.read(MAX_RECORD_BYTES, |record| match self.signal {
             Signal::Traces => records::span(record, &self.ancestry),
             Signal::Logs => records::log(record, self.now),
-        }
+        })?
     }
 
     /// Adds a record, with the attributes that it inherits. Returns `None` if there is no room.
@@ -207,11 +211,15 @@ fn members_of(attributes: &Attributes) -> String {
     format!("{members},")
 }
 
-fn resource_attributes(group: Node<'_>) -> Attributes {
+/// Writes the attributes of a resource or a scope. One that cannot be read has none.
+fn inherited(message: Option<Node<'_>>, attributes: fn(Node<'_>) -> Attributes) -> String {
+    let attributes = message.and_then(|message| message.read(MAX_RECORD_BYTES, attributes));
+    members_of(&attributes.unwrap_or_default())
+}
+
+fn resource_attributes(resource: Node<'_>) -> Attributes {
     let mut attributes = Attributes::default();
-    if let Some(resource) = group.get(Field(1, "resource")) {
-        attributes.add_all("resource.", resource, Field(1, "attributes"));
-    }
+    attributes.add_all("resource.", resource, Field(1, "attributes"));
     let language = attributes
         .0
         .get("resource.telemetry.sdk.language")
@@ -229,12 +237,10 @@ fn resource_attributes(group: Node<'_>) -> Attributes {
     attributes
 }
 
-fn scope_attributes(group: Node<'_>) -> Attributes {
+fn scope_attributes(scope: Node<'_>) -> Attributes {
     let mut attributes = Attributes::default();
-    if let Some(scope) = group.get(Field(1, "scope")) {
-        attributes.add_all("instrumentation.", scope, Field(3, "attributes"));
-        attributes.set_text("instrumentation.name", scope, Field(1, "name"));
-        attributes.set_text("instrumentation.version", scope, Field(2, "version"));
-    }
+    attributes.add_all("instrumentation.", scope, Field(3, "attributes"));
+    attributes.set_text("instrumentation.name", scope, Field(1, "name"));
+    attributes.set_text("instrumentation.version", scope, Field(2, "version"));
     attributes
 }

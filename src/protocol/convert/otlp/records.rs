@@ -1,6 +1,5 @@
 //! One OTLP span or log record, as Sentry's. `docs/opentelemetry.md` lists where each field goes.
 
-use std::borrow::Cow;
 use std::time::SystemTime;
 
 use foldhash::HashMap;
@@ -68,17 +67,17 @@ fn local_parent(span: Node<'_>) -> Option<u128> {
 
 /// The spans of one batch, so that a child can be given the name of its segment.
 #[derive(Default)]
-pub(super) struct Ancestry<'a>(HashMap<(u128, u128), Ancestor<'a>>);
+pub(super) struct Ancestry(HashMap<(u128, u128), Ancestor>);
 
-enum Ancestor<'a> {
-    Segment(Cow<'a, str>),
+enum Ancestor {
+    Segment(Box<str>),
     ChildOf(u128),
 }
 
-impl<'a> Ancestry<'a> {
-    pub fn add(&mut self, span: Node<'a>) {
+impl Ancestry {
+    pub fn add(&mut self, span: Node<'_>) {
         if let Some(key) = span.id::<16>(TRACE_ID).zip(span.id::<8>(SPAN_ID)) {
-            let segment = || Ancestor::Segment(span.text(NAME).unwrap_or_default());
+            let segment = || Ancestor::Segment(span.text(NAME).unwrap_or_default().into());
             self.0.insert(
                 key,
                 local_parent(span).map_or_else(segment, Ancestor::ChildOf),
@@ -192,7 +191,7 @@ fn span_attributes(span: Node<'_>) -> Attributes {
 }
 
 /// Returns `None` for a span without valid ids, or one that ends before it starts.
-pub(super) fn span(span: Node<'_>, ancestry: &Ancestry<'_>) -> Option<Converted> {
+pub(super) fn span(span: Node<'_>, ancestry: &Ancestry) -> Option<Converted> {
     const ERROR: usize = 2;
 
     let trace = span.id::<16>(TRACE_ID)?;
