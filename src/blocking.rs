@@ -3,16 +3,26 @@
 use std::sync::{Arc, LazyLock};
 use std::task::Poll;
 
+use tokio::runtime::{Builder, Runtime};
 use tokio::sync::{Semaphore, SemaphorePermit};
+use tokio::task::JoinHandle;
 
 /// Work on more bytes than this leaves the threads that serve requests.
 pub(crate) const LARGE: usize = 256 << 10;
 
-/// More jobs at once than there are cores would only take more memory. The spare permit lets other
+/// More jobs at once than there are cores would only take more memory. The spare one lets other
 /// work pass one very long job.
-static PERMITS: LazyLock<Semaphore> = LazyLock::new(|| {
-    let cores = std::thread::available_parallelism().map_or(1, usize::from);
-    Semaphore::new(cores + 1)
+fn max_jobs() -> usize {
+    std::thread::available_parallelism().map_or(1, usize::from) + 1
+}
+
+static PERMITS: LazyLock<Semaphore> = LazyLock::new(|| Semaphore::new(max_jobs()));
+
+/// Jobs have threads of their own, and no more than they need. Each thread that has ever run one
+/// keeps megabytes of the allocator's pages.
+static JOB_THREADS: LazyLock<Option<Runtime>> = LazyLock::new(|| {
+    let mut builder = Builder::new_current_thread();
+    builder.max_blocking_threads(max_jobs()).build().ok()
 });
 
 /// Runs the steps of one job: in place if it is small, and on another thread if it is large.
@@ -34,11 +44,14 @@ impl Job {
             return step();
         };
         // The step keeps the permit, since it runs on even if the request is cancelled.
-        spawn(move || {
+        let step = move || {
             let _permit = permit;
             step()
-        })
-        .await
+        };
+        match &*JOB_THREADS {
+            Some(threads) => join(threads.spawn_blocking(step)).await,
+            None => spawn(step).await,
+        }
     }
 }
 
@@ -52,7 +65,11 @@ pub(crate) async fn offload<T: Send + 'static>(
 
 /// Runs `work` on a thread that may wait for the disk or the network.
 pub(crate) async fn spawn<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {
-    match tokio::task::spawn_blocking(work).await {
+    join(tokio::task::spawn_blocking(work)).await
+}
+
+async fn join<T>(work: JoinHandle<T>) -> T {
+    match work.await {
         Ok(result) => result,
         Err(error) if error.is_panic() => std::panic::resume_unwind(error.into_panic()),
         // The runtime is shutting down, and takes this task with it.

@@ -266,7 +266,9 @@ fn add_headers(headers: &mut HeaderMap, record: &Record, key: ProjectKey, outgoi
 }
 
 fn auth_header(key: ProjectKey, sender: &RequestMeta) -> String {
-    let mut text = format!("Sentry sentry_key={key}, sentry_version={}", sender.version);
+    let mut text = String::with_capacity(128);
+    text.extend(["Sentry sentry_key=", key.as_str(), ", sentry_version="]);
+    text.push_str(itoa::Buffer::new().format(sender.version));
     if let Some(client) = &sender.client {
         // A comma in the client's name could add a second key to the header.
         let name = client.split(',').next().unwrap_or_default();

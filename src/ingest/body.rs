@@ -144,7 +144,9 @@ impl Chunks {
 impl IngestRequest {
     /// Returns the decoded body, which may be empty.
     pub(super) async fn read_body(&mut self, limit: usize) -> Result<Bytes, ApiError> {
-        let name = self.header("content-encoding").unwrap_or_default();
+        let name = self
+            .header(http::header::CONTENT_ENCODING)
+            .unwrap_or_default();
         let Some(encoding) = Encoding::from_header(name) else {
             let detail = "unsupported content encoding; use gzip, deflate, br or zstd";
             return Err(ApiError::new(StatusCode::UNSUPPORTED_MEDIA_TYPE, detail));

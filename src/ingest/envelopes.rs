@@ -12,7 +12,12 @@ use crate::protocol::{Addresses, Envelope, ItemKind, content_type};
 
 pub(super) fn accepted(event_id: Option<Uuid>) -> Response {
     let body = match event_id {
-        Some(id) => format!(r#"{{"id":"{}"}}"#, id.simple()),
+        Some(id) => [
+            r#"{"id":""#,
+            id.simple().encode_lower(&mut Uuid::encode_buffer()),
+            r#""}"#,
+        ]
+        .concat(),
         None => "{}".to_owned(),
     };
     let mut response = Response::new(body.into());

@@ -1,11 +1,13 @@
 //! The extractor that every route takes: what a request tells of its sender, and how it hands an
 //! envelope in.
 
+use std::fmt::Write;
 use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::SystemTime;
 
 use axum::extract::{FromRequest, FromRequestParts, RawPathParams, Request};
+use http::header::{self, HeaderName};
 use uuid::Uuid;
 
 use super::body::UnreadBody;
@@ -23,12 +25,15 @@ use crate::protocol::{
 use crate::upstream::{RELAY_ID, RELAY_SIGNATURE};
 
 /// The headers that may name the client, best first.
-const FORWARDING_HEADERS: [&str; 4] = [
-    "cf-connecting-ip",
-    "x-vercel-forwarded-for",
-    "x-sentry-forwarded-for",
-    "x-forwarded-for",
+static FORWARDING_HEADERS: [HeaderName; 4] = [
+    HeaderName::from_static("cf-connecting-ip"),
+    HeaderName::from_static("x-vercel-forwarded-for"),
+    HeaderName::from_static("x-sentry-forwarded-for"),
+    FORWARDED_FOR,
 ];
+const FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
+const SENTRY_AUTH: HeaderName = HeaderName::from_static("x-sentry-auth");
+const BRAND_HINT: HeaderName = HeaderName::from_static("sec-ch-ua");
 
 pub(super) struct IngestRequest {
     pub ingest: Arc<Ingest>,
@@ -127,8 +132,8 @@ impl IngestRequest {
 
     pub fn auth(&self) -> Result<Auth, AuthError> {
         Auth::from_request(AuthSources {
-            sentry_auth: self.header("x-sentry-auth"),
-            authorization: self.header("authorization"),
+            sentry_auth: self.header(SENTRY_AUTH),
+            authorization: self.header(header::AUTHORIZATION),
             query: self.head.uri.query().unwrap_or_default(),
             path_key: self.parameter("key"),
         })
@@ -139,13 +144,13 @@ impl IngestRequest {
         let proxies = self.config.relay.trusted_proxies.as_ref();
         // A proxy that appends to `X-Forwarded-For` passes the others on as the client made them up.
         let names = if proxies.is_some() {
-            &["x-forwarded-for"]
+            &[FORWARDED_FOR]
         } else {
             &FORWARDING_HEADERS[..]
         };
-        let mut chain = String::new();
+        let mut chain = String::with_capacity(48);
         for name in names {
-            for value in self.head.headers.get_all(*name) {
+            for value in self.head.headers.get_all(name) {
                 if let Ok(value) = value.to_str()
                     && !value.is_empty()
                 {
@@ -156,7 +161,7 @@ impl IngestRequest {
                 break;
             }
         }
-        chain.push_str(&self.peer.to_string());
+        let _ = write!(chain, "{}", self.peer);
         match proxies {
             Some(proxies) => trusted_tail(&chain, proxies),
             None => chain,
@@ -170,27 +175,26 @@ impl IngestRequest {
 
     pub fn sender(&self, auth: Auth) -> RequestMeta {
         let now = SystemTime::now();
-        let text = |name: &str| self.header(name).map(String::from);
         let mut sender = RequestMeta {
             origin: self
-                .origin_in("origin")
-                .or_else(|| self.origin_in("referer")),
+                .origin_in(header::ORIGIN)
+                .or_else(|| self.origin_in(header::REFERER)),
             remote_addr: Some(self.peer),
             forwarded_for: self.forwarded_chain(),
-            user_agent: text("user-agent"),
+            user_agent: self.header(header::USER_AGENT).map(String::from),
             is_internal: self.is_from_internal_relay(now),
             signature: self.header(RELAY_SIGNATURE).map(String::from),
             ..RequestMeta::new(auth, self.project_id, now)
         };
-        if self.head.headers.contains_key("sec-ch-ua") {
-            sender.client_hints = CLIENT_HINTS.map(|(name, _)| text(name));
+        if self.head.headers.contains_key(BRAND_HINT) {
+            sender.client_hints = CLIENT_HINTS.map(|(name, _)| self.header(name).map(String::from));
         }
         sender.shorten_texts();
         sender
     }
 
     /// Returns the origin of the URL in a header. A referrer's path and query may be personal.
-    fn origin_in(&self, name: &str) -> Option<String> {
+    fn origin_in(&self, name: HeaderName) -> Option<String> {
         let url = url::Url::parse(self.header(name)?).ok()?;
         matches!(url.scheme(), "http" | "https")
             .then(|| format!("{}/", url.origin().ascii_serialization()))

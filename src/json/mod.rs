@@ -9,6 +9,7 @@
 
 mod edit;
 mod history;
+mod id_set;
 mod key_map;
 mod list;
 mod name;
@@ -28,6 +29,7 @@ use std::borrow::Cow;
 use self::tape::Tape;
 pub(crate) use edit::NewValue;
 pub(crate) use history::Watermark;
+pub(crate) use id_set::IdSet;
 pub(crate) use key_map::KeyMap;
 pub(crate) use list::elements;
 pub(crate) use name::Name;
@@ -35,7 +37,7 @@ pub(crate) use outline::Outline;
 pub(crate) use parse::{Error, MAX_DEPTH, Problem};
 pub(crate) use read::NodeRef;
 pub(crate) use string::{escape, plain_run, quote, unescape};
-pub(crate) use twins::{Template, Twin, TwinSet};
+pub(crate) use twins::{Template, Twin, TwinMap, TwinSet};
 
 /// The handle of a value. It stays valid through edits, and follows the value when that moves.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
@@ -54,6 +56,14 @@ pub(crate) enum Kind {
     String,
     Array,
     Object,
+}
+
+impl Kind {
+    /// Returns its bit in a set of kinds.
+    #[inline(always)]
+    pub const fn bit(self) -> u8 {
+        1 << self as u8
+    }
 }
 
 /// An indexed JSON text, with any edits made since.
@@ -216,15 +226,18 @@ fn is_same_key(one: &[u8], other: &[u8]) -> bool {
 }
 
 /// Hashes a key's length and its first and last four bytes, which tells most keys apart.
-#[inline]
+#[inline(always)]
 pub(crate) fn hash_key(key: &[u8]) -> u16 {
     let ends = match (key.first_chunk::<4>(), key.last_chunk::<4>()) {
         (Some(&head), Some(&tail)) => {
             u64::from(u32::from_le_bytes(head)) << 32 | u64::from(u32::from_le_bytes(tail))
         }
-        _ => key
-            .iter()
-            .fold(0, |word, &byte| word << 8 | u64::from(byte)),
+        _ => match *key {
+            [first, second, third] => u32::from_be_bytes([0, first, second, third]).into(),
+            [first, second] => u16::from_be_bytes([first, second]).into(),
+            [only] => only.into(),
+            _ => 0,
+        },
     };
     let mixed = ends ^ ((key.len() as u64) << 27);
     (mixed.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 48) as u16

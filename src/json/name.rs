@@ -1,14 +1,16 @@
 //! Member names that are compared with many keys.
 
-use wide::u8x32;
+use wide::u8x16;
 
 use super::NodeRef;
 
-/// A name whose first 32 bytes are kept in a padded block, so that one SIMD comparison matches it
-/// against a key.
+/// A name whose first 16 bytes are kept in a padded block, so that one SIMD comparison matches a
+/// short one against a key.
 #[derive(Debug, Clone)]
 pub(crate) struct Name<T> {
-    start: [u8; 32],
+    start: [u8; 16],
+    /// One bit for each byte of `start` that is padding.
+    padding: u16,
     pub text: T,
 }
 
@@ -17,6 +19,7 @@ impl<T: AsRef<str>> Name<T> {
         let bytes = text.as_ref().as_bytes();
         Self {
             start: std::array::from_fn(|at| bytes.get(at).copied().unwrap_or(0)),
+            padding: u16::MAX.unbounded_shl(bytes.len().min(16) as u32),
             text,
         }
     }
@@ -24,17 +27,16 @@ impl<T: AsRef<str>> Name<T> {
     /// Returns whether this name is the key of `member`.
     #[inline(always)]
     pub fn is_key_of(&self, member: NodeRef<'_>) -> bool {
-        let key = member.document.node(member.index).key;
         let text = self.text.as_ref();
-        let length = (key.end - key.start) as usize;
-        let from_key = member.document.source.as_bytes().get(key.start as usize..);
-        match from_key.and_then(<[u8]>::first_chunk) {
-            Some(&block) if length <= 32 => {
-                let agreeing = u8x32::from(block)
-                    .simd_eq(u8x32::from(self.start))
-                    .to_bitmask()
-                    .trailing_ones();
-                (length == text.len()) & (agreeing as usize >= length)
+        if member.key_len() != text.len() {
+            return false;
+        }
+        let start = member.document.node(member.index).key.start as usize;
+        let block = member.document.source.as_bytes().get(start..start + 16);
+        match block.and_then(<[u8]>::first_chunk) {
+            Some(&block) if text.len() <= 16 => {
+                let agreeing = u8x16::from(block).simd_eq(u8x16::from(self.start));
+                agreeing.to_bitmask() as u16 | self.padding == u16::MAX
             }
             _ => member.has_key(text),
         }

@@ -11,7 +11,19 @@ pub(crate) struct NodeRef<'d> {
     pub(super) index: u32,
 }
 
-impl Document<'_> {
+impl<'a> Document<'a> {
+    #[inline(always)]
+    fn siblings_from(
+        &'a self,
+        mut next: u32,
+    ) -> impl Iterator<Item = NodeRef<'a>> + Clone + use<'a> {
+        std::iter::from_fn(move || {
+            let id = link(next)?;
+            next = self.node(next).next;
+            Some(self.value(id))
+        })
+    }
+
     #[inline]
     pub fn root(&self) -> NodeRef<'_> {
         self.value(Id::ROOT)
@@ -117,13 +129,13 @@ impl<'d> NodeRef<'d> {
     /// Returns the elements of an array or the members of an object. A scalar has none.
     #[inline]
     pub fn children(self) -> impl Iterator<Item = NodeRef<'d>> + Clone + use<'d> {
-        let document = self.document;
-        let mut next = self.node().first;
-        std::iter::from_fn(move || {
-            let id = link(next)?;
-            next = document.node(next).next;
-            Some(document.value(id))
-        })
+        self.document.siblings_from(self.node().first)
+    }
+
+    /// Returns this child of a container, and those after it.
+    #[inline]
+    pub fn with_later_siblings(self) -> impl Iterator<Item = NodeRef<'d>> + use<'d> {
+        self.document.siblings_from(self.index)
     }
 
     /// Returns the elements of an array. Any other value has none.
@@ -175,7 +187,7 @@ impl<'d> NodeRef<'d> {
         self.get(key)?.as_str()
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn as_str(self) -> Option<Cow<'d, str>> {
         let Node { text, flags, .. } = *self.of(Kind::String)?.node();
         let inner = self.document.text(super::Span {

@@ -7,11 +7,7 @@ use wide::u8x16;
 #[inline(always)]
 pub(crate) fn plain_run(bytes: &[u8], mut at: usize) -> usize {
     while let Some(&block) = bytes.get(at..at + 16).and_then(<[u8]>::first_chunk::<16>) {
-        let block = u8x16::from_array(block);
-        let control = block.min(u8x16::splat(0x1f)).simd_eq(block);
-        let quotes = block.simd_eq(u8x16::splat(b'"'));
-        let backslashes = block.simd_eq(u8x16::splat(b'\\'));
-        let stops = (quotes | backslashes | control).to_bitmask();
+        let stops = stops_in(block);
         if stops != 0 {
             return at + stops.trailing_zeros() as usize;
         }
@@ -21,16 +17,22 @@ pub(crate) fn plain_run(bytes: &[u8], mut at: usize) -> usize {
 }
 
 /// Works like [`plain_run`], where less than a block is left.
-#[cold]
 #[inline(never)]
-fn plain_run_at_end(bytes: &[u8], mut at: usize) -> usize {
-    while bytes
-        .get(at)
-        .is_some_and(|&byte| byte != b'"' && byte != b'\\' && byte >= 0x20)
-    {
-        at += 1;
-    }
-    at
+fn plain_run_at_end(bytes: &[u8], at: usize) -> usize {
+    let mut block = [b'"'; 16];
+    let rest = bytes.get(at..).unwrap_or_default();
+    block[..rest.len()].copy_from_slice(rest);
+    at + stops_in(block).trailing_zeros() as usize
+}
+
+/// Returns one bit for each quote, backslash or control character.
+#[inline(always)]
+fn stops_in(block: [u8; 16]) -> u32 {
+    let block = u8x16::from_array(block);
+    let control = block.min(u8x16::splat(0x1f)).simd_eq(block);
+    let quotes = block.simd_eq(u8x16::splat(b'"'));
+    let backslashes = block.simd_eq(u8x16::splat(b'\\'));
+    (quotes | backslashes | control).to_bitmask()
 }
 
 /// Returns the first offset from `at` that holds no digit.

@@ -23,22 +23,39 @@ pub(super) const MAX_RUN_NODES: usize = MAX_RUN * (MAX_MEMBERS + 1);
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub(crate) struct Twin(NonZeroU32);
 
-/// A set of the twins of one document.
-#[derive(Debug, Clone, Default)]
-pub(crate) struct TwinSet(Vec<bool>);
+/// What is known of some of the twins of one document.
+#[derive(Debug, Clone)]
+pub(crate) struct TwinMap<T>(Vec<Option<T>>);
 
-impl TwinSet {
-    #[inline]
-    pub fn contains(&self, twin: Twin) -> bool {
-        self.0.get(twin.0.get() as usize) == Some(&true)
+pub(crate) type TwinSet = TwinMap<()>;
+
+impl<T> Default for TwinMap<T> {
+    fn default() -> Self {
+        Self(Vec::new())
+    }
+}
+
+impl<T: Copy> TwinMap<T> {
+    #[inline(always)]
+    pub fn get(&self, twin: Option<Twin>) -> Option<T> {
+        *self.0.get(twin?.0.get() as usize)?
     }
 
-    pub fn insert(&mut self, twin: Twin) {
-        let index = twin.0.get() as usize;
+    #[inline(always)]
+    pub fn contains(&self, twin: Option<Twin>) -> bool {
+        self.get(twin).is_some()
+    }
+
+    /// Does nothing for a member that can have no twins.
+    pub fn insert(&mut self, twin: Option<Twin>, value: T) {
+        let Some(Twin(number)) = twin else {
+            return;
+        };
+        let index = number.get() as usize;
         if index >= self.0.len() {
-            self.0.resize(2 * index + 64, false);
+            self.0.resize(2 * index + 128, None);
         }
-        self.0[index] = true;
+        self.0[index] = Some(value);
     }
 }
 

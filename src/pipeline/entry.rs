@@ -1,7 +1,7 @@
 //! The attributes of one log, span or trace metric: what they weigh, and how Sentry completes them.
 
 use super::landmarks::{Landmark, Landmarks};
-use crate::json::{Document, Id, Kind, NewValue, NodeRef};
+use crate::json::{Document, Id, Kind, NewValue, NodeRef, TwinMap};
 use crate::protocol::schema::attributes;
 
 /// Families of attributes from which the next hop derives a span's operation.
@@ -21,17 +21,35 @@ fn weight(value: NodeRef<'_>) -> usize {
     }
 }
 
-/// The bytes that Sentry counts for a log or a trace metric: its content, without the JSON around it.
-pub(super) fn counted_size(entry: NodeRef<'_>) -> usize {
-    let of_field = |field: NodeRef<'_>| match field.key() {
-        "body" | "name" | "value" => weight(field),
-        "attributes" => field
-            .children()
-            .map(|one| one.key_len() + one.get("value").map_or(0, weight))
-            .sum(),
-        _ => 0,
-    };
-    entry.children().map(of_field).sum::<usize>().max(1)
+/// Weighs the entries of one container, and each attribute that they repeat only once.
+#[derive(Default)]
+pub(super) struct Scales(TwinMap<usize>);
+
+impl Scales {
+    /// Returns the bytes that Sentry counts for a log or a trace metric: its content, without the
+    /// JSON around it.
+    pub fn weigh(&mut self, entry: NodeRef<'_>) -> usize {
+        weigh_entry(entry, |attribute| {
+            self.0.get(attribute.twin()).unwrap_or_else(|| {
+                let size = weigh_attribute(attribute);
+                self.0.insert(attribute.twin(), size);
+                size
+            })
+        })
+    }
+}
+
+fn weigh_attribute(attribute: NodeRef<'_>) -> usize {
+    attribute.key_len() + attribute.get("value").map_or(0, weight)
+}
+
+fn weigh_entry(entry: NodeRef<'_>, weigh_attribute: impl FnMut(NodeRef<'_>) -> usize) -> usize {
+    let fields = [entry.get("body"), entry.get("name"), entry.get("value")];
+    let of_fields: usize = fields.into_iter().flatten().map(weight).sum();
+    let of_attributes = entry
+        .get("attributes")
+        .map_or(0, |all| all.children().map(weigh_attribute).sum());
+    (of_fields + of_attributes).max(1)
 }
 
 /// Returns the size that a hop has noted in the entry before changing it, or else its size now.
@@ -41,7 +59,7 @@ pub(super) fn size_of(entry: NodeRef<'_>) -> usize {
         .and_then(NodeRef::as_u64);
     noted
         .and_then(|size| size.try_into().ok())
-        .unwrap_or_else(|| counted_size(entry))
+        .unwrap_or_else(|| weigh_entry(entry, weigh_attribute))
 }
 
 pub(super) fn note_size(document: &mut Document<'_>, entry: Id, size: usize) {

@@ -7,9 +7,9 @@
 use std::fmt::Write;
 use std::sync::Arc;
 
-use foldhash::{HashMap, HashSet};
+use foldhash::HashMap;
 
-use crate::json::{self, Document, Id, Kind, NewValue, NodeRef, Twin, TwinSet};
+use crate::json::{self, Document, Id, IdSet, Kind, NewValue, NodeRef, Twin, TwinSet};
 
 /// A rejected value is kept in its note up to this size.
 const MAX_ORIGINAL_BYTES: usize = 500;
@@ -20,10 +20,12 @@ const USUAL_NOTES: usize = 28;
 pub(crate) struct Annotated<'a> {
     pub document: Document<'a>,
     pub notes: HashMap<Id, Meta>,
-    /// The attributes whose values are known to fit their types.
-    pub well_typed: TwinSet,
+    /// The attributes of a container, or the data of a transaction's spans, that conform as they are.
+    pub conforming: TwinSet,
     /// For each pass of a scrubber, by its serial number, the attributes that it leaves as they are.
     pub spared: Vec<(u64, TwinSet)>,
+    /// The values that `_meta` leads to, while it is being written.
+    marks: IdSet,
 }
 
 #[derive(Debug, Clone, Default, PartialEq)]
@@ -36,6 +38,15 @@ pub(crate) struct Meta {
     /// The value that was rejected, detached from the document's tree. It is scrubbed, and written,
     /// only while `null` stands in its place.
     pub original: Option<Id>,
+}
+
+impl Meta {
+    fn is_empty(&self) -> bool {
+        self.remarks.is_empty()
+            && self.errors.is_empty()
+            && self.length.is_none()
+            && self.original.is_none()
+    }
 }
 
 #[derive(Debug, Clone, PartialEq)]
@@ -74,17 +85,24 @@ impl<'a> Annotated<'a> {
         Self {
             document,
             notes: HashMap::default(),
-            well_typed: TwinSet::default(),
+            conforming: TwinSet::default(),
+            marks: IdSet::default(),
             spared: Vec::new(),
         }
     }
 
     /// Returns the number that a member shares with its twins, unless notes set it apart.
-    #[inline]
+    #[inline(always)]
     pub fn twin_of(&self, member: NodeRef<'_>) -> Option<Twin> {
-        let is_noted = |value: NodeRef<'_>| self.notes.contains_key(&value.id());
         let twin = member.twin()?;
-        (self.notes.is_empty() || !member.children().any(is_noted)).then_some(twin)
+        (self.notes.is_empty() || !self.has_noted_child(member)).then_some(twin)
+    }
+
+    #[inline(never)]
+    fn has_noted_child(&self, value: NodeRef<'_>) -> bool {
+        value
+            .children()
+            .any(|child| self.notes.contains_key(&child.id()))
     }
 
     pub fn note(&mut self, id: Id) -> &mut Meta {
@@ -145,10 +163,10 @@ impl<'a> Annotated<'a> {
         if self.notes.is_empty() {
             return;
         }
-        let marked = self.noted_values_and_ancestors();
-        if marked.contains(&root) {
+        let marked = self.mark_noted_values();
+        if self.marks.contains(root) {
             let mut meta = String::with_capacity(marked.len() * 48);
-            let depth = self.mirror(self.document.value(root), &marked, &mut meta);
+            let depth = self.mirror(self.document.value(root), &mut meta);
             let quotes_json = self
                 .notes
                 .values()
@@ -161,36 +179,37 @@ impl<'a> Annotated<'a> {
                 let _ = self.document.set_json(root, "_meta", &meta);
             }
         }
+        for id in marked {
+            self.marks.remove(id);
+        }
         self.notes.clear();
     }
 
-    fn noted_values_and_ancestors(&self) -> HashSet<Id> {
-        let mut marked =
-            HashSet::with_capacity_and_hasher(self.notes.len() * 8, Default::default());
+    /// Marks the values that have notes, and their ancestors. Returns all of them.
+    fn mark_noted_values(&mut self) -> Vec<Id> {
+        let mut marked = Vec::with_capacity(self.notes.len() * 8);
         for (&id, note) in &self.notes {
-            if *note == Meta::default() {
+            if note.is_empty() {
                 continue;
             }
             let mut next = Some(self.document.value(id));
             // If a value is already marked, so are all its ancestors.
             while let Some(value) = next
-                && marked.insert(value.id())
+                && self.marks.insert(value.id())
             {
+                marked.push(value.id());
                 next = value.parent();
             }
         }
         marked
     }
 
-    /// Writes the `_meta` of `value` and of its `marked` descendants. Returns how many levels deep
-    /// it is.
-    fn mirror(&self, value: NodeRef<'_>, marked: &HashSet<Id>, out: &mut String) -> usize {
+    /// Writes the `_meta` of `value` and of its marked descendants. Returns how many levels deep it
+    /// is.
+    fn mirror(&self, value: NodeRef<'_>, out: &mut String) -> usize {
         let mut below = 0;
         out.push('{');
-        let own = self
-            .notes
-            .get(&value.id())
-            .filter(|note| **note != Meta::default());
+        let own = self.notes.get(&value.id()).filter(|note| !note.is_empty());
         if let Some(note) = own {
             out.push_str(r#""":{"#);
             self.write_note(note, value, out);
@@ -198,7 +217,7 @@ impl<'a> Annotated<'a> {
             out.push(',');
         }
         for (index, child) in value.children().enumerate() {
-            if !marked.contains(&child.id()) {
+            if !self.marks.contains(child.id()) {
                 continue;
             }
             match value.kind() {
@@ -208,7 +227,7 @@ impl<'a> Annotated<'a> {
                 _ => child.write_key(out),
             }
             out.push(':');
-            below = below.max(self.mirror(child, marked, out));
+            below = below.max(self.mirror(child, out));
             out.push(',');
         }
         close(out, '}');

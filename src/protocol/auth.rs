@@ -210,11 +210,18 @@ impl fmt::Display for Dsn {
 }
 
 pub(crate) fn dsn_text(server: &Url, key: ProjectKey, project_id: u64) -> String {
-    format!(
-        "{}://{key}:@{}{project_id}",
+    let address = &server[url::Position::BeforeHost..url::Position::AfterPath];
+    let mut digits = itoa::Buffer::new();
+    let project_id = digits.format(project_id);
+    [
         server.scheme(),
-        &server[url::Position::BeforeHost..url::Position::AfterPath]
-    )
+        "://",
+        key.as_str(),
+        ":@",
+        address,
+        project_id,
+    ]
+    .concat()
 }
 
 #[cfg(test)]

@@ -24,6 +24,7 @@ use crate::protocol::schema::{Pii, attributes};
 const MAX_PASSES: usize = 64;
 /// A pass that has learned more transitions than this is forgotten after the payload.
 const MAX_TRANSITIONS: usize = 4096;
+const RECENT_SLOTS: usize = 64;
 const KEY_SLOTS: usize = 512;
 const MAX_REMEMBERED_KEY: usize = 128;
 
@@ -237,8 +238,8 @@ pub(super) struct State(u32);
 #[derive(Debug, Clone, Copy, Default)]
 pub(super) struct Step {
     symbol: u32,
-    /// Some rule of the pass takes a value for its key alone, and this is such a key.
-    pub key_is_sensitive: bool,
+    /// The [`rule_bit`] of each rule of the pass that takes a value for this key alone.
+    pub taking_rules: u32,
     /// The class of an attribute with this name, if that is registered.
     pub attribute_class: Option<Pii>,
     /// An attribute with this name is a parameter of a message.
@@ -247,8 +248,25 @@ pub(super) struct Step {
     pub is_header: bool,
 }
 
+impl Step {
+    pub fn is_sensitive(self) -> bool {
+        self.taking_rules != 0
+    }
+}
+
+/// All rules from some position in [`Pass::rules`] on share this bit.
+pub(super) const SHARED_RULE_BIT: u32 = 1 << 31;
+
+/// Returns the bit of the rule at this position.
+pub(super) fn rule_bit(position: usize) -> u32 {
+    1 << position.min(31)
+}
+
 /// For the classes `Always` and `Named`.
 type ActionsByClass = [Option<Rc<Actions>>; 2];
+
+/// A state, the symbol of the next level, and the types of the value there.
+type Transition = (State, u32, u32);
 
 type KnownKey = (Name<Box<str>>, Step);
 
@@ -256,7 +274,9 @@ struct Memory {
     /// For each state, its active positions and its actions.
     states: Vec<(Vec<usize>, ActionsByClass)>,
     by_positions: HashMap<Vec<usize>, State>,
-    transitions: HashMap<(State, u32, u32), State>,
+    transitions: HashMap<Transition, State>,
+    /// The transitions that were taken last, which are found faster here.
+    recent: [Option<(Transition, State)>; RECENT_SLOTS],
     /// The last two keys with each hash.
     keys: Vec<[Option<KnownKey>; 2]>,
 }
@@ -268,6 +288,7 @@ impl Memory {
             states: vec![(Vec::new(), [None, None])],
             by_positions,
             transitions,
+            recent: [None; RECENT_SLOTS],
             keys: vec![[None, None]; KEY_SLOTS],
         }
     }
@@ -289,17 +310,21 @@ impl Cursor<'_> {
     #[inline]
     pub fn member(&mut self, member: NodeRef<'_>) -> Step {
         let slot = usize::from(member.key_hash()) % KEY_SLOTS;
-        self.recall(slot, |known| known.is_key_of(member))
-            .unwrap_or_else(|| self.learn_key(member.key(), slot))
+        self.recall(
+            slot,
+            #[inline(always)]
+            |known| known.is_key_of(member),
+        )
+        .unwrap_or_else(|| self.learn_key(member.key(), slot))
     }
 
     #[inline(always)]
     fn recall(&self, slot: usize, is_wanted: impl Fn(&Name<Box<str>>) -> bool) -> Option<Step> {
-        self.memory.keys[slot]
-            .iter()
-            .flatten()
-            .find(|(known, _)| is_wanted(known))
-            .map(|(_, step)| *step)
+        match &self.memory.keys[slot] {
+            [Some((newer, step)), _] if is_wanted(newer) => Some(*step),
+            [_, Some((older, step))] if is_wanted(older) => Some(*step),
+            _ => None,
+        }
     }
 
     #[cold]
@@ -315,11 +340,9 @@ impl Cursor<'_> {
                 .get(&key.to_ascii_lowercase())
                 .copied()
                 .unwrap_or(UNNAMED),
-            key_is_sensitive: self
-                .pass
-                .rules
-                .iter()
-                .any(|rule| rule.finder.takes_key(key, clues)),
+            taking_rules: (self.pass.rules.iter().enumerate())
+                .filter(|(_, rule)| rule.finder.takes_key(key, clues))
+                .fold(0, |bits, (position, _)| bits | rule_bit(position)),
         };
         if key.len() <= MAX_REMEMBERED_KEY {
             let [newer, older] = &mut self.memory.keys[slot];
@@ -337,12 +360,23 @@ impl Cursor<'_> {
     }
 
     /// The state one level further down, at a value with the [`ValueType`] bits `types`.
-    #[inline]
+    #[inline(always)]
     pub fn enter(&mut self, from: State, step: Step, types: u32) -> State {
-        match self.memory.transitions.get(&(from, step.symbol, types)) {
-            Some(&state) => state,
-            None => self.learn(from, step.symbol, types),
+        let transition = (from, step.symbol, types);
+        let slot = (from.0 * 7 + step.symbol * 3 + types.trailing_zeros()) as usize % RECENT_SLOTS;
+        match self.memory.recent[slot] {
+            Some((known, state)) if known == transition => state,
+            _ => self.enter_again(transition, slot),
         }
+    }
+
+    #[inline(never)]
+    fn enter_again(&mut self, transition: Transition, slot: usize) -> State {
+        let (from, symbol, types) = transition;
+        let known = self.memory.transitions.get(&transition).copied();
+        let state = known.unwrap_or_else(|| self.learn(from, symbol, types));
+        self.memory.recent[slot] = Some((transition, state));
+        state
     }
 
     #[cold]

@@ -61,24 +61,22 @@ pub(super) fn filter_sessions(payload: &mut Annotated<'_>, root: Id) {
 
 fn jars(root: NodeRef<'_>) -> Vec<Jar<'_>> {
     let mut jars = Vec::new();
-    for attributes in [root.get("attributes"), root.get("data")]
-        .into_iter()
-        .flatten()
-    {
+    if let Some(attributes) = root.get("attributes") {
         add_attributes(attributes, &mut jars);
     }
+    add_data(root, &mut jars);
     if let Some(request) = root.get("request") {
         add_message(request, &mut jars);
     }
-    for group in [root.get("contexts"), root.get("spans")]
-        .into_iter()
-        .flatten()
-    {
-        for inner in group.children() {
-            add_message(inner, &mut jars);
-            if let Some(data) = inner.get("data") {
-                add_attributes(data, &mut jars);
-            }
+    if let Some(contexts) = root.get("contexts") {
+        for context in contexts.children() {
+            add_message(context, &mut jars);
+            add_data(context, &mut jars);
+        }
+    }
+    if let Some(spans) = root.get("spans") {
+        for span in spans.children() {
+            add_data(span, &mut jars);
         }
     }
     jars
@@ -97,6 +95,12 @@ fn add_message<'d>(message: NodeRef<'d>, jars: &mut Vec<Jar<'d>>) {
         for (_, cookie) in pairs(cookies).filter(|(name, _)| is_session_cookie(name)) {
             jars.push((cookie, whole_value));
         }
+    }
+}
+
+fn add_data<'d>(holder: NodeRef<'d>, jars: &mut Vec<Jar<'d>>) {
+    if let Some(data) = holder.get("data") {
+        add_attributes(data, jars);
     }
 }
 

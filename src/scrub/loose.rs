@@ -120,7 +120,13 @@ struct Walker<'w, 'p> {
 }
 
 impl Walker<'_, '_> {
-    fn visit(&mut self, value: NodeRef<'_>, state: State, key: SensitiveKey<'_>, paths: Paths<'_>) {
+    fn visit(
+        &mut self,
+        value: NodeRef<'_>,
+        state: State,
+        key: Option<SensitiveKey<'_>>,
+        paths: Paths<'_>,
+    ) {
         let is_inside = paths.iter().any(|path| path.is_empty());
         if is_inside {
             self.scrub_string(value, state, key);
@@ -145,11 +151,11 @@ impl Walker<'_, '_> {
     fn visit_member(&mut self, member: NodeRef<'_>, parent: State, paths: Paths<'_>) {
         let step = self.cursor.member(member);
         let state = self.cursor.enter(parent, step, ValueType::String.bit());
-        let key = step.key_is_sensitive.then(|| member.key());
+        let key = SensitiveKey::of(step, member.key());
         self.visit(member, state, key, paths);
     }
 
-    fn scrub_string(&mut self, value: NodeRef<'_>, state: State, key: SensitiveKey<'_>) {
+    fn scrub_string(&mut self, value: NodeRef<'_>, state: State, key: Option<SensitiveKey<'_>>) {
         let Some(text) = value.as_str() else { return };
         let Some(actions) = self.cursor.actions(state, Pii::Always) else {
             return;

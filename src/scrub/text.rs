@@ -6,7 +6,7 @@
 use std::borrow::Cow;
 use std::ops::Range;
 
-use super::automaton::{Actions, Pass};
+use super::automaton::{Actions, Pass, SHARED_RULE_BIT, Step, rule_bit};
 use super::detect::{Finder, Prefilter};
 use super::rule::{Method, Rule, hash};
 use crate::protocol::Remark;
@@ -22,24 +22,45 @@ pub(super) enum Change<'r> {
     Rewrite(String, Vec<Remark>),
 }
 
-/// A value's key, if some rule of the pass takes values for that key.
-pub(super) type SensitiveKey<'k> = Option<&'k str>;
+/// A key for which some rules of the pass take any value.
+#[derive(Clone, Copy)]
+pub(super) struct SensitiveKey<'k> {
+    text: &'k str,
+    taking_rules: u32,
+}
 
-fn takes_whole(rule: &Rule, key: SensitiveKey<'_>) -> bool {
-    matches!(rule.finder, Finder::Anything)
-        || key.is_some_and(|key| rule.finder.takes_key(key, Prefilter::ALL))
+impl<'k> SensitiveKey<'k> {
+    #[inline(always)]
+    pub fn of(step: Step, text: &'k str) -> Option<Self> {
+        step.is_sensitive().then_some(Self {
+            text,
+            taking_rules: step.taking_rules,
+        })
+    }
+}
+
+/// Returns whether the rule at `position` takes a value whatever it holds.
+fn takes_whole(pass: &Pass, position: usize, key: Option<SensitiveKey<'_>>) -> bool {
+    let finder = &pass.rules[position].finder;
+    let takes_key = |key: SensitiveKey<'_>| match key.taking_rules & rule_bit(position) {
+        0 => false,
+        SHARED_RULE_BIT => finder.takes_key(key.text, Prefilter::ALL),
+        _ => true,
+    };
+    matches!(finder, Finder::Anything) || key.is_some_and(takes_key)
 }
 
 /// For a number, array or object, which can only go whole.
 pub(super) fn change_of_other<'r>(
     pass: &'r Pass,
     actions: &Actions,
-    key: SensitiveKey<'_>,
+    key: Option<SensitiveKey<'_>>,
 ) -> Change<'r> {
-    let mut rules = actions.rules.iter().map(|&index| &pass.rules[index]);
-    rules
-        .find(|rule| takes_whole(rule, key))
-        .map_or(Change::Keep, |rule| Change::Null(&rule.label))
+    let mut positions = actions.rules.iter().copied();
+    match positions.find(|&position| takes_whole(pass, position, key)) {
+        Some(position) => Change::Null(&pass.rules[position].label),
+        None => Change::Keep,
+    }
 }
 
 /// For a string. `earlier` gives the remarks that it came with.
@@ -47,7 +68,7 @@ pub(super) fn change_of_other<'r>(
 pub(super) fn change_of_text<'r, 'n>(
     pass: &'r Pass,
     actions: &Actions,
-    key: SensitiveKey<'_>,
+    key: Option<SensitiveKey<'_>>,
     value: &str,
     may_hold_nul: bool,
     earlier: impl FnOnce() -> &'n [Remark],
@@ -67,15 +88,16 @@ pub(super) fn change_of_text<'r, 'n>(
 fn apply<'r: 'v, 'v>(
     pass: &'r Pass,
     actions: &Actions,
-    key: SensitiveKey<'_>,
+    key: Option<SensitiveKey<'_>>,
     mut text: Text<'v>,
     clues: Prefilter,
 ) -> Change<'r> {
-    for rule in actions.rules.iter().map(|&index| &pass.rules[index]) {
-        if key.is_none() && !rule.finder.is_unconditional() && !rule.finder.clues().meets(clues) {
+    for &position in &actions.rules {
+        let rule = &pass.rules[position];
+        let is_taken = takes_whole(pass, position, key);
+        if !is_taken && !rule.finder.is_unconditional() && !rule.finder.clues().meets(clues) {
             continue;
         }
-        let is_taken = takes_whole(rule, key);
         if is_taken && rule.method == Method::Remove {
             return Change::Null(&rule.label);
         }

@@ -6,7 +6,7 @@ use foldhash::HashSet;
 
 use super::automaton::{Cursor, Pass, State, Step};
 use super::settings::MESSAGE_PARAMETER;
-use super::text::{self, Change};
+use super::text::{self, Change, SensitiveKey};
 use crate::json::{Id, Kind, NewValue, NodeRef, Twin, TwinSet};
 use crate::protocol::schema::text::capitalized;
 use crate::protocol::schema::{Pairs, Pii, Schema, Shape, ValueType, context_schema, tables};
@@ -141,13 +141,13 @@ impl<'p> Walker<'_, 'p> {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn member<'k>(&mut self, parent: State, member: NodeRef<'k>) -> Place<'k> {
         let step = self.cursor.member(member);
         Place {
             parent,
             step,
-            key: if step.key_is_sensitive {
+            key: if step.is_sensitive() {
                 member.key()
             } else {
                 ""
@@ -156,21 +156,25 @@ impl<'p> Walker<'_, 'p> {
     }
 
     fn schema(&mut self, object: NodeRef<'_>, state: State, schema: &Schema) {
-        let rest = (schema.rest.unwrap_or(Pii::Never), Shape::Free);
+        let rest = schema.rest.unwrap_or(Pii::Never);
         let has_attributes = std::ptr::eq(schema, &tables::SPAN_DATA);
         let is_span = std::ptr::eq(schema, &tables::SPAN);
         self.is_in_span_data |= has_attributes;
+        let fields = schema.fields();
         // No rule changes a boolean.
         for member in object.children().filter(|member| !member.is(Kind::Bool)) {
-            let (class, shape) = schema
-                .field(member)
-                .map_or(rest, |field| (field.class, field.shape));
-            match (class, shape) {
-                (_, Shape::Free) if has_attributes => self.bare_attribute(member, state, class),
-                (Pii::Never, Shape::Free | Shape::Scalar | Shape::Text | Shape::Map(_))
-                    if !member.is(Kind::Null) => {}
-                (_, Shape::Schema(_)) if is_span => self.part_of_span(member, state, class, shape),
-                (_, _) => {
+            let field = fields.of(member);
+            let is_out_of_reach = field.map_or(rest == Pii::Never, |field| field.is_out_of_reach);
+            // A `null` may stand for a value that was rejected, which rules can reach in its note.
+            if is_out_of_reach && !member.is(Kind::Null) {
+                continue;
+            }
+            let (class, shape) =
+                field.map_or((rest, Shape::Free), |field| (field.class, field.shape));
+            match shape {
+                Shape::Free if has_attributes => self.bare_attribute(member, state, class),
+                Shape::Schema(_) if is_span => self.part_of_span(member, state, class, shape),
+                _ => {
                     let place = self.member(state, member);
                     self.value(member, place, class, shape);
                 }
@@ -339,15 +343,13 @@ impl<'p> Walker<'_, 'p> {
     fn own_attributes(&mut self, attributes: NodeRef<'_>, state: State, class: Pii) {
         for attribute in attributes.children() {
             let twin = self.payload.twin_of(attribute);
-            if twin.is_some_and(|twin| self.spared.contains(twin)) {
+            if self.spared.contains(twin) {
                 continue;
             }
             let changes_before = self.changes.len();
             self.attribute(attribute, state, class);
-            if let Some(twin) = twin
-                && self.changes.len() == changes_before
-            {
-                self.spared.insert(twin);
+            if self.changes.len() == changes_before {
+                self.spared.insert(twin, ());
             }
         }
     }
@@ -444,7 +446,7 @@ impl<'p> Walker<'_, 'p> {
             return false;
         };
         let pass = self.cursor.pass;
-        let key = place.step.key_is_sensitive.then_some(place.key);
+        let key = SensitiveKey::of(place.step, place.key);
         let earlier = || {
             self.payload
                 .notes

@@ -17,7 +17,7 @@ use crate::pipeline::sampling::SampledAs;
 use crate::pipeline::sequence::{Group, Step, Subject, UpstreamReach, Verdict};
 use crate::pipeline::{Detail, Part, Processing, attachments, declare, entry, metrics};
 use crate::protocol::schema::conform;
-use crate::protocol::{Annotated, Category, Item, Outcome, Summary, convert, parse_span_id};
+use crate::protocol::{Annotated, Category, Item, Outcome, Summary, convert, parse_span_id, time};
 use crate::rules::builtin::FilterInput;
 use crate::rules::subjects::{ItemFields, Payload, StreamedSpan, attribute};
 
@@ -30,6 +30,7 @@ pub(super) struct Entries<'p> {
     payload: Annotated<'p>,
     list: Id,
     facts: SenderFacts,
+    scales: entry::Scales,
     /// The entries that are valid, and so go through the rules.
     members: Vec<Member>,
 }
@@ -66,6 +67,7 @@ impl<'p> Entries<'p> {
             list: list.id(),
             payload,
             facts,
+            scales: entry::Scales::default(),
             members: Vec::new(),
         })
     }
@@ -152,13 +154,13 @@ impl<'p> Entries<'p> {
         self.write(processing, item, remainder, batches, files);
     }
 
-    fn counted_size(&self, processing: &Processing<'_>, id: Id) -> Option<usize> {
+    fn counted_size(&mut self, processing: &Processing<'_>, id: Id) -> Option<usize> {
         self.format.size_limit.as_ref()?;
         let sent = self.payload.document.value(id);
         Some(if processing.context.sender.is_internal {
             entry::size_of(sent)
         } else {
-            entry::counted_size(sent)
+            self.scales.weigh(sent)
         })
     }
 
@@ -184,10 +186,12 @@ impl<'p> Entries<'p> {
 
         payload.load_notes(id);
         conform(payload, id, format.schema);
-        if processing.is_for_sentry() && !format.is_valid(payload.document.value(id)) {
+        let entry = payload.document.value(id);
+        let at = entry.get(format.times[0]).and_then(time::read);
+        if processing.is_for_sentry() && !at.is_some_and(|at| (format.is_valid)(entry, at)) {
             return Err(Outcome::invalid(format.invalid));
         }
-        clock::correct_entry(processing, payload, id, format.category, format.times)?;
+        clock::correct_entry(processing, payload, id, at, format.category, format.times)?;
         payload.document.take(id, "__header");
 
         let mut landmarks = Landmarks::of(payload.document.value(id));

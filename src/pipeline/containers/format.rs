@@ -16,7 +16,8 @@ pub(super) struct Format {
     pub invalid: &'static str,
     /// This is `None` for spans, which Sentry counts but does not weigh.
     pub size_limit: Option<SizeLimit>,
-    required: &'static [&'static str],
+    /// Returns whether Sentry would take an entry, given the time at which it happened.
+    pub is_valid: fn(NodeRef<'_>, f64) -> bool,
     /// The first of these members tells when the entry happened.
     pub times: &'static [&'static str],
 }
@@ -39,7 +40,7 @@ pub(super) static LOGS: Format = Format {
         of: |limits| limits.max_log_size,
         reason: "too_large:log",
     }),
-    required: &["timestamp", "level", "body"],
+    is_valid: is_valid_log,
     times: &["timestamp"],
 };
 
@@ -51,14 +52,7 @@ pub(super) static SPANS: Format = Format {
     category: Category::Span,
     invalid: "invalid_span",
     size_limit: None,
-    required: &[
-        "trace_id",
-        "span_id",
-        "name",
-        "status",
-        "start_timestamp",
-        "end_timestamp",
-    ],
+    is_valid: is_valid_span,
     times: &["start_timestamp", "end_timestamp"],
 };
 
@@ -73,26 +67,34 @@ pub(super) static TRACE_METRICS: Format = Format {
         of: |limits| limits.max_trace_metric_size,
         reason: "too_large:trace_metric",
     }),
-    required: &["timestamp", "trace_id", "name", "type", "value"],
+    is_valid: is_valid_metric,
     times: &["timestamp"],
 };
 
-impl Format {
-    /// Returns whether Sentry would take the entry.
-    pub fn is_valid(&self, entry: NodeRef<'_>) -> bool {
-        let mut last_time = f64::MIN;
-        self.required.iter().all(|&key| {
-            let Some(field) = entry.get(key) else {
-                return false;
-            };
-            match key {
-                "trace_id" => field.as_str().and_then(|id| parse_uuid(&id)).is_some(),
-                "span_id" => field.as_str().and_then(|id| parse_span_id(&id)).is_some(),
-                "timestamp" | "start_timestamp" | "end_timestamp" => {
-                    time::read(field).is_some_and(|at| std::mem::replace(&mut last_time, at) <= at)
-                }
-                _ => true,
-            }
-        })
-    }
+fn has_trace_id(entry: NodeRef<'_>) -> bool {
+    entry
+        .str("trace_id")
+        .is_some_and(|id| parse_uuid(&id).is_some())
+}
+
+fn is_valid_log(log: NodeRef<'_>, _: f64) -> bool {
+    log.get("level").is_some() && log.get("body").is_some()
+}
+
+fn is_valid_span(span: NodeRef<'_>, start: f64) -> bool {
+    let end = span.get("end_timestamp").and_then(time::read);
+    has_trace_id(span)
+        && span
+            .str("span_id")
+            .is_some_and(|id| parse_span_id(&id).is_some())
+        && span.get("name").is_some()
+        && span.get("status").is_some()
+        && end.is_some_and(|end| start <= end)
+}
+
+fn is_valid_metric(metric: NodeRef<'_>, _: f64) -> bool {
+    has_trace_id(metric)
+        && ["name", "type", "value"]
+            .iter()
+            .all(|key| metric.get(key).is_some())
 }

@@ -130,31 +130,26 @@ pub(super) fn correct_event(
     }
 }
 
-/// Corrects an entry of a container. The first of `keys` tells when it happened.
+/// Corrects an entry of a container. It happened `at` the time under the first of `keys`.
 ///
 /// Sentry rejects an entry that is too old, where it would move an event to the present.
 pub(in crate::pipeline) fn correct_entry(
     processing: &Processing<'_>,
     payload: &mut Annotated<'_>,
     entry: Id,
+    at: Option<f64>,
     category: Category,
     keys: &[&str],
 ) -> Result<(), Outcome> {
-    let main = keys
-        .first()
-        .and_then(|key| payload.document.value(entry).get(key));
-    let Some(correction) = correction(
-        processing,
-        main.and_then(time::read),
-        category,
-        processing.backend,
-    ) else {
+    let Some(correction) = correction(processing, at, category, processing.backend) else {
         return Ok(());
     };
     if correction.error == TOO_OLD {
         return Err(Outcome::invalid("timestamp"));
     }
-    let main = main.map(NodeRef::id);
+    let main = keys
+        .first()
+        .and_then(|key| payload.document.find(entry, key));
     let times = keys
         .iter()
         .filter_map(|key| payload.document.find(entry, key))

@@ -127,13 +127,14 @@ pub(super) fn replay_for_any_backend(processing: &Processing<'_>, payload: &mut 
 }
 
 fn set_event_id(document: &mut Document<'_>, event_id: Uuid) {
-    let id = event_id.simple().to_string();
+    let mut buffer = Uuid::encode_buffer();
+    let id = &*event_id.simple().encode_lower(&mut buffer);
     if document
         .root()
         .str("event_id")
         .is_none_or(|sent| sent != id)
     {
-        document.set(Id::ROOT, "event_id", &id);
+        document.set(Id::ROOT, "event_id", id);
     }
 }
 

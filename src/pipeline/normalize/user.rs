@@ -109,13 +109,12 @@ pub(super) fn infer_address(
     kind: ItemKind,
     backend: Backend,
 ) -> Option<(Id, String, Id)> {
-    let client = processing.usable_address();
     let remote = payload.document.root().at(REMOTE_ADDRESS).map(NodeRef::id);
     if let Some(remote) = remote
-        && let Some(client) = &client
         && payload.document.value(remote).as_str().as_deref() == Some(AUTO)
+        && let Some(client) = processing.usable_address()
     {
-        payload.document.replace(remote, client);
+        payload.document.replace(remote, &client);
     }
 
     let stated =
@@ -125,7 +124,7 @@ pub(super) fn infer_address(
         (Source::Request | Source::RequestOrClient, Some((original, address))) => {
             (Some(original), address)
         }
-        (Source::Client | Source::RequestOrClient, _) => (None, client?),
+        (Source::Client | Source::RequestOrClient, _) => (None, processing.usable_address()?),
         (Source::Nowhere | Source::Request, _) => return None,
         (Source::Forbidden, _) => {
             let placeholder = payload.document.root().at(&["user", "ip_address"])?.id();

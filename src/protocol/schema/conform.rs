@@ -10,19 +10,32 @@ use crate::protocol::Annotated;
 /// Conforms the object `id` to `schema`.
 pub(crate) fn conform(payload: &mut Annotated<'_>, id: Id, schema: &'static Schema) {
     let mut next = payload.document.first_child(id);
-    while let Some(member) = next {
+    while let Some((member, field)) =
+        next.and_then(|from| next_in_doubt(payload.document.value(from), schema))
+    {
         next = payload.document.next_sibling(member);
-        match schema.field(payload.document.value(member)) {
-            Some(field) => {
-                let is_kept = !field.is_alias || adopt_alias(payload, id, member, field);
-                if is_kept {
-                    conform_value(payload, member, field.shape);
-                }
-            }
-            None if schema.rest.is_none() => payload.document.remove(member),
-            None => {}
+        let Some(field) = field else {
+            payload.document.remove(member);
+            continue;
+        };
+        if !field.is_alias || adopt_alias(payload, id, member, field) {
+            conform_value(payload, member, field.shape);
         }
     }
+}
+
+/// Returns the first member, from `from` on, that does not conform by its key and kind alone.
+#[inline(always)]
+fn next_in_doubt<'s>(from: NodeRef<'_>, schema: &'s Schema) -> Option<(Id, Option<&'s Field>)> {
+    let fields = schema.fields();
+    for member in from.with_later_siblings() {
+        match fields.of(member) {
+            Some(field) if field.plain_kinds & member.kind().bit() != 0 => {}
+            None if schema.rest.is_some() => {}
+            field => return Some((member.id(), field)),
+        }
+    }
+    None
 }
 
 /// Gives an alias its canonical name, or removes it if a name of higher rank is there too. Returns
@@ -56,14 +69,8 @@ fn conform_children(payload: &mut Annotated<'_>, id: Id, shape: Shape) {
 /// Conforms one value. This is inlined, because most values conform by their kind alone.
 #[inline]
 fn conform_value(payload: &mut Annotated<'_>, id: Id, shape: Shape) {
-    use {Kind as K, Shape as S};
-    match (shape, payload.document.value(id).kind()) {
-        (S::Free, _) | (_, K::Null) | (S::Scalar, K::String | K::Number | K::Bool) => {}
-        (
-            S::Text | S::TextOrNothing | S::Lenient | S::JsonText | S::Message | S::Path,
-            K::String,
-        ) => {}
-        _ => reshape(payload, id, shape),
+    if shape.plain_kinds() & payload.document.value(id).kind().bit() == 0 {
+        reshape(payload, id, shape);
     }
 }
 
@@ -89,6 +96,9 @@ fn reshape(payload: &mut Annotated<'_>, id: Id, shape: Shape) {
             conform_children(payload, id, *inner)
         }
         (S::Array(_), _) => payload.reject(id, "an array"),
+        (S::Schema(schema), _) if std::ptr::eq(schema, &tables::SPAN_DATA) => {
+            conform_span_data(payload, id)
+        }
         (S::Schema(schema), _) => conform_object(payload, id, schema),
         (S::List(inner), K::Object | K::Array) => conform_list(payload, id, inner),
         (S::Pairs(pairs), _) => conform_pairs(payload, id, pairs),
@@ -102,6 +112,20 @@ fn reshape(payload: &mut Annotated<'_>, id: Id, shape: Shape) {
         (S::Map(_) | S::List(_) | S::Contexts | S::Attributes | S::LooseAttributes, _) => {
             payload.reject(id, "an object")
         }
+    }
+}
+
+/// Many spans of a transaction have the same data.
+fn conform_span_data(payload: &mut Annotated<'_>, id: Id) {
+    if !payload
+        .conforming
+        .contains(payload.document.value(id).twin())
+    {
+        conform_object(payload, id, &tables::SPAN_DATA);
+        // If it had to be changed, it has no twins any more.
+        payload
+            .conforming
+            .insert(payload.document.value(id).twin(), ());
     }
 }
 
@@ -318,14 +342,11 @@ fn conform_attributes(payload: &mut Annotated<'_>, id: Id) {
     while let Some(entry) = next {
         next = payload.document.next_sibling(entry);
         let attribute = payload.document.value(entry);
-        let twin = attribute.twin();
-        if twin.is_some_and(|twin| payload.well_typed.contains(twin)) {
+        if payload.conforming.contains(attribute.twin()) {
             continue;
         }
         if fits_declared_type(attribute) {
-            if let Some(twin) = twin {
-                payload.well_typed.insert(twin);
-            }
+            payload.conforming.insert(attribute.twin(), ());
         } else {
             payload.reject(entry, "an attribute whose value fits its type");
             payload.note(entry).errors = vec![r#""invalid_data""#.to_owned()];

@@ -13,7 +13,7 @@ use std::sync::OnceLock;
 
 pub(crate) use conform::{compact_json, conform};
 
-use crate::json::{KeyMap, NodeRef};
+use crate::json::{KeyMap, Kind, NodeRef};
 
 /// Which selectors can reach a value.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -100,6 +100,31 @@ pub(crate) enum Shape {
     LooseAttributes,
 }
 
+impl Shape {
+    /// Returns the [`Kind::bit`] of each kind of value that has this shape, whatever it holds.
+    #[inline(always)]
+    fn plain_kinds(self) -> u8 {
+        let kinds = match self {
+            Self::Free => u8::MAX,
+            Self::Scalar => Kind::String.bit() | Kind::Number.bit() | Kind::Bool.bit(),
+            Self::Text
+            | Self::TextOrNothing
+            | Self::Lenient
+            | Self::JsonText
+            | Self::Message
+            | Self::Path => Kind::String.bit(),
+            Self::Map(Self::Free) => Kind::Object.bit(),
+            _ => 0,
+        };
+        kinds | Kind::Null.bit()
+    }
+
+    /// Returns whether a value of this shape may hold others that have classes of their own.
+    fn has_classes_inside(self) -> bool {
+        !matches!(self, Self::Free | Self::Scalar | Self::Text | Self::Map(_))
+    }
+}
+
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Pairs {
     Tags,
@@ -124,6 +149,10 @@ pub(crate) struct Field {
     /// The canonical key and then its aliases in order of precedence, separated by `|`.
     names: &'static str,
     is_alias: bool,
+    /// The kinds of value that conform as they are. Under an alias, none does.
+    plain_kinds: u8,
+    /// No rule can reach its value, or anything inside that.
+    pub is_out_of_reach: bool,
     pub class: Pii,
     pub shape: Shape,
 }
@@ -145,11 +174,16 @@ impl Schema {
     /// Returns the field that the key of `member` names.
     #[inline(always)]
     pub fn field(&self, member: NodeRef<'_>) -> Option<&Field> {
-        self.index.get_or_init(|| self.build_index()).of(member)
+        self.fields().of(member)
+    }
+
+    #[inline(always)]
+    pub fn fields(&self) -> &KeyMap<Field> {
+        self.index.get_or_init(|| self.build_index())
     }
 
     pub fn field_named(&self, name: &str) -> Option<&Field> {
-        self.index.get_or_init(|| self.build_index()).get(name)
+        self.fields().get(name)
     }
 
     #[cold]
@@ -161,6 +195,8 @@ impl Schema {
                     let field = Field {
                         names,
                         is_alias: rank > 0,
+                        plain_kinds: if rank > 0 { 0 } else { shape.plain_kinds() },
+                        is_out_of_reach: class == Pii::Never && !shape.has_classes_inside(),
                         class,
                         shape,
                     };

@@ -80,7 +80,7 @@ fn walk<'d>(value: NodeRef<'d>, path: &str) -> Option<NodeRef<'d>> {
         return None;
     }
     let child = |name: &str| {
-        let name = if name.contains('\\') {
+        let name = if name.bytes().any(|byte| byte == b'\\') {
             Cow::Owned(name.replace("\\.", "."))
         } else {
             name.into()
@@ -93,8 +93,8 @@ fn walk<'d>(value: NodeRef<'d>, path: &str) -> Option<NodeRef<'d>> {
                 .or_else(|| value.children().nth(name.parse().ok()?)),
         }
     };
-    let mut cuts =
-        memchr::memchr_iter(b'.', path.as_bytes()).filter(|&at| !path[..at].ends_with('\\'));
+    let is_cut = |&at: &usize| path.as_bytes()[at] == b'.' && !path[..at].ends_with('\\');
+    let mut cuts = (0..path.len()).filter(is_cut);
     cuts.find_map(|at| walk(child(&path[..at])?, &path[at + 1..]))
         .or_else(|| child(path))
 }
