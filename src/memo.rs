@@ -3,15 +3,20 @@
 use std::cell::RefCell;
 use std::hash::BuildHasher;
 
+use smallvec::SmallVec;
+
+use crate::json::is_same_key;
+
 const MAX_TEXT_BYTES: usize = 512;
 
-/// A cache with a fixed number of slots. A text's hash chooses its slot, where it replaces whatever
-/// was there, so no eviction policy is needed.
-pub(crate) struct Memo<T, const SLOTS: usize = 256>(RefCell<Vec<Option<Entry<T>>>>);
+/// A cache with a fixed number of slots. A text's hash chooses a pair of them, where it replaces the
+/// older entry, so no eviction policy is needed.
+pub(crate) struct Memo<T, const SLOTS: usize = 256>(RefCell<Vec<[Option<Entry<T>>; 2]>>);
 
 #[derive(Clone)]
 struct Entry<T> {
-    text: Box<str>,
+    /// A short text lies in the slot itself, so that a hit reads no other memory.
+    text: SmallVec<[u8; 32]>,
     result: T,
 }
 
@@ -23,27 +28,37 @@ impl<T: Clone, const SLOTS: usize> Memo<T, SLOTS> {
     /// Returns the cached result for `text`, or else calls `work` and caches what it returns.
     ///
     /// `work` must always give the same result for the same text, and must not use this memo.
-    #[inline]
+    #[inline(always)]
     pub fn get(&self, text: &str, work: impl FnOnce() -> T) -> T {
         if text.len() > MAX_TEXT_BYTES {
             return work();
         }
-        let mut slots = self.0.borrow_mut();
-        if slots.is_empty() {
-            slots.resize(SLOTS, None);
+        let hash = foldhash::fast::FixedState::default().hash_one(text.as_bytes());
+        let pair = hash as usize % (SLOTS / 2);
+        match self.0.borrow().get(pair) {
+            Some([Some(entry), _]) if is_same_key(&entry.text, text.as_bytes()) => {
+                return entry.result.clone();
+            }
+            Some([_, Some(entry)]) if is_same_key(&entry.text, text.as_bytes()) => {
+                return entry.result.clone();
+            }
+            _ => {}
         }
-        let hash = foldhash::fast::FixedState::default().hash_one(text);
-        let slot = &mut slots[hash as usize % SLOTS];
-        if let Some(entry) = slot
-            && *entry.text == *text
-        {
-            return entry.result.clone();
-        }
-        let entry = slot.insert(Entry {
-            text: text.into(),
+        self.insert(pair, text, work)
+    }
+
+    #[inline(never)]
+    fn insert(&self, pair: usize, text: &str, work: impl FnOnce() -> T) -> T {
+        let entry = Entry {
+            text: SmallVec::from_slice(text.as_bytes()),
             result: work(),
-        });
-        entry.result.clone()
+        };
+        let result = entry.result.clone();
+        let mut pairs = self.0.borrow_mut();
+        pairs.resize(SLOTS / 2, [None, None]);
+        let [newer, older] = &mut pairs[pair];
+        *older = newer.replace(entry);
+        result
     }
 }
 

@@ -36,7 +36,7 @@ pub(crate) use name::Name;
 pub(crate) use outline::Outline;
 pub(crate) use parse::{Error, MAX_DEPTH, Problem};
 pub(crate) use read::NodeRef;
-pub(crate) use string::{escape, plain_run, quote, unescape};
+pub(crate) use string::{digit_run, escape, plain_run, quote, unescape};
 pub(crate) use twins::{Template, Twin, TwinMap, TwinSet};
 
 /// The handle of a value. It stays valid through edits, and follows the value when that moves.
@@ -210,7 +210,7 @@ impl<'a> Document<'a> {
 /// Compares two keys. Short keys are compared by their first and last bytes, which overlap, because
 /// a call to `memcmp` would cost more than the comparison itself.
 #[inline(always)]
-fn is_same_key(one: &[u8], other: &[u8]) -> bool {
+pub(crate) fn is_same_key(one: &[u8], other: &[u8]) -> bool {
     fn ends<const N: usize>(key: &[u8]) -> (Option<[u8; N]>, Option<[u8; N]>) {
         (key.first_chunk().copied(), key.last_chunk().copied())
     }

@@ -52,9 +52,18 @@ impl<'a> Document<'a> {
             problem: Problem::Encoding,
             offset: error.valid_up_to(),
         })?;
+        Self::index_whole(text, stand_in)
+    }
+
+    /// Works like [`Self::parse`], for what is known to be text.
+    pub fn parse_text(text: &'a str) -> Result<Self, Error> {
+        Self::index_whole(text, NewValue::Null)
+    }
+
+    fn index_whole(text: &'a str, stand_in: NewValue<'_>) -> Result<Self, Error> {
         let (document, end) = Self::index(text, stand_in)?;
-        let offset = skip_space(bytes, end);
-        if offset != bytes.len() {
+        let offset = skip_space(text.as_bytes(), end);
+        if offset != text.len() {
             return Err(Error {
                 problem: Problem::Expected("the end of the text"),
                 offset,

@@ -37,7 +37,7 @@ fn stops_in(block: [u8; 16]) -> u32 {
 
 /// Returns the first offset from `at` that holds no digit.
 #[inline(always)]
-pub(super) fn digit_run(bytes: &[u8], mut at: usize) -> usize {
+pub(crate) fn digit_run(bytes: &[u8], mut at: usize) -> usize {
     if let Some(&block) = bytes.get(at..at + 16).and_then(<[u8]>::first_chunk::<16>) {
         let values = u8x16::from_array(block) - u8x16::splat(b'0');
         let digits = values.min(u8x16::splat(9)).simd_eq(values);

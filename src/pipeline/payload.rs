@@ -1,9 +1,11 @@
 //! Reads, scrubs and writes the JSON of an item.
 
+use std::borrow::Cow;
+
 use bytes::Bytes;
 
 use super::{AdmitError, Detail, Processing, admit, changes};
-use crate::json::{Document, Id, Kind};
+use crate::json::{self, Document, Id, Kind};
 use crate::protocol::Annotated;
 use crate::protocol::schema::Schema;
 
@@ -12,6 +14,14 @@ pub(super) fn as_utf8(payload: &Bytes) -> Bytes {
     match simdutf8::basic::from_utf8(payload) {
         Ok(_) => payload.clone(),
         Err(_) => String::from_utf8_lossy(payload).into_owned().into(),
+    }
+}
+
+/// Works like [`as_utf8`], for a payload that is not needed as bytes again.
+pub(super) fn as_text(payload: &[u8]) -> Cow<'_, str> {
+    match simdutf8::basic::from_utf8(payload) {
+        Ok(text) => text.into(),
+        Err(_) => String::from_utf8_lossy(payload),
     }
 }
 
@@ -28,7 +38,19 @@ pub(super) fn write(mut payload: Annotated<'_>, source: &Bytes) -> Bytes {
 impl Processing<'_> {
     /// Indexes a payload that must be a JSON object.
     pub(super) fn read<'p>(&mut self, payload: &'p [u8]) -> Option<Annotated<'p>> {
-        match Document::parse(payload) {
+        self.object_of(Document::parse(payload))
+    }
+
+    /// Works like [`Self::read`], for a payload that is known to be text.
+    pub(super) fn read_text<'p>(&mut self, payload: &'p str) -> Option<Annotated<'p>> {
+        self.object_of(Document::parse_text(payload))
+    }
+
+    fn object_of<'p>(
+        &mut self,
+        parsed: Result<Document<'p>, json::Error>,
+    ) -> Option<Annotated<'p>> {
+        match parsed {
             Ok(document) => document
                 .root()
                 .is(Kind::Object)

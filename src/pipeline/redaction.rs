@@ -336,9 +336,7 @@ impl Rewrite {
 }
 
 fn json(bytes: &Bytes, search: &mut Search<'_>) -> Result<Option<Bytes>, NotText> {
-    let text = payload::as_utf8(bytes);
-    let text = simdutf8::basic::from_utf8(&text).map_err(|_| NotText)?;
-    Ok(search.json(text)?.map(Bytes::from))
+    Ok(search.json(&payload::as_text(bytes))?.map(Bytes::from))
 }
 
 /// A recording is a line of JSON, and then more JSON that may be compressed.

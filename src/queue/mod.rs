@@ -9,6 +9,7 @@ mod inbox;
 #[cfg(feature = "kafka")]
 mod kafka;
 mod lane;
+mod listing;
 mod log;
 pub(crate) mod maintenance;
 mod progress;

@@ -9,7 +9,8 @@ use std::time::Duration;
 use bytes::Bytes;
 
 use super::disk::{Disk, Memory};
-use super::log::{Log, OpenLogError};
+use super::listing::OpenLogError;
+use super::log::Log;
 use super::test_disk::FaultyDisk;
 use super::*;
 use crate::config::SyncPolicy;

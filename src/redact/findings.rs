@@ -7,6 +7,7 @@ use serde::Serialize;
 
 use super::config::{Detector, DetectorSet};
 use super::detect::{self, Hints};
+use super::names;
 use super::replace::Replacement;
 
 /// Beyond this many places, findings are counted under [`OTHER`].
@@ -36,6 +37,10 @@ impl Findings {
     }
 
     pub fn merge(&mut self, other: Self) {
+        if self.is_empty() {
+            *self = other;
+            return;
+        }
         for (finding, count) in other.0 {
             self.add(finding, count);
         }
@@ -56,13 +61,20 @@ pub(super) fn label(name: &str) -> Cow<'_, str> {
     if name.len() > MAX_KEY_BYTES {
         return "…".into();
     }
-    match detect::find(name, DetectorSet::ALL, Hints::default()).as_slice() {
-        [] => name.into(),
-        matches => Replacement::Label.apply(name, matches).into(),
+    if names::classify(name).is_clean {
+        return name.into();
     }
+    let matches = detect::find(name, DetectorSet::ALL, Hints::default());
+    Replacement::Label.apply(name, &matches).into()
 }
 
 pub(super) fn describe(path: &super::Path<'_>) -> String {
-    let keys: Vec<_> = path.iter().take(MAX_KEYS).map(|key| label(key)).collect();
-    keys.join(".")
+    let mut text = String::with_capacity(MAX_KEY_BYTES);
+    for (index, key) in path.iter().take(MAX_KEYS).enumerate() {
+        if index > 0 {
+            text.push('.');
+        }
+        text.push_str(&label(key));
+    }
+    text
 }

@@ -95,6 +95,7 @@ impl Search<'_> {
         }
     }
 
+    #[inline(always)]
     fn find(&self, text: &str, hints: Hints) -> Vec<Match> {
         detect::find(text, self.redactor.detectors, hints)
     }

@@ -51,8 +51,23 @@ pub(super) enum Secrecy {
     Certain,
 }
 
-#[derive(Debug, Clone, Copy, Default)]
+/// What a key is to Sentry's formats.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Role {
+    Plain,
+    /// It holds the type of an attribute.
+    Type,
+    /// It holds the value of an attribute.
+    Value,
+    /// It holds the notes on a payload.
+    Notes,
+    /// In a note, it holds the value that was rejected.
+    NotedValue,
+}
+
+#[derive(Debug, Clone, Copy)]
 pub(super) struct NameClass {
+    pub role: Role,
     pub secret: Option<Secrecy>,
     pub hints: Hints,
     /// No detector finds anything in the name itself.
@@ -105,25 +120,24 @@ pub(super) fn secrecy(name: &str) -> Option<Secrecy> {
     is_likely.then_some(Secrecy::Likely)
 }
 
-#[inline]
+#[inline(always)]
 pub(super) fn classify(name: &str) -> NameClass {
     thread_local! {
         static SEEN: Memo<NameClass, 4096> = const { Memo::new() };
     }
-    // Two of every three keys in a batch of spans are these.
-    if name == "type" || name == "value" {
-        return NameClass {
-            is_clean: true,
-            ..NameClass::default()
-        };
-    }
-    SEEN.with(|seen| {
-        seen.get(name, || NameClass {
-            secret: secrecy(name),
-            hints: hints(name),
-            is_clean: detect::find(name, DetectorSet::ALL, Hints::default()).is_empty(),
-        })
-    })
+    let classify_anew = || NameClass {
+        secret: secrecy(name),
+        hints: hints(name),
+        role: match name {
+            "type" => Role::Type,
+            "value" => Role::Value,
+            "val" => Role::NotedValue,
+            "_meta" => Role::Notes,
+            _ => Role::Plain,
+        },
+        is_clean: detect::find(name, DetectorSet::ALL, Hints::default()).is_empty(),
+    };
+    SEEN.with(|seen| seen.get(name, classify_anew))
 }
 
 fn hints(name: &str) -> Hints {
@@ -147,13 +161,32 @@ fn hints(name: &str) -> Hints {
 
 /// Returns whether a value under the name of a secret can be one, and is no placeholder.
 pub(super) fn is_secret_value(value: &str, secrecy: Secrecy) -> bool {
-    const PLACEHOLDERS: &str = "true false null none nil undefined %s omit include same-origin [filtered] %5bfiltered%5d [redacted] <redacted> <hidden>";
+    const PLACEHOLDERS: [&str; 15] = [
+        "[filtered]",
+        "%5bfiltered%5d",
+        "[redacted]",
+        "<redacted>",
+        "<hidden>",
+        "true",
+        "false",
+        "null",
+        "none",
+        "nil",
+        "undefined",
+        "%s",
+        "omit",
+        "include",
+        "same-origin",
+    ];
 
     let value = value.trim().trim_matches(['\'', '"']);
     let last_part = value.rsplit(' ').next().unwrap_or_default();
-    let is_placeholder = PLACEHOLDERS
-        .split_ascii_whitespace()
-        .any(|known| known.eq_ignore_ascii_case(last_part));
+    if PLACEHOLDERS
+        .iter()
+        .any(|known| known.eq_ignore_ascii_case(last_part))
+    {
+        return false;
+    }
     let is_replaced = value.strip_prefix('[').is_some_and(|rest| {
         let name = rest.split([']', ':']).next().unwrap_or_default();
         value.ends_with(']') && Detector::ALL.iter().any(|detector| detector.name() == name)
@@ -166,5 +199,5 @@ pub(super) fn is_secret_value(value: &str, secrecy: Secrecy) -> bool {
         && !value.contains(['+', '=', '!', '#'])
         && value.matches('/').count() >= 2;
     let is_too_short = secrecy == Secrecy::Likely && value.len() < 3;
-    !(is_placeholder || is_replaced || is_blank || is_folder || is_too_short)
+    !(is_replaced || is_blank || is_folder || is_too_short)
 }

@@ -50,7 +50,7 @@ impl Replacement {
     fn text_for(&self, found: &Match) -> String {
         let name = found.detector.name();
         let Some(digest) = self.digest(found) else {
-            return format!("[{name}]");
+            return ["[", name, "]"].concat();
         };
         // Letters alone cannot be taken for a number of any kind when a later hop searches again.
         let letters: String = digest

@@ -52,9 +52,9 @@ impl<'p> Entries<'p> {
         processing: &mut Processing<'_>,
         format: &'static Format,
         item: &Item,
-        text: &'p [u8],
+        text: &'p str,
     ) -> Option<Self> {
-        let payload = processing.read(text)?;
+        let payload = processing.read_text(text)?;
         let list = payload.document.root().get("items")?.of(Kind::Array)?;
         if !item.has_content_type(format.content_type)
             || item.number("item_count") != Some(list.children().count())
@@ -112,9 +112,9 @@ impl<'p> Entries<'p> {
             }
         }
         // Only local rules read a span through its segment.
-        let has_local_rules = !processing.context.policy.local.is_empty()
+        let has_conditions = !processing.context.policy.local.only_remove_data()
             || !processing.context.config.destinations.is_empty();
-        if self.is_of_spans() && has_local_rules {
+        if self.is_of_spans() && has_conditions {
             self.find_segments();
         }
 

@@ -51,7 +51,8 @@ fn process(processing: &mut Processing<'_>, format: &'static Format, items: Vec<
         return processing.drop(items, Outcome::invalid("duplicate_item"));
     }
     for item in items {
-        let text = payload::as_utf8(item.payload());
+        let sent = item.payload().clone();
+        let text = payload::as_text(&sent);
         match Entries::open(processing, format, &item, &text) {
             Some(entries) => entries.process(processing, item, &mut Vec::new()),
             None => processing.drop_unreadable(vec![item], "invalid_json"),
@@ -93,7 +94,8 @@ fn process_span_container(processing: &mut Processing<'_>, container: Item, file
     let with_files = |container: Item, files: &mut Vec<Item>| {
         [container].into_iter().chain(files.drain(..)).collect()
     };
-    let text = payload::as_utf8(container.payload());
+    let sent = container.payload().clone();
+    let text = payload::as_text(&sent);
     let Some(entries) = Entries::open(processing, &SPANS, &container, &text) else {
         return processing.drop_unreadable(with_files(container, files), "invalid_json");
     };

@@ -211,12 +211,15 @@ impl RuleSet {
 
     /// Returns whether no rule would ever read an item.
     pub fn is_empty(&self) -> bool {
+        self.only_remove_data() && self.scrubbers.is_empty() && self.redactors.is_empty()
+    }
+
+    /// Returns whether there is no rule but those that scrub or redact.
+    pub fn only_remove_data(&self) -> bool {
         self.filters.is_empty()
             && self.builtin_filters.is_empty()
             && self.sampling_names.is_empty()
             && self.throttles.is_empty()
-            && self.scrubbers.is_empty()
-            && self.redactors.is_empty()
             && self.keep_rules.is_empty()
             && self.budgets.is_empty()
             && self.extractions.is_empty()

@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use super::{Store, StoreOptions};
 use crate::queue::disk::{Disk, Folder, Memory};
-use crate::queue::log::OpenLogError;
+use crate::queue::listing::OpenLogError;
 use crate::queue::{Fsync, INTERNAL, Reclaim, Stream};
 
 #[derive(Debug, thiserror::Error)]

@@ -20,7 +20,6 @@ const MAX_ESCAPE_LAYERS: usize = 4;
 const MIN_TEXT_BYTES: usize = 6;
 /// No vendor's key is shorter.
 const LONG_WORD: usize = 16;
-const MAX_REMEMBERED_BYTES: usize = 256;
 
 /// What the key above a text says about it.
 #[derive(Debug, Clone, Copy, Default, PartialEq)]
@@ -203,27 +202,22 @@ impl Scan<'_> {
 }
 
 /// Returns the matches in `text`, ascending and apart.
-#[inline]
+#[inline(always)]
 pub(super) fn find(text: &str, wanted: DetectorSet, hints: Hints) -> Vec<Match> {
     thread_local! {
         /// For each recent text, the search that found nothing in it.
         static CLEAN: Memo<Option<(DetectorSet, Hints)>, 4096> = const { Memo::new() };
     }
     let is_plain_word =
-        text.len() < LONG_WORD && text.bytes().all(|byte| byte.is_ascii_alphabetic());
-    if text.len() < MIN_TEXT_BYTES || is_plain_word {
+        || text.len() < LONG_WORD && text.bytes().all(|byte| byte.is_ascii_alphabetic());
+    if text.len() < MIN_TEXT_BYTES || is_plain_word() {
         return Vec::new();
-    }
-    if text.len() > MAX_REMEMBERED_BYTES {
-        return search(text, wanted, hints);
     }
     // Spans, logs and stack frames repeat most of their texts.
     let mut fresh = None;
     let search_once = || {
-        fresh
-            .insert(search(text, wanted, hints))
-            .is_empty()
-            .then_some((wanted, hints))
+        let matches = fresh.insert(search(text, wanted, hints));
+        matches.is_empty().then_some((wanted, hints))
     };
     if CLEAN.with(|clean| clean.get(text, search_once)) == Some((wanted, hints)) {
         return Vec::new();
@@ -231,6 +225,7 @@ pub(super) fn find(text: &str, wanted: DetectorSet, hints: Hints) -> Vec<Match> 
     fresh.unwrap_or_else(|| search(text, wanted, hints))
 }
 
+#[inline(never)]
 fn search(text: &str, wanted: DetectorSet, hints: Hints) -> Vec<Match> {
     let mut matches = find_in_layers(text, wanted, hints, MAX_ESCAPE_LAYERS);
     if matches.len() > 1 {

@@ -56,6 +56,11 @@ fn is_token_byte(byte: u8) -> bool {
     byte.is_ascii_alphanumeric() || b"-_.~+/=".contains(&byte)
 }
 
+fn ends_in_cookie(name: &str) -> bool {
+    let ending = name.as_bytes().last_chunk::<6>();
+    ending.is_some_and(|ending| ending.eq_ignore_ascii_case(b"cookie"))
+}
+
 /// Tells a random string from words that happen to follow a prefix.
 fn looks_random(text: &[u8]) -> bool {
     let capitals = text.iter().filter(|byte| byte.is_ascii_uppercase()).count();
@@ -213,7 +218,7 @@ impl Scan<'_> {
             let name = &self.text[name_start..name_end];
             let secrecy = match names::secrecy(name) {
                 None if self.hints.is_cookie && is_session_cookie(name) => Secrecy::Certain,
-                None if name.to_ascii_lowercase().ends_with("cookie") => {
+                None if ends_in_cookie(name) => {
                     // The rest of a text that quotes a header is read as its cookies.
                     self.hints.is_cookie = true;
                     continue;

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use super::Context;
+use super::context::Context;
 use crate::json::hash_key;
 use crate::redact::Findings;
 

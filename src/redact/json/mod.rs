@@ -1,6 +1,7 @@
 //! Searches every key, string and long number of a JSON text, and rewrites only those that match.
 
 mod attributes;
+mod context;
 mod tokens;
 
 use std::borrow::Cow;
@@ -9,12 +10,12 @@ use std::ops::Range;
 use foldhash::HashMap;
 
 use self::attributes::{Attribute, KnownAttributes, Place};
+use self::context::Context;
 use self::tokens::{Bracket, Token, Tokens};
 use super::detect::{Hints, Match};
-use super::names::{self, NameClass, Secrecy};
+use super::names;
 use super::{Detector, Findings, MAX_NESTED_JSON, NotText, Search};
 use crate::json::quote;
-use crate::scrub::is_session_cookie;
 
 /// Each open container takes some memory, so a text that nests deeper counts as unreadable.
 const MAX_DEPTH: usize = 10_000;
@@ -23,51 +24,8 @@ const MAX_PATH_KEYS: usize = 32;
 /// A shorter number is too often a size or an id to be taken for a card.
 const MIN_CARD_DIGITS: usize = 13;
 
-/// What is known of a value from the keys above it.
-#[derive(Debug, Clone, Copy, Default, PartialEq)]
-struct Context {
-    secret: Option<Secrecy>,
-    hints: Hints,
-    /// It lies in `_meta`, where names lead to notes and not to values.
-    is_note: bool,
-}
-
-impl Context {
-    /// Returns the context of the value under `key`, in a container that has this one.
-    #[inline]
-    fn below(self, key: &str) -> Self {
-        self.below_classified(key, names::classify(key))
-    }
-
-    #[inline]
-    fn below_classified(self, key: &str, class: NameClass) -> Self {
-        let NameClass {
-            secret, mut hints, ..
-        } = class;
-        // An attribute holds its value one level down.
-        if key == "value" || (key == "val" && self.is_note) {
-            return Self {
-                is_note: false,
-                ..self
-            };
-        }
-        hints.is_version |= self.hints.is_version;
-        let secret = match secret {
-            // A list of packages names some that deal in secrets, each with its version.
-            _ if self.hints.is_version || key == "type" => None,
-            None if self.hints.is_cookie && is_session_cookie(key) => Some(Secrecy::Certain),
-            None => self
-                .secret
-                .filter(|&inherited| inherited == Secrecy::Certain || self.is_note),
-            own => own,
-        };
-        Self {
-            secret,
-            hints,
-            is_note: self.is_note || key == "_meta",
-        }
-    }
-}
+#[derive(Default)]
+struct KeyCounts(HashMap<String, usize>);
 
 /// A container that is open.
 struct Frame<'t> {
@@ -81,7 +39,7 @@ struct Frame<'t> {
     /// A string that may name the value after it: the first of a pair, or that under `name` or `key`.
     label: Option<Cow<'t, str>>,
     /// How often each replaced key has been written into this object.
-    replaced_keys: Option<HashMap<String, usize>>,
+    replaced_keys: Option<Box<KeyCounts>>,
     /// Its members are attributes at the place of the known ones.
     has_attributes: bool,
 }
@@ -153,6 +111,13 @@ impl Search<'_> {
     }
 }
 
+/// Returns whether a text may be a JSON container. What a scrubber has left is none.
+#[inline(always)]
+fn is_bracketed(text: &str) -> bool {
+    let trimmed = text.as_bytes().trim_ascii();
+    matches!(trimmed, [b'{', .., b'}'] | [b'[', .., b']']) && text != "[Filtered]"
+}
+
 impl<'t> Rewriter<'_, '_, 't> {
     fn run(mut self) -> Result<Option<String>, NotText> {
         let mut tokens = Tokens::new(self.text);
@@ -186,6 +151,9 @@ impl<'t> Rewriter<'_, '_, 't> {
     }
 
     fn write(&mut self, range: Range<usize>, json: &str) {
+        if self.output.capacity() == 0 {
+            self.output.reserve(self.text.len() + self.text.len() / 16);
+        }
         self.output.push_str(&self.text[self.copied..range.start]);
         self.output.push_str(json);
         self.copied = range.end;
@@ -197,32 +165,26 @@ impl<'t> Rewriter<'_, '_, 't> {
     }
 
     fn path(&self) -> Vec<Cow<'t, str>> {
-        let name_in = |frame: &'_ Frame<'t>| match frame.bracket {
-            Bracket::Object => frame.key.clone(),
-            Bracket::Array if frame.count == 2 && frame.member.secret.is_some() => {
-                frame.label.clone()
+        let mut path = Vec::with_capacity(8);
+        path.extend(self.outer_path.iter().map(|key| Cow::from(&**key)));
+        for frame in self.frames.iter().take(2 * MAX_PATH_KEYS) {
+            let name = match frame.bracket {
+                Bracket::Object => &frame.key,
+                Bracket::Array if frame.count == 2 && frame.member.secret.is_some() => &frame.label,
+                Bracket::Array => continue,
+            };
+            if let Some(name) = name {
+                path.push(name.clone());
             }
-            Bracket::Array => None,
-        };
-        let outer = self.outer_path.iter().map(|key| Cow::from(&**key));
-        outer
-            .chain(
-                self.frames
-                    .iter()
-                    .take(2 * MAX_PATH_KEYS)
-                    .filter_map(name_in),
-            )
-            .take(MAX_PATH_KEYS)
-            .collect()
+        }
+        path.truncate(MAX_PATH_KEYS);
+        path
     }
 
     /// Notes the matches at the current place, and returns whether they are to be replaced.
+    #[inline(always)]
     fn note(&mut self, matches: &[Match]) -> bool {
-        if matches.is_empty() {
-            return false;
-        }
-        let path = self.path();
-        self.search.note(matches, &path)
+        !matches.is_empty() && self.search.note(matches, &self.path())
     }
 
     /// Returns the context of the value that begins now.
@@ -313,6 +275,7 @@ impl<'t> Rewriter<'_, '_, 't> {
         Some(end)
     }
 
+    #[inline(never)]
     fn begin_attribute(&mut self, key: Cow<'t, str>, range: Range<usize>) -> Result<(), NotText> {
         // What a key is replaced with depends on the other keys of its object.
         if names::classify(&key).is_clean {
@@ -325,6 +288,7 @@ impl<'t> Rewriter<'_, '_, 't> {
         self.key(key, range)
     }
 
+    #[inline(never)]
     fn end_attribute(&mut self, end: usize) {
         let Some(new) = self.new_attribute.take() else {
             return;
@@ -346,6 +310,7 @@ impl<'t> Rewriter<'_, '_, 't> {
         }
     }
 
+    #[inline(always)]
     fn key(&mut self, key: Cow<'t, str>, range: Range<usize>) -> Result<(), NotText> {
         let frame = self
             .frames
@@ -358,20 +323,23 @@ impl<'t> Rewriter<'_, '_, 't> {
             frame.key = Some(key);
             return Ok(());
         }
-        let matches = self.search.find(
-            &key,
-            Hints {
-                is_version: frame.own.hints.is_version,
-                ..Hints::default()
-            },
-        );
+        let hints = Hints {
+            is_version: frame.own.hints.is_version,
+            ..Hints::default()
+        };
         frame.key = Some(key.clone());
+        self.redact_key(&key, hints, range);
+        Ok(())
+    }
+
+    #[cold]
+    fn redact_key(&mut self, key: &str, hints: Hints, range: Range<usize>) {
+        let matches = self.search.find(key, hints);
         if self.note(&matches) {
-            let replaced = self.search.redactor.replacement.apply(&key, &matches);
+            let replaced = self.search.redactor.replacement.apply(key, &matches);
             let unique = self.make_unique(replaced, range.start);
             self.write_string(range, &unique);
         }
-        Ok(())
     }
 
     /// Numbers a replaced key that its object has already, so that both values survive.
@@ -395,6 +363,7 @@ impl<'t> Rewriter<'_, '_, 't> {
         let count = frame
             .replaced_keys
             .get_or_insert_default()
+            .0
             .entry(key.clone())
             .or_default();
         *count += 1;
@@ -417,10 +386,12 @@ impl<'t> Rewriter<'_, '_, 't> {
             Some(secrecy) if !context.is_note && self.search.is_secret(&text, secrecy) => {
                 self.replace(&text, &[Match::whole(&text, Detector::Secret)], range)
             }
-            _ if self.replace_nested_json(&text, &range) => {}
+            _ if is_bracketed(&text) && self.replace_nested_json(&text, &range) => {}
             _ => {
                 let matches = self.search.find(&text, context.hints);
-                self.replace(&text, &matches, range);
+                if !matches.is_empty() {
+                    self.replace(&text, &matches, range);
+                }
             }
         }
 
@@ -431,7 +402,7 @@ impl<'t> Rewriter<'_, '_, 't> {
         }
     }
 
-    #[inline]
+    #[inline(never)]
     fn replace(&mut self, text: &str, matches: &[Match], range: Range<usize>) {
         if !self.note(matches) {
             return;
@@ -449,13 +420,9 @@ impl<'t> Rewriter<'_, '_, 't> {
     }
 
     /// Searches a string as JSON, so that it stays JSON. Returns whether it was.
-    #[inline]
+    #[inline(never)]
     fn replace_nested_json(&mut self, text: &str, range: &Range<usize>) -> bool {
-        let is_bracketed = matches!(
-            text.as_bytes().trim_ascii(),
-            [b'{', .., b'}'] | [b'[', .., b']']
-        );
-        if !is_bracketed || self.nesting == MAX_NESTED_JSON || text.len() < 8 {
+        if self.nesting == MAX_NESTED_JSON || text.len() < 8 {
             return false;
         }
         let path = self.path();
@@ -477,7 +444,7 @@ impl<'t> Rewriter<'_, '_, 't> {
             .is_some_and(|secrecy| digits.len() > 2 && self.search.is_secret(digits, secrecy))
         {
             vec![Match::whole(digits, Detector::Secret)]
-        } else if (digits.len() >= MIN_CARD_DIGITS && !digits.contains('.'))
+        } else if (digits.len() >= MIN_CARD_DIGITS && digits.bytes().all(|byte| byte != b'.'))
             || context.hints.names_ssn
         {
             self.search.find(digits, context.hints)

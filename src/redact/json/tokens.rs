@@ -39,20 +39,20 @@ impl<'t> Tokens<'t> {
     /// Returns the next token and where it stands, or `None` if the text is no JSON there.
     ///
     /// Commas are not checked. All that matters here is that no string goes unseen.
-    #[inline]
+    #[inline(always)]
     pub fn next(&mut self) -> Option<(Token<'t>, Range<usize>)> {
         let bytes = self.text.as_bytes();
-        while matches!(
-            bytes.get(self.at),
-            Some(b',' | b' ' | b'\n' | b'\r' | b'\t')
-        ) {
-            self.at += 1;
+        let mut start = self.at + usize::from(bytes.get(self.at) == Some(&b','));
+        if bytes.get(start) == Some(&b'"') {
+            return self.string(start);
         }
-        let start = self.at;
-        self.at += 1;
+        while matches!(bytes.get(start), Some(b',' | b' ' | b'\n' | b'\r' | b'\t')) {
+            start += 1;
+        }
+        self.at = start + 1;
         let token = match bytes.get(start) {
             None => Token::End,
-            Some(b'"') => return self.string(start),
+            Some(b'"') => return self.any_string(start),
             Some(b'{') => Token::Open(Bracket::Object),
             Some(b'[') => Token::Open(Bracket::Array),
             Some(b'}') => Token::Close(Bracket::Object),
@@ -71,9 +71,27 @@ impl<'t> Tokens<'t> {
         self.at = offset;
     }
 
-    #[inline]
+    /// Most strings have no escapes, and no space after them.
+    #[inline(always)]
     fn string(&mut self, start: usize) -> Option<(Token<'t>, Range<usize>)> {
         let bytes = self.text.as_bytes();
+        let end = json::plain_run(bytes, start + 1);
+        let Some(&[b'"', next @ b'!'..=u8::MAX]) = bytes.get(end..end + 2) else {
+            return self.any_string(start);
+        };
+        let content = self.text.get(start + 1..end)?.into();
+        if next == b':' {
+            self.at = end + 2;
+            return Some((Token::Key(content), start..end + 1));
+        }
+        self.at = end + 1;
+        Some((Token::Text(content), start..end + 1))
+    }
+
+    #[inline(never)]
+    fn any_string(&mut self, start: usize) -> Option<(Token<'t>, Range<usize>)> {
+        let bytes = self.text.as_bytes();
+        self.at = start + 1;
         let mut has_escapes = false;
         let end = loop {
             let stop = json::plain_run(bytes, self.at);
@@ -109,16 +127,15 @@ impl<'t> Tokens<'t> {
         let is_in_number =
             |byte: &&u8| matches!(byte, b'0'..=b'9' | b'-' | b'.' | b'e' | b'E' | b'+');
         if let [b'0'..=b'9', ..] | [b'-', b'0'..=b'9', ..] = rest {
-            self.at = start + rest.iter().take_while(is_in_number).count();
+            let mut plain = json::digit_run(rest, 1);
+            if rest.get(plain) == Some(&b'.') {
+                plain = json::digit_run(rest, plain + 1);
+            }
+            let unusual = rest[plain..].iter().take_while(is_in_number).count();
+            self.at = start + plain + unusual;
             let number = &self.text[start..self.at];
             // A date or an address between brackets is text, and must be searched as such.
-            let marks = number
-                .bytes()
-                .skip(1)
-                .filter(|byte| !byte.is_ascii_digit())
-                .count();
-            let is_number =
-                marks <= 1 && !number[1..].contains('-') || number.parse::<f64>().is_ok();
+            let is_number = unusual == 0 || number.parse::<f64>().is_ok();
             let next = self.text.as_bytes()[self.at..].trim_ascii_start().first();
             return (is_number && matches!(next, None | Some(b',' | b']' | b'}')))
                 .then_some(Token::Number(number));
