@@ -210,14 +210,33 @@ fn confirm(question: &str, is_confirmed: bool) -> anyhow::Result<()> {
 
 #[cfg(test)]
 mod tests {
+    use serde_json::json;
+
     use super::*;
+    use crate::config::{Config, Mirror, leaf_keys};
+    use crate::rules::builtin::FilterSettings;
+
+    fn page(name: &str) -> String {
+        std::fs::read_to_string(format!("{}/docs/{name}.md", env!("CARGO_MANIFEST_DIR"))).unwrap()
+    }
+
+    #[test]
+    fn the_manual_names_every_filter_and_every_key_of_a_mirror() {
+        let filters = json!(schemars::schema_for!(FilterSettings));
+        for name in filters["properties"].as_object().unwrap().keys() {
+            assert!(page("rules").contains(&format!("  {name}:")), "{name}");
+        }
+        for key in leaf_keys(&json!(Mirror::default())) {
+            assert!(
+                page("configuration").contains(&format!("| `{key}` |")),
+                "{key}"
+            );
+        }
+    }
 
     #[test]
     fn the_reference_names_every_command_and_key() {
-        let [commands, keys] = ["commands", "configuration"].map(|page| {
-            std::fs::read_to_string(format!("{}/docs/{page}.md", env!("CARGO_MANIFEST_DIR")))
-                .unwrap()
-        });
+        let [commands, keys] = ["commands", "configuration"].map(page);
         for command in Arguments::command().get_subcommands() {
             let names = command
                 .get_subcommands()
@@ -226,7 +245,7 @@ mod tests {
                 assert!(commands.contains(&format!("`{name}")), "{name}");
             }
         }
-        for key in crate::config::leaf_keys(&serde_json::json!(crate::config::Config::default())) {
+        for key in leaf_keys(&json!(Config::default())) {
             assert!(keys.contains(&format!("`{key}`")), "{key}");
         }
     }

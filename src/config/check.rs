@@ -133,7 +133,10 @@ fn check_name<'a>(name: &'a str, key: &str, taken: &mut HashSet<&'a str>) -> Res
 
 fn check_destination(destination: &Mirror, key: &str) -> Result<(), KeyError> {
     if destination.targets().count() != 1 {
-        return Err(KeyError::at(key, "set either `dsn` or `file`"));
+        return Err(KeyError::at(
+            key,
+            "set exactly one target, such as `dsn` or `file`",
+        ));
     }
     if let Some(condition) = &destination.condition {
         let problems = condition.faults().join(", ");

@@ -20,6 +20,7 @@ pub(crate) mod content_type {
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[cfg_attr(test, derive(strum::EnumIter))]
 pub(crate) enum ItemKind {
     Event,
     Transaction,
@@ -55,8 +56,9 @@ pub(crate) enum ItemKind {
     Unknown,
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub(crate) enum AttachmentKind {
+    #[default]
     Plain,
     ViewHierarchy,
     Minidump,

@@ -1,5 +1,7 @@
 //! Each kind of local rule against each type of item.
 
+use strum::IntoEnumIterator;
+
 use super::*;
 use crate::protocol::{ItemKind, content_type};
 
@@ -135,31 +137,14 @@ fn sample_of(kind: ItemKind) -> Option<(Vec<Item>, Sees)> {
 }
 
 fn samples() -> impl Iterator<Item = (ItemKind, Vec<Item>, Sees)> {
-    use ItemKind as K;
-    let kinds = [
-        K::Event,
-        K::Transaction,
-        K::Security,
-        K::Feedback,
-        K::Spans,
-        K::Span,
-        K::Logs,
-        K::TraceMetrics,
-        K::Session,
-        K::Sessions,
-        K::CheckIn,
-        K::ProfileChunk,
-        K::ReplayEvent,
-        K::RawSecurity,
-        Item::new("attachment", "").kind(),
-        K::UserReport,
-        K::Profile,
-        K::Statsd,
-        K::Unknown,
-    ];
-    kinds
-        .into_iter()
-        .filter_map(|kind| sample_of(kind).map(|(items, sees)| (kind, items, sees)))
+    ItemKind::iter().filter_map(|kind| sample_of(kind).map(|(items, sees)| (kind, items, sees)))
+}
+
+#[test]
+fn each_sample_is_read_as_its_kind() {
+    for (kind, items, _) in samples() {
+        assert!(items.iter().any(|item| item.kind() == kind), "{kind:?}");
+    }
 }
 
 /// Returns the text of all that would leave, after counters with no room have answered.
