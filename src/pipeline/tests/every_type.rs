@@ -240,14 +240,15 @@ fn a_throttle_counts_the_types_of_its_categories() {
             K::Event,
             K::Transaction,
             K::Security,
+            K::RawSecurity,
             K::Feedback,
-            K::Spans,
+            K::UserReport,
+            K::ReplayEvent,
+            K::ReplayRecording,
             K::Span,
+            K::Spans,
             K::Logs,
             K::TraceMetrics,
-            K::ReplayEvent,
-            K::RawSecurity,
-            K::UserReport
         ]
     );
 }
