@@ -80,6 +80,14 @@ fn discard_repeated_and_reserved(document: &mut Document<'_>, tags: Id, has_cust
 
 /// Makes a member of the event a tag, in the place of any tag of that name.
 fn move_into_tags(document: &mut Document<'_>, name: &str, value: Id) {
+    // Rules see it as they see any other tag.
+    if let Some(text) = document.value(value).as_str()
+        && text.trim().len() < text.len()
+    {
+        let trimmed = text.trim().to_owned();
+        document.replace(value, &trimmed);
+    }
+
     let tags = match document.find(Id::ROOT, "tags") {
         Some(tags) => as_sorted_pairs(document, tags),
         None => document.set(Id::ROOT, "tags", NewValue::Array),

@@ -153,6 +153,19 @@ fn an_entry_comes_out_of_a_batch_as_it_would_alone() {
 }
 
 #[test]
+fn a_server_name_is_trimmed_before_rules_see_it_as_a_tag() {
+    let rule = json!({"type": "pattern", "pattern": "^db-.*", "redaction": {"method": "replace"}});
+    let project =
+        json!({"piiConfig": {"rules": {"host": rule}, "applications": {"tags.*": ["host"]}}});
+    let event = item("event", json!({"server_name": " db-7 "}));
+    let processed = run(project, Value::Null, json!({}), vec![event]);
+    assert_eq!(
+        kept(&processed)["tags"],
+        json!([["server_name", "[Filtered]"]])
+    );
+}
+
+#[test]
 fn a_wrong_clock_is_corrected_in_every_mode_and_not_told_on() {
     for project in [json!({}), Value::Null] {
         let header = json!({"sent_at": time::format(time::from_seconds(NOW - 7200.0))});
