@@ -3,6 +3,8 @@
 //! Only brackets, quotes and separators are read. Each part is checked when it is indexed, so a
 //! fault inside one part spoils no other.
 
+use std::borrow::Cow;
+
 /// The text of one value, whose brackets and quotes are all closed.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) struct Outline<'a>(&'a str);
@@ -11,8 +13,18 @@ pub(crate) struct Outline<'a>(&'a str);
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) struct Child<'a> {
     /// The key as it is written, without its quotes. It is empty in an array.
-    pub key: &'a str,
+    key: &'a str,
     pub value: Outline<'a>,
+}
+
+impl<'a> Child<'a> {
+    pub fn key(self) -> Cow<'a, str> {
+        if self.key.contains('\\') {
+            super::unescape(self.key).into()
+        } else {
+            self.key.into()
+        }
+    }
 }
 
 impl<'a> Outline<'a> {
@@ -135,6 +147,13 @@ mod tests {
             "a fault inside a child is left to its reader"
         );
         assert_eq!(children("[ ]"), Some(vec![]));
+    }
+
+    #[test]
+    fn a_key_is_decoded() {
+        let object = Outline::of(r#"{"a\u0062":1,"\é":2}"#).unwrap();
+        let keys: Vec<_> = object.children().flatten().map(Child::key).collect();
+        assert_eq!(keys, ["ab", "\u{fffd}é"]);
     }
 
     #[test]

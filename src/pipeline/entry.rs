@@ -91,10 +91,11 @@ pub(super) fn set_attribute<'t>(
     name: &str,
     type_name: &str,
     value: impl Into<NewValue<'t>>,
-) {
+) -> Id {
     let wrapper = document.set(attributes, name, NewValue::Object);
     document.append(wrapper, "type", type_name);
     document.append(wrapper, "value", value);
+    wrapper
 }
 
 /// Gives attributes whose names are retired their current ones. Returns whether it added any.

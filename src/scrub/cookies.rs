@@ -68,15 +68,13 @@ fn jars(root: NodeRef<'_>) -> Vec<Jar<'_>> {
     if let Some(request) = root.get("request") {
         add_message(request, &mut jars);
     }
-    if let Some(contexts) = root.get("contexts") {
-        for context in contexts.children() {
-            add_message(context, &mut jars);
-            add_data(context, &mut jars);
-        }
-    }
-    if let Some(spans) = root.get("spans") {
-        for span in spans.children() {
-            add_data(span, &mut jars);
+    for group in [root.get("contexts"), root.get("spans")]
+        .into_iter()
+        .flatten()
+    {
+        for inner in group.children() {
+            add_message(inner, &mut jars);
+            add_data(inner, &mut jars);
         }
     }
     jars
@@ -164,10 +162,13 @@ pub(crate) fn is_session_cookie(name: &str) -> bool {
     let lowered = percent_encoding::percent_decode_str(name.trim())
         .decode_utf8_lossy()
         .to_ascii_lowercase();
-    let name = ["__host-", "__secure-"]
-        .iter()
-        .find_map(|prefix| lowered.strip_prefix(prefix))
-        .unwrap_or(&lowered);
+    let mut name = lowered.as_str();
+    while let Some(rest) = name
+        .strip_prefix("__host-")
+        .or(name.strip_prefix("__secure-"))
+    {
+        name = rest;
+    }
     // A long value is spread over several cookies, which are numbered.
     let unnumbered = name
         .trim_end_matches(|c: char| c.is_ascii_digit())

@@ -323,6 +323,21 @@ fn span_data_is_reached_as_the_newer_scrubber_reaches_it() {
 }
 
 #[test]
+fn a_session_cookie_is_filtered_on_a_span_and_behind_any_prefixes() {
+    let defaults = json!({"datascrubbingSettings": {"scrubData": true, "scrubDefaults": true}});
+    let span = json!({"headers": {"Cookie": "a=b; __Host-__Secure-sentrysid=hunter2"}});
+    let output = scrubbed(
+        &scrubber(defaults),
+        &tables::EVENT,
+        &json!({"spans": [span]}),
+    );
+    assert_eq!(
+        output["spans"][0]["headers"]["Cookie"],
+        "a=b; __Host-__Secure-sentrysid=[Filtered]"
+    );
+}
+
+#[test]
 fn spans_with_the_same_data_are_each_scrubbed_by_their_own_path() {
     let span = json!({"data": {"note": "jo@example.com"}, "description": "-".repeat(1000)});
     let event = json!({"spans": [span, span, span]});

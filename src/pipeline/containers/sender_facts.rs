@@ -1,6 +1,7 @@
 //! What the request tells about every entry of a container, and a later hop could not tell as well.
 
 use crate::json::{self, Document, Id, NewValue, NodeRef, Template};
+use crate::pipeline::entry::set_attribute;
 use crate::pipeline::landmarks::{Landmark, Landmarks};
 use crate::pipeline::{Backend, Processing};
 use crate::protocol::user_agent::Browser;
@@ -139,16 +140,17 @@ impl Templates {
     /// Gives an entry an attribute of the type `string`.
     fn set(&mut self, target: &mut Target<'_, '_>, landmark: Landmark, text: &str) {
         let document = &mut *target.document;
-        let Some(template) = self.find_or_add(document, landmark, text) else {
-            return;
-        };
         if let Some(old) = target.landmarks.member(landmark) {
             document.remove(old);
         }
         let attributes = *target.landmarks.attributes.get_or_insert_with(|| {
             document.container(target.entry, "attributes", NewValue::Object)
         });
-        let added = document.append_copy(attributes, template);
+        let added = match self.find_or_add(document, landmark, text) {
+            Some(template) => document.append_copy(attributes, template),
+            // A template is parsed, for which a full tape has no room.
+            None => set_attribute(document, attributes, landmark.name(), "string", text),
+        };
         target.landmarks.add(document.value(added));
     }
 

@@ -243,7 +243,7 @@ impl<'t> Rewriter<'_, '_, 't> {
     /// Returns whether the object that opens now holds attributes, at the first place that had any.
     fn opens_attributes(&mut self, context: Context) -> bool {
         let key = self.frames.last().and_then(|frame| frame.key.as_deref());
-        if key != Some("attributes") {
+        if key != Some("attributes") || !self.has_short_path() {
             return false;
         }
         let place = Place {
@@ -256,6 +256,19 @@ impl<'t> Rewriter<'_, '_, 't> {
         }
         self.known_attributes = Some(KnownAttributes::at(place));
         true
+    }
+
+    /// Returns whether the path is cheap enough to be copied for every entry of a batch.
+    fn has_short_path(&self) -> bool {
+        const MAX_PATH_BYTES: usize = 256;
+
+        let in_frames = self.frames.iter().filter_map(|frame| match frame.bracket {
+            Bracket::Object => frame.key.as_ref(),
+            Bracket::Array => frame.label.as_ref(),
+        });
+        let names = in_frames.chain(self.outer_path);
+        self.frames.len() <= MAX_PATH_KEYS
+            && names.map(|name| name.len()).sum::<usize>() <= MAX_PATH_BYTES
     }
 
     fn is_among_attributes(&self) -> bool {

@@ -74,10 +74,11 @@ fn member<'a>(object: NodeRef<'a>, name: &str) -> Option<NodeRef<'a>> {
 
 /// Works like [`member`], for an object that has no index.
 fn outlined_member<'a>(object: Outline<'a>, name: &str) -> Option<Outline<'a>> {
+    let is_named = |key: &str| key == name || is_in_snake_case(key, name);
     let named = object
         .children()
         .flatten()
-        .filter(|member| member.key == name || is_in_snake_case(member.key, name));
+        .filter(|member| is_named(&member.key()) && member.value.text() != "null");
     Some(named.last()?.value)
 }
 
