@@ -251,14 +251,14 @@ def test_connections_are_kept_and_one_that_the_upstream_has_closed_costs_no_atte
     connections, forward = [], forwarder(sentry.port)
     port = serve(lambda connection: (connections.append(connection), forward(connection)))
     relay = launch(upstream=f"http://127.0.0.1:{port}/", relay=PROXY, limits={"max_concurrent_requests": 1})
-    assert all(is_delivered(relay, sentry) for _ in range(10))
-    # A request can start a moment before the last one's connection is back in the pool.
-    opened = len(connections)
-    assert opened <= 3
-    assert until(lambda: all(row.split()[2] == "0" for row in relay.cli("queue", "show").stdout.splitlines()[2:]))
-    for connection in connections[:opened]:
-        connection.shutdown(socket.SHUT_RDWR)
-    assert is_delivered(relay, sentry) and len(connections) == opened + 1 and "cannot deliver" not in relay.log()
+
+    def is_drained():
+        return all(row.split()[2] == "0" for row in relay.cli("queue", "show").stdout.splitlines()[2:])
+
+    # The upstream has an envelope a moment before its connection is back in Baton's pool.
+    assert all(is_delivered(relay, sentry) and until(is_drained) for _ in range(5)) and len(connections) == 1
+    connections[0].shutdown(socket.SHUT_RDWR)
+    assert is_delivered(relay, sentry) and len(connections) == 2 and "cannot deliver" not in relay.log()
 
 
 def test_ipv6_on_both_sides(sentry, launch, serve):

@@ -84,38 +84,7 @@ fn add_common_headers(mut response: Response) -> Response {
     response
 }
 
-/// Lets pages of any origin read the answers of the routes that it wraps.
-#[derive(Clone)]
-pub(super) struct AnyOriginLayer;
-
-impl<S> Layer<S> for AnyOriginLayer {
-    type Service = AnyOrigin<S>;
-
-    fn layer(&self, inner: S) -> AnyOrigin<S> {
-        AnyOrigin(inner)
-    }
-}
-
-#[derive(Clone)]
-pub(super) struct AnyOrigin<S>(S);
-
-impl<S, B> Service<Request<B>> for AnyOrigin<S>
-where
-    S: Service<Request<B>, Response = Response>,
-{
-    type Response = Response;
-    type Error = S::Error;
-    type Future = MapOk<S::Future, fn(Response) -> Response>;
-
-    fn poll_ready(&mut self, context: &mut Context<'_>) -> Poll<Result<(), S::Error>> {
-        self.0.poll_ready(context)
-    }
-
-    fn call(&mut self, request: Request<B>) -> Self::Future {
-        self.0.call(request).map_ok(allow_any_origin)
-    }
-}
-
+/// Lets pages of any origin read the response.
 pub(super) fn allow_any_origin(mut response: Response) -> Response {
     let headers = response.headers_mut();
     headers.insert(

@@ -26,12 +26,13 @@ use std::sync::Arc;
 use axum::Router;
 use axum::response::Response;
 use axum::routing::{MethodRouter, any, get, patch, post};
+use tower::util::MapResponseLayer;
 use tower_layer::Layer;
 
 pub(crate) use self::admission::AdmissionControl;
 use self::budget::MemoryBudget;
 use self::error::ApiError;
-use self::layers::{AnyOriginLayer, Edge, EdgeLayer};
+use self::layers::{Edge, EdgeLayer};
 use self::relay_keys::RelayKeys;
 use self::request::IngestRequest;
 use crate::health::Health;
@@ -150,7 +151,7 @@ fn client_routes() -> Routes {
                 .fallback(method_not_allowed),
         );
     }
-    router.layer(AnyOriginLayer)
+    router.layer(MapResponseLayer::new(layers::allow_any_origin))
 }
 
 /// The routes that downstream relays call. What Baton cannot answer goes to the upstream.
