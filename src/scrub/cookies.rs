@@ -3,11 +3,11 @@
 use std::ops::Range;
 use std::sync::LazyLock;
 
+use super::changes::apply_change;
 use super::detect::Finder;
 use super::rule::{FILTERED, Method, Rule};
 use super::settings::SESSION_COOKIES;
 use super::text::{HOLE, redact_found};
-use super::walk::apply_change;
 use crate::json::{Id, KeyMap, Kind, NodeRef};
 use crate::protocol::Annotated;
 use crate::rules::subjects::pairs;

@@ -6,6 +6,7 @@
 
 mod automaton;
 mod binary;
+mod changes;
 mod config;
 mod cookies;
 mod detect;

@@ -1,13 +1,14 @@
-//! Walks a payload beside its schema, steps the automaton, and carries out what the rules decide.
+//! Walks a payload beside its schema, steps the automaton, and collects what the rules decide.
 
 use std::borrow::Cow;
 
 use foldhash::HashSet;
 
 use super::automaton::{Cursor, Pass, State, Step};
+use super::changes::{apply_change, rescue_address};
 use super::settings::MESSAGE_PARAMETER;
 use super::text::{self, Change, SensitiveKey};
-use crate::json::{Id, Kind, NewValue, NodeRef, Twin, TwinSet};
+use crate::json::{Id, Kind, NodeRef, Twin, TwinSet};
 use crate::protocol::schema::text::capitalized;
 use crate::protocol::schema::{Pairs, Pii, Schema, Shape, ValueType, context_schema, tables};
 use crate::protocol::{Annotated, Remark};
@@ -59,55 +60,6 @@ fn take_spared(payload: &mut Annotated<'_>, pass: &Pass) -> TwinSet {
         Some(position) => payload.spared.swap_remove(position).1,
         None => TwinSet::default(),
     }
-}
-
-pub(super) fn apply_change(payload: &mut Annotated<'_>, id: Id, change: Change<'_>) {
-    match change {
-        Change::Keep => {}
-        Change::Null(rule) => {
-            payload.document.replace(id, NewValue::Null);
-            let note = payload.note(id);
-            note.remarks.push(Remark::removed(rule));
-            note.original = None;
-        }
-        Change::Rewrite(text, remarks) => {
-            let length = payload
-                .document
-                .value(id)
-                .as_str()
-                .map(|old| old.chars().count() as u64);
-            payload.document.replace(id, &text);
-            let note = payload.note(id);
-            note.remarks = remarks;
-            note.length = note.length.or(length);
-        }
-    }
-}
-
-/// A scrubbed address is no address any more, but a hash of it can still tell users apart.
-fn rescue_address(payload: &mut Annotated<'_>, user: Id) {
-    let user = payload.document.value(user);
-    let is_spoilt =
-        |text: Cow<'_, str>| text != "{{auto}}" && text.parse::<std::net::IpAddr>().is_err();
-    let Some(address) = user
-        .get("ip_address")
-        .filter(|address| address.as_str().is_some_and(is_spoilt))
-    else {
-        return;
-    };
-    let is_anonymous = ["id", "username", "email"]
-        .iter()
-        .all(|key| user.get(key).is_none());
-    let user = user.id();
-    let address = address.id();
-    if is_anonymous {
-        payload.document.move_to(address, user, "id");
-    }
-    let emptied = payload.document.set(user, "ip_address", NewValue::Null);
-    *payload.note(emptied) = crate::protocol::Meta {
-        remarks: vec![Remark::removed("pii:ip_address")],
-        ..Default::default()
-    };
 }
 
 /// Reads the payload and collects changes, which are carried out after the walk.
