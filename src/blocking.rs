@@ -1,8 +1,10 @@
 //! Keeps long work off the threads that serve requests.
 
+use std::future::ready;
 use std::sync::{Arc, LazyLock};
 use std::task::Poll;
 
+use futures_util::future::Either;
 use tokio::runtime::{Builder, Runtime};
 use tokio::sync::{Semaphore, SemaphorePermit};
 use tokio::task::JoinHandle;
@@ -39,19 +41,24 @@ impl Job {
         Self(PERMITS.acquire().await.ok().map(Arc::new))
     }
 
-    pub async fn run<T: Send + 'static>(&self, step: impl FnOnce() -> T + Send + 'static) -> T {
+    /// Starts a step at once. The future holds only its result, and so is small.
+    pub fn run<T, F>(&self, step: F) -> impl Future<Output = T> + use<T, F>
+    where
+        T: Send + 'static,
+        F: FnOnce() -> T + Send + 'static,
+    {
         let Some(permit) = self.0.clone() else {
-            return step();
+            return Either::Left(ready(step()));
         };
         // The step keeps the permit, since it runs on even if the request is cancelled.
         let step = move || {
             let _permit = permit;
             step()
         };
-        match &*JOB_THREADS {
-            Some(threads) => join(threads.spawn_blocking(step)).await,
-            None => spawn(step).await,
-        }
+        Either::Right(join(match &*JOB_THREADS {
+            Some(threads) => threads.spawn_blocking(step),
+            None => tokio::task::spawn_blocking(step),
+        }))
     }
 }
 

@@ -96,12 +96,8 @@ async fn check_running(setup: &Setup) -> anyhow::Result<bool> {
 /// Posts an empty envelope without a key. A backend refuses that, and stores nothing.
 async fn check_route(upstream: &Upstream) -> anyhow::Result<String> {
     let client = upstream.client();
-    let response = client
-        .send(
-            client.request(Method::POST, "api/1/envelope/"),
-            "{}\n".into(),
-        )
-        .await?;
+    let request = || client.request(Method::POST, "api/1/envelope/");
+    let response = client.send(request, &"{}\n".into()).await?;
     let status = response.status();
     if status.is_redirection() {
         let target = response
@@ -144,8 +140,8 @@ fn check_queue(setup: &Setup) -> anyhow::Result<String> {
 
 async fn check_upstream(setup: &Setup, upstream: &Upstream) -> anyhow::Result<bool> {
     let client = upstream.client();
-    let request = client.request(Method::GET, "api/0/relays/live/");
-    let response = match client.send(request, bytes::Bytes::new()).await {
+    let request = || client.request(Method::GET, "api/0/relays/live/");
+    let response = match client.send(request, &bytes::Bytes::new()).await {
         Ok(response) => response,
         Err(failure) => {
             let fix = match failure {

@@ -132,7 +132,7 @@ fn export(store: &Arc<Store>, stream: Stream, destination: Option<&str>) -> anyh
             .and_then(|description| serde_json::to_value(description).ok());
         let mut line =
             described.unwrap_or_else(|| json!({"text": String::from_utf8_lossy(&record.body)}));
-        line["destinations"] = json!(record.destinations);
+        line["destinations"] = json!(record.destinations[..]);
         line["attempts"] = json!(record.attempts);
         line["note"] = json!(record.note);
         Ok(writeln!(std::io::stdout(), "{line}")?)

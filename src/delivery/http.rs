@@ -1,5 +1,6 @@
 //! Sends a record to a backend as one HTTP request.
 
+use std::borrow::Cow;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::SystemTime;
@@ -55,7 +56,7 @@ struct Conversion {
 /// A body as it goes out.
 struct Outgoing {
     /// The route and query below the project's path.
-    route: String,
+    route: Cow<'static, str>,
     content_type: &'static str,
     encoding: Encoding,
     body: Bytes,
@@ -205,34 +206,33 @@ impl HttpSender {
         let outgoing = conversion.apply(record).await.map_err(unreadable)?;
 
         let client = self.client();
-        let mut request = match &record.route {
-            Some(route) => client.request(Method::POST, route),
-            None => client.request(
-                Method::POST,
-                &format!("api/{}/{}", project_id.unwrap_or(0), outgoing.route),
-            ),
+        let signed = match (self, &record.route) {
+            (Self::Upstream { .. }, Some(_)) => record
+                .plain_body()
+                .map_err(|error| unreadable(error.into()))?,
+            _ => Bytes::new(),
         };
-        add_headers(request.headers_mut(), record, key, &outgoing);
-        if let Self::Upstream { upstream, .. } = self {
-            let signed = match record.route {
-                Some(_) => record
-                    .plain_body()
-                    .map_err(|error| unreadable(error.into()))?,
-                None => Bytes::new(),
+        let request = || {
+            let mut request = match &record.route {
+                Some(route) => client.request(Method::POST, route),
+                None => client.request(Method::POST, &outgoing.target(project_id.unwrap_or(0))),
             };
-            upstream.sign(&mut request, &signed);
-        }
+            add_headers(request.headers_mut(), record, key, &outgoing);
+            if let Self::Upstream { upstream, .. } = self {
+                upstream.sign(&mut request, &signed);
+            }
+            request
+        };
 
-        let response = client.send(request, outgoing.body).await?;
+        let response = client.send(request, &outgoing.body).await?;
         let mut result = read_limits(response.headers(), SystemTime::now());
         let status = response.status();
         // The status is the answer. A body that breaks off does not take it back.
-        let body = client
-            .read_body(response, MAX_ANSWER_BYTES)
-            .await
-            .unwrap_or_default();
-        if !status.is_success() {
-            result.error = Some(SendError::status(status, &body));
+        if status.is_success() {
+            client.skip_body(response, MAX_ANSWER_BYTES).await;
+        } else {
+            let body = client.read_body(response, MAX_ANSWER_BYTES).await;
+            result.error = Some(SendError::status(status, &body.unwrap_or_default()));
         }
         Ok(result)
     }
@@ -293,7 +293,7 @@ fn read_limits(headers: &HeaderMap, now: SystemTime) -> SendResult {
 impl Outgoing {
     fn of(record: &Record, encoding: Encoding, body: Bytes) -> Self {
         Self {
-            route: "envelope/".to_owned(),
+            route: "envelope/".into(),
             content_type: if record.route.is_some() {
                 content_type::JSON
             } else {
@@ -302,6 +302,12 @@ impl Outgoing {
             encoding,
             body,
         }
+    }
+
+    /// Returns the path and query below the server's URL.
+    fn target(&self, project_id: u64) -> String {
+        let mut digits = itoa::Buffer::new();
+        ["api/", digits.format(project_id), "/", &self.route].concat()
     }
 }
 
@@ -314,14 +320,15 @@ impl Conversion {
         }
 
         let record = record.clone();
-        offload(record.decoded_size_estimate(), move || {
+        let converted = offload(record.decoded_size_estimate(), move || {
             if opens_envelope {
                 return self.rewrite(&record);
             }
             let body = record.encoding.transcode(&record.body, self.encoding)?;
             Ok(Outgoing::of(&record, self.encoding, body.into()))
-        })
-        .await
+        });
+        // Boxing the rare step keeps the future of the usual one small.
+        Box::pin(converted).await
     }
 
     fn rewrite(&self, record: &Record) -> Result<Outgoing, UnreadableRecord> {
@@ -365,8 +372,8 @@ fn as_csp_report(envelope: &Envelope) -> Option<Outgoing> {
         }
     }
     let route = match query.finish().as_str() {
-        "" => "security/".to_owned(),
-        query => format!("security/?{query}"),
+        "" => "security/".into(),
+        query => format!("security/?{query}").into(),
     };
     Some(Outgoing {
         route,

@@ -1,7 +1,6 @@
 //! The extractor that every route takes: what a request tells of its sender, and how it hands an
 //! envelope in.
 
-use std::fmt::Write;
 use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::SystemTime;
@@ -20,7 +19,7 @@ use crate::pipeline;
 use crate::processor::Accepted;
 use crate::protocol::auth::{Auth, AuthError, AuthSources};
 use crate::protocol::{
-    CLIENT_HINTS, Envelope, RequestMeta, parse_address, parse_uuid, random_uuid,
+    CLIENT_HINTS, Envelope, RequestMeta, address_text, parse_address, parse_uuid, random_uuid,
 };
 use crate::upstream::{RELAY_ID, RELAY_SIGNATURE};
 
@@ -148,7 +147,7 @@ impl IngestRequest {
         } else {
             &FORWARDING_HEADERS[..]
         };
-        let mut chain = String::with_capacity(48);
+        let mut chain = String::new();
         for name in names {
             for value in self.head.headers.get_all(name) {
                 if let Ok(value) = value.to_str()
@@ -161,7 +160,12 @@ impl IngestRequest {
                 break;
             }
         }
-        let _ = write!(chain, "{}", self.peer);
+        let peer = address_text(self.peer);
+        let chain = if chain.is_empty() {
+            peer
+        } else {
+            chain + &peer
+        };
         match proxies {
             Some(proxies) => trusted_tail(&chain, proxies),
             None => chain,
@@ -169,11 +173,11 @@ impl IngestRequest {
     }
 
     /// Returns the sender of a request that must carry its own DSN key.
-    pub fn authenticated_sender(&self) -> Result<RequestMeta, AuthError> {
+    pub fn authenticated_sender(&self) -> Result<Box<RequestMeta>, AuthError> {
         Ok(self.sender(self.auth()?))
     }
 
-    pub fn sender(&self, auth: Auth) -> RequestMeta {
+    pub fn sender(&self, auth: Auth) -> Box<RequestMeta> {
         let now = SystemTime::now();
         let mut sender = RequestMeta {
             origin: self
@@ -190,7 +194,8 @@ impl IngestRequest {
             sender.client_hints = CLIENT_HINTS.map(|(name, _)| self.header(name).map(String::from));
         }
         sender.shorten_texts();
-        sender
+        // Each step of a request that holds it would otherwise have a copy in the request's future.
+        Box::new(sender)
     }
 
     /// Returns the origin of the URL in a header. A referrer's path and query may be personal.
@@ -228,7 +233,7 @@ impl IngestRequest {
     pub async fn submit(
         &mut self,
         envelope: Envelope,
-        sender: RequestMeta,
+        sender: Box<RequestMeta>,
     ) -> Result<Submitted, ApiError> {
         let envelope = self.reserve_for(envelope).await?;
         self.submit_reserved(envelope, sender).await
@@ -238,7 +243,7 @@ impl IngestRequest {
     pub async fn submit_reserved(
         &self,
         mut envelope: Envelope,
-        sender: RequestMeta,
+        sender: Box<RequestMeta>,
     ) -> Result<Submitted, ApiError> {
         self.ingest
             .health

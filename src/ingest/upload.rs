@@ -91,7 +91,7 @@ fn tus_sender(request: &IngestRequest) -> Result<RequestMeta, ApiError> {
             "expected the header `Tus-Resumable: {TUS_VERSION}`"
         )));
     }
-    Ok(sender)
+    Ok(*sender)
 }
 
 fn missing_length() -> ApiError {

@@ -1,9 +1,11 @@
 //! Edits. Each takes constant time, apart from finding a key and copying new text.
 
+use std::convert::Infallible;
 use std::fmt::Write;
 
 use super::{
-    Document, EDITED, ESCAPED, Error, FOLLOWS, Id, Kind, NONE, Node, Span, Tape, hash_key, string,
+    Document, EDITED, ESCAPED, Error, FOLLOWS, Id, KEYED, Kind, NONE, Node, Span, Tape, hash_key,
+    string,
 };
 
 /// A value to put into a document.
@@ -55,9 +57,7 @@ impl Document<'_> {
     /// Puts a new value in the place of `id`, which then stands for the new one.
     pub fn replace<'t>(&mut self, id: Id, new: impl Into<NewValue<'t>>) {
         let start = self.end();
-        if self.added.capacity() == 0 {
-            self.added.reserve(256 + self.source.len().min(1 << 16) / 4);
-        }
+        self.reserve_for_edits();
         let out = &mut self.added;
         let mut flags = 0;
         let kind = match new.into() {
@@ -151,13 +151,16 @@ impl Document<'_> {
     /// is written out, but a reader finds no members in it.
     pub fn set_sealed(&mut self, object: Id, key: &str, json: &str) {
         let member = self.set(object, key, NewValue::Object);
-        self.node_mut(member.0).text = self.add_text(json);
+        let text = self.add_text(json);
+        let node = self.node_mut(member.0);
+        node.text = text;
+        node.flags &= !KEYED;
     }
 
     /// Adds a member under a name that `object` is known not to have.
     pub fn append<'t>(&mut self, object: Id, key: &str, new: impl Into<NewValue<'t>>) -> Id {
-        let member = self.add(new.into());
-        self.set_key(member.0, key);
+        let add_value = |document: &mut Self| Ok::<_, Infallible>(document.add(new.into()));
+        let Ok(member) = self.add_member(key, add_value);
         self.link(member.0, object.0);
         member
     }
@@ -299,8 +302,40 @@ impl Document<'_> {
         let span = self.add_text(key);
         let node = self.node_mut(index);
         node.key = span;
+        node.flags &= !KEYED;
         node.twin = None;
         node.key_hash = hash_key(key.as_bytes());
+    }
+
+    /// Adds a member that no object holds, with the value that `add_value` makes. Its text comes
+    /// right after that of the key, so that both can be written in one piece.
+    pub(super) fn add_member<E>(
+        &mut self,
+        key: &str,
+        add_value: impl FnOnce(&mut Self) -> Result<Id, E>,
+    ) -> Result<Id, E> {
+        self.reserve_for_edits();
+        let start = self.end() + 1;
+        let has_escapes = string::quote(key, &mut self.added);
+        let end = self.end() - 1;
+        self.added.push(':');
+        let member = add_value(self)?;
+        let node = self.node_mut(member.0);
+        // A value that has been repaired lies further on.
+        if has_escapes || node.text.start != end + 2 {
+            self.set_key(member.0, key);
+        } else {
+            node.key = Span { start, end };
+            node.key_hash = hash_key(key.as_bytes());
+            node.flags |= KEYED;
+        }
+        Ok(member)
+    }
+
+    fn reserve_for_edits(&mut self) {
+        if self.added.capacity() == 0 {
+            self.added.reserve(512 + self.source.len().min(1 << 16) / 4);
+        }
     }
 
     /// Makes a detached node the last child of `parent`.

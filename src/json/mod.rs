@@ -88,6 +88,8 @@ const ESCAPED: u8 = 1;
 const EDITED: u8 = 2;
 /// The text of this member, key included, directly follows that of its previous sibling.
 const FOLLOWS: u8 = 4;
+/// The member's key stands before its value's text as it is to be written, in quotes.
+const KEYED: u8 = 8;
 
 #[derive(Debug, Clone, Copy)]
 struct Node {

@@ -3,7 +3,7 @@
 use super::parse::{Error, MAX_DEPTH, MAX_VALUES, Problem};
 use super::string::{self, plain_run};
 use super::twins::{self, RecentMembers};
-use super::{Document, ESCAPED, FOLLOWS, Kind, NONE, Node, Span, hash_key};
+use super::{Document, ESCAPED, FOLLOWS, KEYED, Kind, NONE, Node, Span, hash_key};
 
 /// Up to this many members back, a repeated key is found by looking; beyond it, by sorting.
 const FEW_MEMBERS: usize = 64;
@@ -377,6 +377,7 @@ impl<'p, 'a> Parser<'p, 'a> {
         if let Some([key @ .., b'"', b':', first]) = bytes.get(start..at + 1) {
             place.key = self.span(start, stop);
             place.key_hash = hash_key(key);
+            place.flags |= KEYED;
             may_have_twin = *first == b'{';
         } else {
             (place.key, place.key_hash, at) = self.unusual_key(start, stop)?;

@@ -66,7 +66,10 @@ impl<'a> Document<'a> {
 
     /// Returns the handles of a container's children, as they are now.
     pub fn child_ids(&self, id: Id) -> Vec<Id> {
-        self.value(id).children().map(NodeRef::id).collect()
+        let children = self.value(id).children();
+        let mut ids = Vec::with_capacity(children.clone().count());
+        ids.extend(children.map(NodeRef::id));
+        ids
     }
 }
 
@@ -141,6 +144,15 @@ impl<'d> NodeRef<'d> {
     /// Returns the elements of an array. Any other value has none.
     pub fn elements(self) -> impl Iterator<Item = NodeRef<'d>> + Clone + use<'d> {
         self.of(Kind::Array).into_iter().flat_map(Self::children)
+    }
+
+    /// Works like [`Self::elements`], but begins with the last.
+    pub fn elements_backwards(self) -> impl Iterator<Item = NodeRef<'d>> + use<'d> {
+        let first = self.elements().next();
+        let before = |element: Self| element.document.value(Id(element.node().previous));
+        std::iter::successors(first.map(before), move |&element| {
+            (element.index != self.node().first).then(|| before(element))
+        })
     }
 
     /// Returns whether this is a scalar or a container without children.

@@ -19,10 +19,13 @@ pub(crate) fn plain_run(bytes: &[u8], mut at: usize) -> usize {
 /// Works like [`plain_run`], where less than a block is left.
 #[inline(never)]
 fn plain_run_at_end(bytes: &[u8], at: usize) -> usize {
-    let mut block = [b'"'; 16];
     let rest = bytes.get(at..).unwrap_or_default();
-    block[..rest.len()].copy_from_slice(rest);
-    at + stops_in(block).trailing_zeros() as usize
+    if let Some(&last_block) = bytes.last_chunk::<16>() {
+        let stops_in_rest = stops_in(last_block) >> (16 - rest.len());
+        return at + rest.len().min(stops_in_rest.trailing_zeros() as usize);
+    }
+    let is_plain = |byte: &&u8| !matches!(byte, b'"' | b'\\' | ..=0x1f);
+    at + rest.iter().take_while(is_plain).count()
 }
 
 /// Returns one bit for each quote, backslash or control character.
@@ -51,6 +54,7 @@ pub(crate) fn digit_run(bytes: &[u8], mut at: usize) -> usize {
 
 /// Reads the escape that `bytes` starts with, and returns its character and its length in bytes.
 /// The character is `None` for a lone surrogate. Returns `None` if the escape is malformed.
+#[inline]
 pub(crate) fn escape(bytes: &[u8]) -> Option<(Option<char>, usize)> {
     let character = match *bytes.get(1)? {
         byte @ (b'"' | b'\\' | b'/') => char::from(byte),
@@ -84,15 +88,21 @@ fn code_unit(bytes: &[u8]) -> Option<u32> {
 }
 
 /// Decodes the text between the quotes of a valid string.
-pub(crate) fn unescape(mut text: &str) -> String {
+pub(crate) fn unescape(text: &str) -> String {
+    let bytes = text.as_bytes();
     let mut decoded = String::with_capacity(text.len());
-    while let Some(at) = memchr::memchr(b'\\', text.as_bytes()) {
-        let (character, length) = escape(&text.as_bytes()[at..]).unwrap_or((None, 1));
-        decoded.push_str(&text[..at]);
-        decoded.push(character.unwrap_or(char::REPLACEMENT_CHARACTER));
-        text = &text[at + length..];
+    let mut copied = 0;
+    let mut at = plain_run(bytes, 0);
+    while let Some(&stop) = bytes.get(at) {
+        if stop == b'\\' {
+            let (character, length) = escape(&bytes[at..]).unwrap_or((None, 1));
+            decoded.push_str(&text[copied..at]);
+            decoded.push(character.unwrap_or(char::REPLACEMENT_CHARACTER));
+            copied = at + length;
+        }
+        at = plain_run(bytes, copied.max(at + 1));
     }
-    decoded + text
+    decoded + &text[copied..]
 }
 
 /// Appends `text` as a JSON string. Returns whether that took any escape.

@@ -89,7 +89,7 @@ proptest! {
     #[test]
     fn the_output_is_what_a_reader_sees_after_any_edits(
         tree in trees(),
-        edits in prop::collection::vec((any::<usize>(), 0..6, trees()), 0..8),
+        edits in prop::collection::vec((any::<usize>(), 0..8, trees()), 0..8),
     ) {
         let text = format!("{:#}", json!({"top": tree, "end": 1}));
         let mut document = Document::parse(text.as_bytes()).unwrap();
@@ -99,7 +99,7 @@ proptest! {
                 all_ids(child, &mut ids);
             }
             let Some(&id) = ids.get(pick % ids.len().max(1)) else { break };
-            let key = format!("k\"{step}");
+            let key = if pick % 3 == 0 { format!("k\"{step}") } else { format!("k{step}") };
             match edit {
                 0 => document.remove(id),
                 1 => document.replace(id, &key),
@@ -112,6 +112,11 @@ proptest! {
                     document.wrap(id, empty, &key);
                 }
                 4 => document.move_to(id, Id::ROOT, &key),
+                5 => _ = document.append(Id::ROOT, &key, &key),
+                6 => {
+                    let template = document.add_template(&key, r#"{"v":NaN}"#).unwrap();
+                    document.append_copy(Id::ROOT, template);
+                }
                 _ => document.rename(id, &key),
             }
             prop_assert_eq!(written(&document), as_read(document.root()));
@@ -126,8 +131,29 @@ fn untouched_values_keep_their_bytes() {
     document.set(Id::ROOT, "c", "x");
     assert_eq!(
         document.to_json(),
-        r#"{"a":[1.50, "\u00e9"], "b": 2E1,"c":"x","d":{ }}"#
+        r#"{"a": [1.50, "\u00e9"], "b": 2E1,"c":"x","d": { }}"#
     );
+}
+
+#[test]
+fn a_sealed_member_is_written_with_its_own_text() {
+    let mut document = Document::parse(br#"{"a":1}"#).unwrap();
+    document.set_sealed(Id::ROOT, "b", r#"{"c":2}"#);
+    assert_eq!(document.to_json(), r#"{"a":1,"b":{"c":2}}"#);
+}
+
+#[test]
+fn elements_can_be_read_backwards() {
+    for (text, want) in [
+        ("[1,2,3]", &[3, 2, 1][..]),
+        ("[1]", &[1]),
+        ("[]", &[]),
+        (r#"{"a":1}"#, &[]),
+    ] {
+        let document = Document::parse(text.as_bytes()).unwrap();
+        let elements = document.root().elements_backwards();
+        assert_eq!(Vec::from_iter(elements.flat_map(NodeRef::as_u64)), want);
+    }
 }
 
 #[test]

@@ -4,19 +4,23 @@
 //! a repeat from the last twin, and gives all twins one number. Whoever has judged one of them can
 //! then pass over the others. An edit to a member ends its likeness.
 
+use std::iter::zip;
 use std::num::NonZeroU32;
+
+use wide::u8x32;
 
 use super::{Document, EDITED, Id, NONE, Node, NodeRef};
 
 /// An object with more members than this has no twins.
 const MAX_MEMBERS: usize = 6;
-/// Nor has a longer member, so that a comparison which fails costs little.
+/// Nor has a longer member.
 const MAX_BYTES: u32 = 1024;
 /// A shorter text repeats too little.
 const MIN_TEXT_BYTES: usize = 2048;
 const SLOTS: usize = 256;
-/// At most this many members are copied at once.
+/// At most this many members, and this much text, are copied at once.
 const MAX_RUN: usize = 64;
+const MAX_RUN_BYTES: usize = 2048;
 pub(super) const MAX_RUN_NODES: usize = MAX_RUN * (MAX_MEMBERS + 1);
 
 /// The number that twins share.
@@ -100,34 +104,26 @@ impl RecentMembers {
     #[inline(always)]
     pub fn copy_run(&self, nodes: &mut Vec<Node>, text: &[u8], base: u32) -> Option<u32> {
         let place = *nodes.last()?;
-        let recurs = |start: u32, end: u32, shift: u32| {
-            let at = |offset| (offset - base) as usize;
-            text.get(at(start + shift)..at(end + shift)) == Some(&text[at(start)..at(end)])
+        let text_from = |offset: u32| text.get((offset - base) as usize..).unwrap_or_default();
+        // For a twin, this gives the offset up to which the text from it on recurs.
+        let as_twin = |member: u32| {
+            let node = &nodes[member as usize];
+            if member == NONE || node.key_hash != place.key_hash {
+                return None;
+            }
+            let length = recurring_bytes(text_from(node.key.start), text_from(place.key.start));
+            let recurs_until = node.key.start + length as u32;
+            (node.text.end <= recurs_until).then_some((member, recurs_until))
         };
-        let is_twin = |member: u32| {
-            let Node {
-                key,
-                text,
-                key_hash,
-                ..
-            } = nodes[member as usize];
-            member != NONE
-                && key_hash == place.key_hash
-                && recurs(key.start, text.end, place.key.start - key.start)
-        };
-        let first = match *self.0.get(usize::from(place.key_hash) % SLOTS)? {
-            [newer, _] if is_twin(newer) => newer,
-            [_, older] if is_twin(older) => older,
-            _ => return None,
-        };
+        let candidates = *self.0.get(usize::from(place.key_hash) % SLOTS)?;
+        let (first, recurs_until) = candidates.into_iter().find_map(as_twin)?;
 
         let shift = place.key.start - nodes[first as usize].key.start;
         let mut last = first;
         for _ in 1..MAX_RUN {
-            let Node { next, text, .. } = nodes[last as usize];
+            let next = nodes[last as usize].next;
             let sibling = &nodes[next as usize];
-            if next == NONE || sibling.twin.is_none() || !recurs(text.end, sibling.text.end, shift)
-            {
+            if next == NONE || sibling.twin.is_none() || sibling.text.end > recurs_until {
                 break;
             }
             last = next;
@@ -146,6 +142,22 @@ impl RecentMembers {
         }
         Some(last_copy)
     }
+}
+
+/// Returns how many bytes both texts begin with alike, up to [`MAX_RUN_BYTES`].
+#[inline(always)]
+fn recurring_bytes(earlier: &[u8], later: &[u8]) -> usize {
+    let later = &later[..later.len().min(MAX_RUN_BYTES)];
+    let mut length = 0;
+    for (&one, &other) in zip(earlier.as_chunks::<32>().0, later.as_chunks::<32>().0) {
+        let agreeing = u8x32::from(one).simd_eq(u8x32::from(other)).to_bitmask();
+        if agreeing != u32::MAX {
+            return length + agreeing.trailing_ones() as usize;
+        }
+        length += 32;
+    }
+    let rest = zip(&earlier[length..], &later[length..]);
+    length + rest.take_while(|(one, other)| one == other).count()
 }
 
 /// Gives a new number to the last member on the tape, if its value is small and flat.
@@ -190,8 +202,8 @@ fn copy_members(nodes: &mut Vec<Node>, first: u32, last: u32, shift: u32) {
 impl Document<'_> {
     /// Makes a template of a member whose value is `json`, a small object of scalars.
     pub fn add_template(&mut self, key: &str, json: &str) -> Option<Template> {
-        let member = self.add_json(json).ok()?.0;
-        self.set_key(member, key);
+        let add_value = |document: &mut Self| document.add_json(json);
+        let member = self.add_member(key, add_value).ok()?.0;
         give_number(&mut self.nodes, member, &mut self.twins).then_some(Template(member))
     }
 

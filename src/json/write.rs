@@ -2,7 +2,7 @@
 
 use std::borrow::Cow;
 
-use super::{Document, EDITED, FOLLOWS, Kind, NONE, NodeRef, Span, string};
+use super::{Document, EDITED, FOLLOWS, KEYED, Kind, NONE, NodeRef, Span, string};
 
 impl Document<'_> {
     /// Returns whether the written text would differ from the source.
@@ -43,7 +43,10 @@ impl Document<'_> {
         while next != NONE {
             let index = next;
             let child = self.node(next);
-            if is_object {
+            let mut start = child.text.start;
+            if is_object && child.flags & (KEYED | EDITED) == KEYED {
+                start = child.key.start - 1;
+            } else if is_object {
                 self.write_key(child.key, out);
                 out.push(':');
             }
@@ -55,10 +58,7 @@ impl Document<'_> {
                     end = self.node(next).text.end;
                     next = self.node(next).next;
                 }
-                out.push_str(self.text(Span {
-                    start: child.text.start,
-                    end,
-                }));
+                out.push_str(self.text(Span { start, end }));
             } else {
                 self.write(index, out);
             }

@@ -127,7 +127,7 @@ pub(crate) fn check_sizes(envelope: &Envelope, limits: &Limits) -> Result<(), Ad
             | K::FormData
             | K::Nel
             | K::ReplayEvent => {
-                name = Some("event".to_owned());
+                name = Some("event");
                 pooled(&mut events, size, limits.max_event_size.0)
             }
             K::Attachment(_) | K::TraceAttachment | K::UnrealReport | K::UserReport => {
@@ -148,7 +148,7 @@ pub(crate) fn check_sizes(envelope: &Envelope, limits: &Limits) -> Result<(), Ad
         };
         if !fits {
             return Err(AdmitError::TooLarge(
-                name.unwrap_or_else(|| size_label(item)),
+                name.map_or_else(|| size_label(item), String::from),
             ));
         }
     }

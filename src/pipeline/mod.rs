@@ -37,6 +37,7 @@ mod sessions;
 mod tests;
 mod traces;
 mod unread;
+mod upstream_filters;
 
 use std::cell::{Cell, OnceCell};
 use std::net::IpAddr;
@@ -53,14 +54,14 @@ pub(crate) use self::processed::{Dropped, OwnedBucket, Part, Processed};
 use self::sampling::SamplingDecision;
 pub(crate) use self::sampling::sampled_locally;
 pub(crate) use self::traces::{Charge, Mark};
+use self::upstream_filters::GenericFilters;
 use crate::config::{Config, Mode};
 use crate::json::{Id, NewValue};
 use crate::policy::{Feature, Policy};
-use crate::protocol::signature::PublicKey;
 use crate::protocol::{Envelope, Item, ItemKind, Outcome, RequestMeta, TraceContext, time};
 use crate::rules::limits::RateLimits;
 use crate::rules::subjects::ItemFields;
-use crate::rules::{Condition, transaction_name};
+use crate::rules::transaction_name;
 
 /// A sender's clock counts as wrong from this many seconds on.
 const MIN_CLOCK_DRIFT: f64 = 55.0 * 60.0;
@@ -82,8 +83,8 @@ pub(crate) struct Context<'a> {
     pub policy: &'a Policy,
     /// The upstream's limits that still hold for the sender's key.
     pub learned: &'a RateLimits,
-    /// This relay's key, if it has credentials.
-    pub public_key: Option<&'a PublicKey>,
+    /// This relay's key as text, if it has credentials.
+    pub public_key: Option<&'a str>,
     pub now: SystemTime,
     pub detail: Detail,
 }
@@ -103,8 +104,7 @@ struct Processing<'a> {
     /// The kind of server that the upstream is.
     backend: Backend,
     client_address: Option<IpAddr>,
-    /// The upstream's generic filters that are in force, each with its id.
-    upstream_filters: Vec<(&'a str, &'a Condition)>,
+    generic_filters: GenericFilters<'a>,
     /// All limits, also those that the sender is not told of.
     limits: RateLimits,
     trace: Option<TraceContext>,
@@ -181,7 +181,7 @@ impl<'a> Processing<'a> {
                 Backend::Other
             },
             client_address: context.sender.client_address(),
-            upstream_filters: context.policy.upstream_filters().collect(),
+            generic_filters: context.policy.upstream_filters().collect(),
             limits: context.learned.clone(),
             trace: None,
             drift: drift.filter(|drift| drift.abs() >= MIN_CLOCK_DRIFT),
@@ -205,7 +205,7 @@ impl<'a> Processing<'a> {
         let Context { policy, config, .. } = self.context;
         policy.project.is_some()
             || !policy.local.is_empty()
-            || !self.upstream_filters.is_empty()
+            || !self.generic_filters.is_empty()
             || self.drift.is_some()
             || config
                 .destinations

@@ -6,8 +6,8 @@ use bytes::Bytes;
 
 use super::{AdmitError, Detail, Processing, admit, changes};
 use crate::json::{self, Document, Id, Kind};
-use crate::protocol::Annotated;
 use crate::protocol::schema::Schema;
+use crate::protocol::{Annotated, address_text};
 
 /// Returns the payload with each byte that is not UTF-8 replaced, as native SDKs sometimes need.
 pub(super) fn as_utf8(payload: &Bytes) -> Bytes {
@@ -92,6 +92,6 @@ impl Processing<'_> {
         if self.context.policy.hides_addresses() {
             return None;
         }
-        self.client_address.map(|address| address.to_string())
+        self.client_address.map(address_text)
     }
 }

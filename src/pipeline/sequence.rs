@@ -5,11 +5,12 @@
 use std::sync::Arc;
 
 use super::sampling::{SampledAs, SamplingDecision};
+use super::upstream_filters::UpstreamFilters;
 use super::{Charge, Claim, Mark, Part, Processing, metrics};
 use crate::buckets::Bucket;
 use crate::json::NodeRef;
 use crate::protocol::{Category, Fate, Hold, Item, Outcome};
-use crate::rules::builtin::{FilterInput, FilterRun};
+use crate::rules::builtin::FilterInput;
 use crate::rules::counters::Counter;
 use crate::rules::subjects::{ItemFields, RuleOwner, View, span_attribute};
 use crate::rules::throttle::Throttled;
@@ -165,7 +166,12 @@ impl Notes {
 impl Processing<'_> {
     /// Applies all rules to a group, and returns a verdict for each member.
     pub(super) fn apply_rules(&mut self, group: &mut impl Group) -> Vec<Verdict> {
-        let mut verdicts = self.decide_all(group);
+        let mut notes = Notes::default();
+        let mut verdicts = self.decide_all(group, &mut notes);
+        self.processed.hits.append(&mut notes.hits);
+        self.processed.marks.append(&mut notes.marks);
+        self.processed.sample_rate = notes.sample_rate.or(self.processed.sample_rate);
+
         let has_metric_rules = metrics::has_rules(self.context.policy);
         for (index, verdict) in verdicts.iter_mut().enumerate() {
             // Metrics count what sampling drops too. They copy fields, so they come after scrubbing.
@@ -201,16 +207,17 @@ impl Processing<'_> {
         self.apply_rules(group).swap_remove(0)
     }
 
-    fn decide_all(&mut self, group: &impl Group) -> Vec<Verdict> {
-        let mut notes = Notes::default();
+    fn decide_all(&self, group: &impl Group, notes: &mut Notes) -> Vec<Verdict> {
         let mut verdicts = Vec::with_capacity(group.len());
         let mut children = Vec::new();
-        let project = self.context.policy.project.as_ref();
-        let mut built_in = project.map(|project| FilterRun::new(&project.filters));
+        let mut filters = UpstreamFilters::new(self);
         for index in 0..group.len() {
             let subject = group.subject(index, self);
             children.extend(subject.segment.map(|segment| (index, segment)));
-            verdicts.push(self.decide(&subject, built_in.as_mut(), &mut notes));
+            if index == 0 && group.len() > 1 {
+                filters.narrow_to_container_of(self.view(&subject.fields, RuleOwner::Upstream));
+            }
+            verdicts.push(self.decide(&subject, &mut filters, notes));
         }
 
         for (child, segment) in children {
@@ -220,24 +227,21 @@ impl Processing<'_> {
                 verdicts[child] = Err(stopped.clone());
             }
         }
-        self.processed.hits.append(&mut notes.hits);
-        self.processed.marks.append(&mut notes.marks);
-        self.processed.sample_rate = notes.sample_rate.or(self.processed.sample_rate);
         verdicts
     }
 
-    /// `built_in` applies the upstream's built-in filters.
     fn decide<'s>(
         &self,
         subject: &Subject<'s>,
-        built_in: Option<&mut FilterRun<'s>>,
+        filters: &mut UpstreamFilters<'s>,
         notes: &mut Notes,
     ) -> Verdict {
         use UpstreamReach::{Filters, FiltersAndSampling, Sampling};
 
         Step::LocalFilter.stops(self.filter_locally(subject, notes))?;
         if matches!(subject.upstream_reach, Filters | FiltersAndSampling) {
-            Step::UpstreamFilter.stops(self.filter_for_upstream(subject, built_in))?;
+            let view = self.view(&subject.fields, RuleOwner::Upstream);
+            Step::UpstreamFilter.stops(filters.outcome_of(view, &subject.input))?;
         }
 
         self.mark(subject, notes);
@@ -322,27 +326,6 @@ impl Processing<'_> {
             notes.hits.push(name.clone());
         }
         None
-    }
-
-    fn filter_for_upstream<'s>(
-        &self,
-        subject: &Subject<'s>,
-        built_in: Option<&mut FilterRun<'s>>,
-    ) -> Option<Outcome> {
-        let view = self.view(&subject.fields, RuleOwner::Upstream);
-        let generic = self
-            .upstream_filters
-            .iter()
-            .find(|(_, condition)| condition.matches(&view));
-        let reason = match generic {
-            Some((id, _)) => *id,
-            None => built_in?.first_match(&subject.input)?,
-        };
-        Some(
-            Fate::Filtered
-                .because(reason.to_owned())
-                .by_rule(format!("upstream#{reason}")),
-        )
     }
 
     /// Returns the outcome of a limit on storing the item, under which it is still counted.

@@ -136,7 +136,7 @@ impl QueueBatch {
 
     /// Appends the records as new data, and returns once they are safe.
     pub async fn enqueue(
-        mut self,
+        mut self: Box<Self>,
         processor: &Arc<EnvelopeProcessor>,
     ) -> Result<Accepted, AcceptError> {
         let refusal = self.refusal.take();
@@ -310,7 +310,7 @@ impl QueueBatch {
 
 struct PendingAppend {
     processor: Arc<EnvelopeProcessor>,
-    batch: QueueBatch,
+    batch: Box<QueueBatch>,
     confirmation: Confirmation,
 }
 

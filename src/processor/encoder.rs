@@ -1,5 +1,7 @@
 //! Turns what the pipeline has kept into records for the queue.
 
+use std::borrow::Cow;
+
 use indexmap::IndexMap;
 
 use super::traces::encode_marks;
@@ -50,7 +52,7 @@ pub(super) fn with_mirror_copy(
     };
     *first = copy;
     let for_mirrors = Record {
-        destinations: record.destinations.split_off(1),
+        destinations: record.destinations.drain(1..).collect(),
         ..record.clone()
     };
     (record, Some(for_mirrors.with_envelope(&envelope, encoding)))
@@ -100,7 +102,9 @@ impl Encoder<'_> {
                 mirrors.push(mirror.name.clone());
             }
         }
-        record.destinations.extend(mirrors.iter().cloned());
+        record
+            .destinations
+            .extend(mirrors.iter().cloned().map(Cow::from));
         let copy = part.for_mirrors.take().filter(|_| !mirrors.is_empty());
         if let Some(hold) = &mut record.hold {
             hold.has_mirror_copy = copy.is_some();

@@ -100,7 +100,7 @@ impl EnvelopeProcessor {
     pub async fn accept(
         self: &Arc<Self>,
         envelope: Envelope,
-        sender: RequestMeta,
+        sender: Box<RequestMeta>,
     ) -> Result<Accepted, AcceptError> {
         let root = root_key(&envelope);
         let timeout = if self.queue.local().is_some() {
@@ -110,13 +110,13 @@ impl EnvelopeProcessor {
         };
         let lookup = self.await_policy(&sender, root, timeout).await;
         if let Err(error) = self.admit(&envelope, &sender, &lookup) {
-            self.drop_whole(envelope, sender, error.outcome())
+            self.drop_whole(envelope, *sender, error.outcome())
                 .record_outcomes(self);
             return Err(error.into());
         }
 
         let Lookup::Ready(policy) = lookup else {
-            return Box::pin(self.wait_for_config(envelope, sender)).await;
+            return Box::pin(self.wait_for_config(envelope, *sender)).await;
         };
         let batch = self
             .process(envelope, sender, policy, Route::Delivery, None)
@@ -138,7 +138,7 @@ impl EnvelopeProcessor {
             let processed = this.with_context(&this.config.get(), &sender, &policy, |context| {
                 pipeline::accept_buckets(buckets, context)
             });
-            QueueBatch::new(&this, processed, sender, Route::Delivery)
+            Box::new(QueueBatch::new(&this, processed, sender, Route::Delivery))
         });
         batch.await.enqueue(self).await
     }
@@ -217,11 +217,7 @@ impl EnvelopeProcessor {
             sender,
             policy,
             learned: &self.limits_at_ingest(sender, config),
-            public_key: self
-                .upstream
-                .credentials
-                .as_ref()
-                .map(|credentials| &credentials.public_key),
+            public_key: self.upstream.public_key.as_deref(),
             now: SystemTime::now(),
             detail: if self.ledger.recent.is_some() {
                 Detail::Summary
@@ -237,11 +233,11 @@ impl EnvelopeProcessor {
     async fn process(
         self: &Arc<Self>,
         envelope: Envelope,
-        mut sender: RequestMeta,
+        mut sender: Box<RequestMeta>,
         policy: Policy,
         route: Route,
         earlier_hold: Option<Box<Hold>>,
-    ) -> QueueBatch {
+    ) -> Box<QueueBatch> {
         let rules = policy.local.clone();
         sender.project_id = policy.project_id().or(sender.project_id);
         let size = work_size(&envelope);
@@ -255,7 +251,8 @@ impl EnvelopeProcessor {
                     pipeline::process(envelope, context)
                 });
                 policy.local.remove_from(&mut sender);
-                (processed, sender, config)
+                // What waits over an `await` is boxed, to keep the request's future small.
+                (Box::new(processed), sender, config)
             })
             .await;
         if size <= SMALL_BYTES {
@@ -282,7 +279,8 @@ impl EnvelopeProcessor {
         let this = self.clone();
         job.run(move || {
             processed.resolve(answers.effects);
-            QueueBatch::under(&config, &this, processed, sender, route).with_spent(answers.spent)
+            let batch = QueueBatch::under(&config, &this, *processed, *sender, route);
+            Box::new(batch.with_spent(answers.spent))
         })
         .await
     }

@@ -8,6 +8,7 @@ use std::fmt::Write;
 use std::sync::Arc;
 
 use foldhash::HashMap;
+use smallvec::SmallVec;
 
 use crate::json::{self, Document, Id, IdSet, Kind, NewValue, NodeRef, Twin, TwinSet};
 
@@ -28,9 +29,12 @@ pub(crate) struct Annotated<'a> {
     marks: IdSet,
 }
 
+/// The remarks on one value. Most values that have any have one.
+pub(crate) type Remarks = SmallVec<[Remark; 1]>;
+
 #[derive(Debug, Clone, Default, PartialEq)]
 pub(crate) struct Meta {
-    pub remarks: Vec<Remark>,
+    pub remarks: Remarks,
     /// The value's original length, in characters.
     pub length: Option<u64>,
     /// The errors, each as JSON text.

@@ -89,7 +89,7 @@ impl Category {
 
 /// Amounts by category. Indexed categories are left out: they follow from the others.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
-pub(crate) struct Quantities(Vec<(Category, u32)>);
+pub(crate) struct Quantities(smallvec::SmallVec<[(Category, u32); 2]>);
 
 impl Quantities {
     pub fn of(category: Category, amount: usize) -> Self {

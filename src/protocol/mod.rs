@@ -18,7 +18,7 @@ pub(crate) mod time;
 mod trace;
 pub(crate) mod user_agent;
 
-pub(crate) use annotated::{Annotated, Meta, Remark};
+pub(crate) use annotated::{Annotated, Meta, Remark, Remarks};
 pub(crate) use category::{Category, Quantities};
 pub use debug_image::{Address, DebugImage, ImageKind};
 pub use envelope::{Envelope, EnvelopeError};
@@ -27,7 +27,7 @@ pub(crate) use hold::Hold;
 pub(crate) use ids::{ProjectKey, parse_span_id, parse_uuid, random_uuid};
 pub use item::Item;
 pub(crate) use item::{AttachmentKind, ItemKind, content_type};
-pub(crate) use request_meta::{Addresses, CLIENT_HINTS, RequestMeta, parse_address};
+pub(crate) use request_meta::{Addresses, CLIENT_HINTS, RequestMeta, address_text, parse_address};
 pub(crate) use trace::TraceContext;
 
 /// The Relay release whose protocol Baton speaks.

@@ -173,7 +173,7 @@ impl RequestMeta {
     /// Writes the facts into the header, where the next hop reads them.
     pub fn stamp(&self, envelope: &mut Envelope) {
         let headers = &mut envelope.headers;
-        let address = self.remote_addr.map(|address| address.to_string());
+        let address = self.remote_addr.map(address_text);
         let forwarded_for = Some(self.forwarded_for.as_str()).filter(|chain| !chain.is_empty());
         for (name, value) in [
             ("client", self.client.as_deref()),
@@ -199,6 +199,20 @@ impl RequestMeta {
             }
         }
     }
+}
+
+/// Writes an address as `Display` does, in a fraction of the time for version 4.
+pub(crate) fn address_text(address: IpAddr) -> String {
+    let IpAddr::V4(address) = address else {
+        return address.to_string();
+    };
+    let mut text = String::with_capacity("255.255.255.255.".len());
+    for octet in address.octets() {
+        text.push_str(itoa::Buffer::new().format(octet));
+        text.push('.');
+    }
+    text.pop();
+    text
 }
 
 /// Reads one entry of a forwarding chain. Some load balancers add the port.

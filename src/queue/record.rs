@@ -1,8 +1,10 @@
 //! What the queue stores of an envelope; `docs/queue.md` describes the bytes.
 
+use std::borrow::Cow;
 use std::time::SystemTime;
 
 use bytes::Bytes;
+use smallvec::{SmallVec, smallvec};
 use uuid::Uuid;
 
 use super::{Lane, Stream};
@@ -16,6 +18,9 @@ use crate::protocol::{
 pub(crate) const UPSTREAM: &str = "upstream";
 const VERSION: u8 = 1;
 
+/// The names of some destinations. The upstream's alone takes no allocation.
+pub(crate) type Destinations = SmallVec<[Cow<'static, str>; 1]>;
+
 #[derive(Debug, Clone, PartialEq)]
 pub(crate) struct Record {
     /// Only what delivery needs for HTTP headers is stored. The envelope header has the rest.
@@ -23,7 +28,7 @@ pub(crate) struct Record {
     pub event_id: Option<Uuid>,
     pub quantities: Quantities,
     /// Who is still to get it.
-    pub destinations: Vec<String>,
+    pub destinations: Destinations,
     pub attempts: u32,
 
     /// For a dead letter: why.
@@ -86,7 +91,7 @@ impl Record {
             sender,
             event_id: None,
             quantities,
-            destinations: vec![UPSTREAM.to_owned()],
+            destinations: smallvec![UPSTREAM.into()],
             attempts: 0,
 
             note: None,
@@ -106,7 +111,7 @@ impl Record {
         let sender = RequestMeta::anonymous(ProjectKey::NONE, None, now);
         Self {
             note: Some("unreadable record".into()),
-            destinations: Vec::new(),
+            destinations: Destinations::new(),
             ..Self::new(sender, Quantities::default(), bytes)
         }
     }
@@ -287,7 +292,10 @@ impl Record {
                 self.quantities
                     .add(category.unwrap_or(Category::Other), number()? as u32);
             }
-            tag::DESTINATION => self.destinations.push(text()?),
+            tag::DESTINATION if value == UPSTREAM.as_bytes() => {
+                self.destinations.push(UPSTREAM.into())
+            }
+            tag::DESTINATION => self.destinations.push(text()?.into()),
             tag::CLIENT => self.sender.client = Some(text()?),
             tag::PROTOCOL => self.sender.version = number()?.try_into().ok()?,
             tag::ORIGIN => self.sender.origin = Some(text()?),

@@ -183,7 +183,7 @@ fn full_record() -> Record {
     };
     Record {
         event_id: Some(uuid::Uuid::from_u128(7)),
-        destinations: vec![UPSTREAM.into(), "mirror".into()],
+        destinations: smallvec::smallvec![UPSTREAM.into(), "mirror".into()],
         attempts: 2,
 
         note: Some("403".into()),

@@ -415,16 +415,15 @@ fn is_from_extension(event: NodeRef<'_>) -> bool {
     let frames = exception
         .at(&["stacktrace", "frames"])
         .into_iter()
-        .flat_map(NodeRef::elements);
-    let paths = frames.map(|frame| {
+        .flat_map(NodeRef::elements_backwards);
+    let mut paths = frames.map(|frame| {
         frame
             .str("abs_path")
             .filter(|path| !path.is_empty())
             .or_else(|| frame.str("filename"))
     });
-    let culprit = paths
-        .filter(|path| !matches!(path.as_deref(), Some("<anonymous>" | "[native code]")))
-        .last();
+    let culprit =
+        paths.find(|path| !matches!(path.as_deref(), Some("<anonymous>" | "[native code]")));
     exception
         .str("value")
         .is_some_and(|value| known::is_extension_message(&value))

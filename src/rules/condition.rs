@@ -38,6 +38,7 @@ pub struct Condition {
     /// The paths that it reads from the item itself, and not from the elements of a list.
     paths: Vec<Box<str>>,
     has_known_roots: bool,
+    is_supported: bool,
     /// The JSON that it was read from.
     source: Box<str>,
 }
@@ -90,10 +91,7 @@ impl Condition {
 
     /// Whether every operator in it is known.
     pub fn is_supported(&self) -> bool {
-        let mut is_supported = true;
-        self.node
-            .visit(&mut |node| is_supported &= !matches!(node, Node::Unsupported(_)));
-        is_supported
+        self.is_supported
     }
 
     pub(crate) fn paths(&self) -> impl Iterator<Item = &str> {
@@ -155,6 +153,12 @@ impl Node {
             }
             Self::Unsupported(_) => false,
         }
+    }
+
+    fn is_supported(&self) -> bool {
+        let mut is_supported = true;
+        self.visit(&mut |node| is_supported &= !matches!(node, Self::Unsupported(_)));
+        is_supported
     }
 
     fn collect_paths(&self, paths: &mut Vec<Box<str>>) {

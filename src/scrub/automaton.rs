@@ -25,7 +25,9 @@ const MAX_PASSES: usize = 64;
 /// A pass that has learned more transitions than this is forgotten after the payload.
 const MAX_TRANSITIONS: usize = 4096;
 const RECENT_SLOTS: usize = 64;
-const KEY_SLOTS: usize = 512;
+const KEY_SLOTS: usize = 256;
+/// Names that differ only in the middle have the same hash, and a payload often has three of those.
+const KEYS_IN_SLOT: usize = 4;
 const MAX_REMEMBERED_KEY: usize = 128;
 
 #[derive(Debug)]
@@ -277,8 +279,8 @@ struct Memory {
     transitions: HashMap<Transition, State>,
     /// The transitions that were taken last, which are found faster here.
     recent: [Option<(Transition, State)>; RECENT_SLOTS],
-    /// The last two keys with each hash.
-    keys: Vec<[Option<KnownKey>; 2]>,
+    /// The last keys with each hash, the newest first.
+    keys: Vec<[Option<KnownKey>; KEYS_IN_SLOT]>,
 }
 
 impl Memory {
@@ -289,7 +291,7 @@ impl Memory {
             by_positions,
             transitions,
             recent: [None; RECENT_SLOTS],
-            keys: vec![[None, None]; KEY_SLOTS],
+            keys: vec![Default::default(); KEY_SLOTS],
         }
     }
 }
@@ -320,11 +322,13 @@ impl Cursor<'_> {
 
     #[inline(always)]
     fn recall(&self, slot: usize, is_wanted: impl Fn(&Name<Box<str>>) -> bool) -> Option<Step> {
-        match &self.memory.keys[slot] {
-            [Some((newer, step)), _] if is_wanted(newer) => Some(*step),
-            [_, Some((older, step))] if is_wanted(older) => Some(*step),
-            _ => None,
+        for known in &self.memory.keys[slot] {
+            let (name, step) = known.as_ref()?;
+            if is_wanted(name) {
+                return Some(*step);
+            }
         }
+        None
     }
 
     #[cold]
@@ -345,8 +349,9 @@ impl Cursor<'_> {
                 .fold(0, |bits, (position, _)| bits | rule_bit(position)),
         };
         if key.len() <= MAX_REMEMBERED_KEY {
-            let [newer, older] = &mut self.memory.keys[slot];
-            *older = newer.replace((Name::new(key.into()), step));
+            let known = &mut self.memory.keys[slot];
+            known.rotate_right(1);
+            known[0] = Some((Name::new(key.into()), step));
         }
         step
     }

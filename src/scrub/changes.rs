@@ -2,6 +2,8 @@
 
 use std::borrow::Cow;
 
+use smallvec::smallvec;
+
 use super::text::Change;
 use crate::json::{Id, NewValue};
 use crate::protocol::{Annotated, Remark};
@@ -50,7 +52,7 @@ pub(super) fn rescue_address(payload: &mut Annotated<'_>, user: Id) {
     }
     let emptied = payload.document.set(user, "ip_address", NewValue::Null);
     *payload.note(emptied) = crate::protocol::Meta {
-        remarks: vec![Remark::removed("pii:ip_address")],
+        remarks: smallvec![Remark::removed("pii:ip_address")],
         ..Default::default()
     };
 }

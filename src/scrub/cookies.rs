@@ -1,14 +1,14 @@
 //! Session cookies that no selector can name: those inside a header, and those known by a pattern.
 
-use std::ops::Range;
 use std::sync::LazyLock;
 
 use super::changes::apply_change;
-use super::detect::Finder;
+use super::detect::{Finder, Ranges};
 use super::rule::{FILTERED, Method, Rule};
 use super::settings::SESSION_COOKIES;
 use super::text::{HOLE, redact_found};
 use crate::json::{Id, KeyMap, Kind, NodeRef};
+use crate::memo::Memo;
 use crate::protocol::Annotated;
 use crate::rules::subjects::pairs;
 
@@ -32,7 +32,7 @@ const SESSION_PREFIXES: [&str; 5] = [
 ];
 
 /// A text that holds cookies, and the function that finds the values of sessions in it.
-type Jar<'d> = (NodeRef<'d>, fn(&str) -> Vec<Range<usize>>);
+type Jar<'d> = (NodeRef<'d>, fn(&str) -> Ranges);
 
 pub(super) fn filter_sessions(payload: &mut Annotated<'_>, root: Id) {
     static RULE: LazyLock<Rule> = LazyLock::new(|| Rule {
@@ -61,44 +61,46 @@ pub(super) fn filter_sessions(payload: &mut Annotated<'_>, root: Id) {
 
 fn jars(root: NodeRef<'_>) -> Vec<Jar<'_>> {
     let mut jars = Vec::new();
-    if let Some(attributes) = root.get("attributes") {
-        add_attributes(attributes, &mut jars);
-    }
-    add_data(root, &mut jars);
-    if let Some(request) = root.get("request") {
-        add_message(request, &mut jars);
-    }
-    for group in [root.get("contexts"), root.get("spans")]
-        .into_iter()
-        .flatten()
-    {
-        for inner in group.children() {
-            add_message(inner, &mut jars);
-            add_data(inner, &mut jars);
+    for member in containers_in(root) {
+        match member.key() {
+            "attributes" | "data" => add_attributes(member, &mut jars),
+            "request" => {
+                for part in containers_in(member) {
+                    add_part_of_message(part, &mut jars);
+                }
+            }
+            "contexts" | "spans" => {
+                for part in member.children().flat_map(containers_in) {
+                    if part.has_key("data") {
+                        add_attributes(part, &mut jars);
+                    } else {
+                        add_part_of_message(part, &mut jars);
+                    }
+                }
+            }
+            _ => {}
         }
     }
     jars
 }
 
-/// Adds the cookies of an HTTP request or response.
-fn add_message<'d>(message: NodeRef<'d>, jars: &mut Vec<Jar<'d>>) {
-    if let Some(headers) = message.get("headers") {
-        for (name, header) in pairs(headers) {
+/// Returns the children that have children of their own.
+fn containers_in(parent: NodeRef<'_>) -> impl Iterator<Item = NodeRef<'_>> {
+    parent.children().filter(|child| !child.is_leaf())
+}
+
+/// Adds the cookies in one member of an HTTP request or response.
+fn add_part_of_message<'d>(part: NodeRef<'d>, jars: &mut Vec<Jar<'d>>) {
+    if part.has_key("headers") {
+        for (name, header) in pairs(part) {
             if name.eq_ignore_ascii_case("cookie") || name.eq_ignore_ascii_case("set-cookie") {
                 jars.push((header, session_values));
             }
         }
-    }
-    if let Some(cookies) = message.get("cookies") {
-        for (_, cookie) in pairs(cookies).filter(|(name, _)| is_session_cookie(name)) {
+    } else if part.has_key("cookies") {
+        for (_, cookie) in pairs(part).filter(|(name, _)| is_session_cookie(name)) {
             jars.push((cookie, whole_value));
         }
-    }
-}
-
-fn add_data<'d>(holder: NodeRef<'d>, jars: &mut Vec<Jar<'d>>) {
-    if let Some(data) = holder.get("data") {
-        add_attributes(data, jars);
     }
 }
 
@@ -126,13 +128,14 @@ fn add_attributes<'d>(attributes: NodeRef<'d>, jars: &mut Vec<Jar<'d>>) {
     }
 }
 
-fn whole_value(value: &str) -> Vec<Range<usize>> {
-    Vec::from_iter((value != FILTERED && value.contains(|c| c != '*')).then_some(0..value.len()))
+fn whole_value(value: &str) -> Ranges {
+    let is_readable = value != FILTERED && value.contains(|c| c != '*');
+    Ranges::from_iter(is_readable.then_some(0..value.len()))
 }
 
 /// A repeated header is joined with commas, so a name may follow one of those too.
-fn session_values(header: &str) -> Vec<Range<usize>> {
-    let mut ranges = Vec::new();
+fn session_values(header: &str) -> Ranges {
+    let mut ranges = Ranges::new();
     let mut start = 0;
     for piece in header.split(';') {
         let mut offset = 0;
@@ -154,6 +157,13 @@ fn session_values(header: &str) -> Vec<Range<usize>> {
 
 /// Returns whether a cookie of this name lets its bearer act as the user.
 pub(crate) fn is_session_cookie(name: &str) -> bool {
+    thread_local! {
+        static KNOWN: Memo<bool, 64> = const { Memo::new() };
+    }
+    KNOWN.with(|known| known.get(name, || names_a_session(name)))
+}
+
+fn names_a_session(name: &str) -> bool {
     static LISTED: LazyLock<KeyMap<()>> = LazyLock::new(|| {
         let names = SESSION_COOKIES.split_ascii_whitespace();
         names.map(|name| (name, ())).collect()

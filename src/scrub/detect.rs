@@ -7,6 +7,10 @@ use std::ops::{BitOr, Range};
 use std::sync::{Arc, LazyLock, OnceLock};
 
 use regex::{Regex, RegexBuilder, bytes};
+use smallvec::{SmallVec, smallvec};
+
+/// The parts of a text that are to be redacted, ascending and apart.
+pub(super) type Ranges = SmallVec<[Range<usize>; 2]>;
 
 /// What a rule looks for.
 #[derive(Debug, Clone)]
@@ -359,8 +363,7 @@ impl Expression {
         self.text.is_match(text)
     }
 
-    /// The ranges to redact, ascending and apart.
-    pub fn find(&self, text: &str) -> Vec<Range<usize>> {
+    pub fn find(&self, text: &str) -> Ranges {
         if self.groups == [0] {
             return self
                 .text
@@ -370,9 +373,9 @@ impl Expression {
         }
         // A search for groups allocates even if it finds nothing.
         if !self.is_match(text) {
-            return Vec::new();
+            return Ranges::new();
         }
-        let mut ranges = Vec::new();
+        let mut ranges = Ranges::new();
         for found in self.text.captures_iter(text) {
             let groups = self
                 .groups
@@ -392,7 +395,7 @@ impl Expression {
             // What cannot be searched cannot be cleared, so all of it is taken.
             let everything = from..data.len();
             return Some(BinaryMatch {
-                ranges: vec![everything],
+                ranges: smallvec![everything],
                 resume_at: data.len() + 1,
             });
         };
@@ -423,14 +426,13 @@ impl Expression {
 }
 
 pub(super) struct BinaryMatch {
-    /// The ranges to redact, ascending and apart.
-    pub ranges: Vec<Range<usize>>,
+    pub ranges: Ranges,
     /// Where the search for the next match begins.
     pub resume_at: usize,
 }
 
 /// Joins groups that overlap.
-fn apart(mut ranges: Vec<Range<usize>>) -> Vec<Range<usize>> {
+fn apart(mut ranges: Ranges) -> Ranges {
     ranges.sort_by_key(|range| range.start);
     ranges.dedup_by(|later, earlier| {
         let overlaps = later.start < earlier.end;

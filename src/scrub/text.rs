@@ -6,10 +6,12 @@
 use std::borrow::Cow;
 use std::ops::Range;
 
+use smallvec::SmallVec;
+
 use super::automaton::{Actions, Pass, SHARED_RULE_BIT, Step, rule_bit};
-use super::detect::{Finder, Prefilter};
+use super::detect::{Finder, Prefilter, Ranges};
 use super::rule::{Method, Rule, hash};
-use crate::protocol::Remark;
+use crate::protocol::{Remark, Remarks};
 
 pub(super) const HOLE: char = '\0';
 
@@ -19,7 +21,7 @@ pub(super) enum Change<'r> {
     Keep,
     /// By the rule of that name.
     Null(&'r str),
-    Rewrite(String, Vec<Remark>),
+    Rewrite(String, Remarks),
 }
 
 /// A key for which some rules of the pass take any value.
@@ -128,7 +130,7 @@ pub(super) fn redact_found(
     value: &str,
     earlier: &[Remark],
     rule: &Rule,
-    find: impl FnOnce(&str) -> Vec<Range<usize>>,
+    find: impl FnOnce(&str) -> Ranges,
 ) -> Change<'static> {
     let mut text = Text::new(value, earlier);
     text.redact(&find(&text.open), rule);
@@ -159,7 +161,7 @@ fn hole_for<'a>(found: &str, rule: &'a Rule) -> Option<(Cow<'a, str>, Remark)> {
 struct Text<'a> {
     /// The text that can still be searched, with a [`HOLE`] for each of `holes`.
     open: Cow<'a, str>,
-    holes: Vec<(Cow<'a, str>, Remark)>,
+    holes: SmallVec<[(Cow<'a, str>, Remark); 1]>,
     is_changed: bool,
 }
 
@@ -167,13 +169,13 @@ impl<'a> Text<'a> {
     fn new(value: &'a str, earlier: &[Remark]) -> Self {
         let mut text = Self {
             open: value.into(),
-            holes: Vec::new(),
+            holes: SmallVec::new(),
             is_changed: false,
         };
         if earlier.iter().all(|remark| remark.range.is_none()) && holes_in(value).next().is_none() {
             return text;
         }
-        let mut open = String::new();
+        let mut open = String::with_capacity(value.len());
         let mut copied = 0;
         for remark in earlier {
             if let Some((start, end)) = remark.range
@@ -254,7 +256,7 @@ impl<'a> Text<'a> {
                 .map(|(content, _)| content.len())
                 .sum::<usize>();
         let mut value = String::with_capacity(size);
-        let mut remarks = Vec::with_capacity(self.holes.len());
+        let mut remarks = Remarks::new();
         let mut copied = 0;
         for (at, (content, remark)) in holes_in(&self.open).zip(self.holes) {
             value.push_str(&self.open[copied..at]);

@@ -3,6 +3,7 @@
 use std::borrow::Cow;
 
 use foldhash::HashSet;
+use smallvec::smallvec;
 
 use super::automaton::{Cursor, Pass, State, Step};
 use super::changes::{apply_change, rescue_address};
@@ -12,6 +13,9 @@ use crate::json::{Id, Kind, NodeRef, Twin, TwinSet};
 use crate::protocol::schema::text::capitalized;
 use crate::protocol::schema::{Pairs, Pii, Schema, Shape, ValueType, context_schema, tables};
 use crate::protocol::{Annotated, Remark};
+
+/// Room for this many changes is reserved with the first one, since few payloads have more.
+const USUAL_CHANGES: usize = 24;
 
 /// Returns how many values the rules have changed.
 pub(super) fn scrub(
@@ -422,6 +426,9 @@ impl<'p> Walker<'_, 'p> {
         };
         let is_change = !matches!(change, Change::Keep);
         if is_change {
+            if self.changes.is_empty() {
+                self.changes.reserve(USUAL_CHANGES);
+            }
             self.changes.push((value.id(), change));
         }
         is_change
@@ -455,7 +462,9 @@ fn change_of_path<'r>(path: &str, judge: impl FnOnce(&str) -> Change<'r>) -> Cha
     };
     match judge(folder) {
         Change::Keep => Change::Keep,
-        Change::Null(rule) => Change::Rewrite(name[1..].to_owned(), vec![Remark::removed(rule)]),
+        Change::Null(rule) => {
+            Change::Rewrite(name[1..].to_owned(), smallvec![Remark::removed(rule)])
+        }
         Change::Rewrite(folder, remarks) => Change::Rewrite(folder + name, remarks),
     }
 }

@@ -67,7 +67,13 @@ impl Client {
             tls.alpn_protocols.push(b"h2".to_vec());
         }
         tls.alpn_protocols.push(b"http/1.1".to_vec());
-        let http = reqwest::Client::builder()
+        let mut builder = reqwest::Client::builder();
+        // reqwest keeps a copy of each request, to send it again if an HTTP/2 server turns it away
+        // unread. Without TLS there is no HTTP/2.
+        if url.scheme() == "http" {
+            builder = builder.retry(reqwest::retry::never().max_retries_per_request(0));
+        }
+        let http = builder
             .tls_backend_preconfigured(tls)
             .dns_resolver(dns::Resolver)
             // reqwest would turn a POST into a GET on some redirects, so `send` follows them.
@@ -111,36 +117,36 @@ impl Client {
         self.http.execute(request).await
     }
 
-    /// Sends `body` with `request`, and follows the redirects that are safe to follow.
-    pub async fn send(&self, mut request: Request, body: Bytes) -> Result<Response, SendError> {
+    /// Sends `body` with the request that `make_request` gives. Follows the redirects that are safe
+    /// to follow, each with a new request.
+    pub async fn send(
+        &self,
+        make_request: impl Fn() -> Request,
+        body: &Bytes,
+    ) -> Result<Response, SendError> {
         let mut redirects = 0;
+        let mut target = None;
         loop {
-            let mut attempt = Request::new(request.method().clone(), request.url().clone());
-            *attempt.headers_mut() = request.headers().clone();
-            let response = self.send_once(attempt, body.clone()).await?;
+            let progress = Progress::default();
+            let answer = {
+                let mut request = make_request();
+                if let Some(url) = target {
+                    *request.url_mut() = url;
+                }
+                set_body(&mut request, body.clone(), &progress);
+                self.http.execute(request)
+            };
+            let response = progress.watch(self.timeout, answer).await?;
             if !response.status().is_redirection() || redirects == MAX_REDIRECTS {
                 return Ok(response);
             }
             let location = response.headers().get(header::LOCATION);
-            match location.and_then(|location| safe_redirect(request.url(), location)) {
-                Some(url) => *request.url_mut() = url,
-                None => return Ok(response),
+            target = location.and_then(|location| safe_redirect(response.url(), location));
+            if target.is_none() {
+                return Ok(response);
             }
             redirects += 1;
         }
-    }
-
-    async fn send_once(&self, mut request: Request, body: Bytes) -> Result<Response, SendError> {
-        let progress = Progress::default();
-        if body.len() > PIECE_BYTES {
-            let length = body.len().into();
-            request.headers_mut().insert(header::CONTENT_LENGTH, length);
-            *request.body_mut() = Some(in_pieces(body, progress.clone()));
-        } else if request.method() != Method::GET {
-            progress.add(body.len());
-            *request.body_mut() = Some(body.into());
-        }
-        progress.watch(self.timeout, self.execute(request)).await
     }
 
     /// Reads the start of a response's body, up to about `limit` bytes.
@@ -150,14 +156,38 @@ impl Client {
         limit: usize,
     ) -> Result<Bytes, SendError> {
         let mut body = Vec::new();
-        while body.len() <= limit {
-            let next = tokio::time::timeout(self.timeout, response.chunk()).await;
-            match next.map_err(|_| SendError::Timeout)?? {
-                Some(chunk) => body.extend_from_slice(&chunk),
-                None => break,
-            }
+        while body.len() <= limit
+            && let Some(chunk) = self.next_chunk(&mut response).await?
+        {
+            body.extend_from_slice(&chunk);
         }
         Ok(body.into())
+    }
+
+    /// Reads and forgets up to about `limit` bytes, so that the connection can be used again.
+    pub async fn skip_body(&self, mut response: Response, limit: usize) {
+        let mut size = 0;
+        while size <= limit
+            && let Ok(Some(chunk)) = self.next_chunk(&mut response).await
+        {
+            size += chunk.len();
+        }
+    }
+
+    async fn next_chunk(&self, response: &mut Response) -> Result<Option<Bytes>, SendError> {
+        let next = tokio::time::timeout(self.timeout, response.chunk()).await;
+        Ok(next.map_err(|_| SendError::Timeout)??)
+    }
+}
+
+fn set_body(request: &mut Request, body: Bytes, progress: &Progress) {
+    if body.len() > PIECE_BYTES {
+        let length = body.len().into();
+        request.headers_mut().insert(header::CONTENT_LENGTH, length);
+        *request.body_mut() = Some(in_pieces(body, progress.clone()));
+    } else if request.method() != Method::GET {
+        progress.add(body.len());
+        *request.body_mut() = Some(body.into());
     }
 }
 

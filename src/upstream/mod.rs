@@ -36,6 +36,8 @@ const SIGNATURE_LIFE: Duration = Duration::from_secs(1);
 pub(crate) struct Upstream {
     client: ArcSwap<Client>,
     pub credentials: Option<Credentials>,
+    /// The public key of the credentials, as text.
+    pub public_key: Option<String>,
     /// The rate limits that it has announced.
     pub limits: Arc<LearnedLimits>,
     max_reply_bytes: usize,
@@ -75,6 +77,7 @@ impl Upstream {
         Ok(Self {
             client: ArcSwap::from_pointee(Client::for_upstream(setup)?),
             credentials: setup.credentials.clone(),
+            public_key: (setup.credentials.as_ref()).map(|own| own.public_key.to_string()),
             limits: Arc::default(),
             max_reply_bytes: setup.config.limits.max_api_payload_size.0,
             empty_signature: Mutex::default(),
@@ -142,13 +145,16 @@ impl Upstream {
         body: &serde_json::Value,
     ) -> Result<T, SendError> {
         let client = self.client();
-        let body = body.to_string();
-        let mut request = client.request(Method::POST, target);
-        self.sign(&mut request, body.as_bytes());
-        let json = HeaderValue::from_static(content_type::JSON);
-        request.headers_mut().insert(header::CONTENT_TYPE, json);
+        let body = bytes::Bytes::from(body.to_string());
+        let request = || {
+            let mut request = client.request(Method::POST, target);
+            self.sign(&mut request, &body);
+            let json = HeaderValue::from_static(content_type::JSON);
+            request.headers_mut().insert(header::CONTENT_TYPE, json);
+            request
+        };
 
-        let response = client.send(request, body.into()).await?;
+        let response = client.send(request, &body).await?;
         let status = response.status();
         let answer = client.read_body(response, self.max_reply_bytes).await?;
         if !status.is_success() {

@@ -318,7 +318,7 @@ impl Destination {
     /// Returns a copy of a record that is for this destination alone.
     pub(super) fn own_copy(&self, record: &Record) -> Record {
         Record {
-            destinations: vec![self.name.clone()],
+            destinations: smallvec::smallvec![self.name.clone().into()],
             ..record.clone()
         }
     }

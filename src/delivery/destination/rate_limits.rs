@@ -24,7 +24,7 @@ impl LimitedPart {
             return None;
         }
         let record = record.clone();
-        offload(record.decoded_size_estimate(), move || {
+        let part = offload(record.decoded_size_estimate(), move || {
             let mut envelope = record.envelope().ok()?;
             let limited = limits.enforce(&mut envelope.items).limited;
             let limit = limited.first()?.0.clone();
@@ -35,8 +35,9 @@ impl LimitedPart {
                 envelope,
                 others,
             })
-        })
-        .await
+        });
+        // Boxing the rare step keeps the future of the usual one small.
+        Box::pin(part).await
     }
 }
 

@@ -5,6 +5,9 @@ use crate::pipeline::sequence::Passed;
 use crate::pipeline::{Charge, Claim};
 use crate::protocol::Item;
 
+/// A batch begins with room for this many entries.
+const USUAL_ENTRIES: usize = 64;
+
 /// Entries that travel on in one container.
 pub(super) struct Batch {
     pub passed: Passed,
@@ -39,11 +42,14 @@ impl Batches {
         };
         let charges = std::mem::take(&mut passed.charges);
         let claims = std::mem::take(&mut passed.claims);
-        let batch = self.0.entry(key).or_insert_with(|| Batch {
-            passed,
-            entries: Vec::new(),
-            files: Vec::new(),
-        });
+        let batch = match self.0.last_mut() {
+            Some((last_key, last)) if *last_key == key => last,
+            _ => self.0.entry(key).or_insert_with(|| Batch {
+                passed,
+                entries: Vec::with_capacity(USUAL_ENTRIES),
+                files: Vec::new(),
+            }),
+        };
 
         let position = Some(batch.entries.len());
         batch

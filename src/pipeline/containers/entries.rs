@@ -21,6 +21,9 @@ use crate::protocol::{Annotated, Category, Item, Outcome, Summary, convert, pars
 use crate::rules::builtin::FilterInput;
 use crate::rules::subjects::{ItemFields, Payload, StreamedSpan, attribute};
 
+/// SDKs send no more entries than this in one container.
+const USUAL_MAX_ENTRIES: usize = 1000;
+
 pub(super) fn is_segment(span: NodeRef<'_>) -> bool {
     span.get("is_segment").and_then(NodeRef::as_bool) == Some(true)
 }
@@ -91,7 +94,9 @@ impl<'p> Entries<'p> {
         let mut remainder = Remainder::of(&item);
         let mut files_by_span = FilesBySpan::take(files);
 
-        for id in self.payload.document.child_ids(self.list) {
+        let ids = self.payload.document.child_ids(self.list);
+        self.members.reserve(ids.len().min(USUAL_MAX_ENTRIES));
+        for id in ids {
             let size = self.counted_size(processing, id);
             match self.prepare(processing, id, size) {
                 Ok(landmarks) => self.members.push(Member {

@@ -11,6 +11,7 @@ mod tags;
 mod transaction;
 mod user;
 
+use smallvec::smallvec;
 use uuid::Uuid;
 
 use super::{Backend, Processing};
@@ -40,7 +41,7 @@ impl Copies {
             && !is_intact(payload.document.value(*original), was)
         {
             payload.document.replace(*copy, NewValue::Null);
-            payload.note(*copy).remarks = vec![Remark::removed("pii:ip_address")];
+            payload.note(*copy).remarks = smallvec![Remark::removed("pii:ip_address")];
         }
         let mut has_changed = false;
         for (original, was, copy) in &self.paths {
@@ -156,7 +157,7 @@ fn add_hop(processing: &Processing<'_>, document: &mut Document<'_>) {
     let hop = document.push(path, NewValue::Object);
     document.append(hop, "version", PROTOCOL_VERSION);
     if let Some(key) = processing.context.public_key {
-        document.append(hop, "public_key", &key.to_string());
+        document.append(hop, "public_key", key);
     }
 }
 

@@ -1,5 +1,7 @@
 //! A transaction's validity, and its name.
 
+use smallvec::smallvec;
+
 use crate::json::{Id, Kind, NewValue, NodeRef};
 use crate::pipeline::{Backend, Processing};
 use crate::protocol::{Annotated, Remark, parse_span_id, parse_uuid, time};
@@ -121,7 +123,7 @@ fn sanitize_name(processing: &Processing<'_>, payload: &mut Annotated<'_>) -> Op
         .filter(|(renamed, _)| *renamed != name)
     {
         payload.document.replace(id, &renamed);
-        payload.note(id).remarks = vec![Remark {
+        payload.note(id).remarks = smallvec![Remark {
             rule: rule.into(),
             kind: 's',
             range: None,

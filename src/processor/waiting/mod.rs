@@ -100,7 +100,7 @@ impl EnvelopeProcessor {
         for &size in &sizes {
             self.waiting.add(key, size);
         }
-        let result = batch.enqueue(self).await;
+        let result = Box::new(batch).enqueue(self).await;
         if matches!(result, Err(AcceptError::Queue(_))) {
             for &size in &sizes {
                 self.waiting.remove(key, size);
@@ -125,15 +125,9 @@ impl EnvelopeProcessor {
                 local,
                 ..Policy::default()
             };
-            return Ok(self
-                .process(
-                    envelope,
-                    sender,
-                    policy,
-                    Route::WaitingAfterLocalRules,
-                    None,
-                )
-                .await);
+            let route = Route::WaitingAfterLocalRules;
+            let batch = self.process(envelope, Box::new(sender), policy, route, None);
+            return Ok(*batch.await);
         }
 
         let this = self.clone();

@@ -242,7 +242,7 @@ impl Releaser {
             .remove(record.sender.key, record.body.len());
         // It has no destination, so that a replay does not send it without its project's rules.
         let letter = Record {
-            destinations: Vec::new(),
+            destinations: Default::default(),
             note: Some("it cannot be processed".into()),
             ..record
         };
@@ -318,10 +318,10 @@ async fn release(
             if record.has_passed_local_rules {
                 policy.local = Arc::default();
             }
-            return processor
+            return *processor
                 .process(
                     envelope,
-                    sender,
+                    Box::new(sender),
                     policy,
                     Route::Delivery,
                     record.hold.clone(),

@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::SystemTime;
 
+use smallvec::SmallVec;
 use tokio::sync::oneshot;
 
 use super::Store;
@@ -72,9 +73,9 @@ impl Store {
         records: &[(Stream, Record)],
         kind: AppendKind,
     ) -> Result<Confirmation, AppendError> {
-        let payloads: Vec<_> = records.iter().map(Payload::new).collect();
+        let payloads: SmallVec<[_; 1]> = records.iter().map(Payload::new).collect();
         let bytes = payloads.iter().map(Payload::stored_size).sum();
-        let streams: Vec<_> = records.iter().map(|(stream, _)| *stream).collect();
+        let streams = records.iter().map(|(stream, _)| *stream).collect();
         let (waiter, written) = oneshot::channel();
 
         let mut batch = self.batch.lock();
@@ -236,7 +237,7 @@ impl Store {
 
 /// Waits for the write of records that went to `streams`, and tells which of them were lost.
 async fn confirm(
-    streams: Vec<Stream>,
+    streams: SmallVec<[Stream; 8]>,
     written: oneshot::Receiver<WriteErrors>,
 ) -> Result<(), Unconfirmed> {
     let errors = written.await.unwrap_or_else(|_| {

@@ -29,6 +29,7 @@ impl TryFrom<Value> for Condition {
         let mut paths = Vec::new();
         node.collect_paths(&mut paths);
         Ok(Self {
+            is_supported: node.is_supported(),
             node,
             has_known_roots: paths.iter().all(|path| super::has_known_root(path)),
             paths,

@@ -74,6 +74,17 @@ impl View<'_> {
         }
     }
 
+    /// Returns whether the condition is known to hold for no entry of this item's container. That
+    /// is so if it does not hold for this one, and reads nothing in which entries differ.
+    pub fn fails_for_all_entries(&self, condition: &Condition) -> bool {
+        let root = match (self.item, self.owner) {
+            (ItemFields::Span(span), RuleOwner::Upstream) => span.own.root,
+            (ItemFields::Entry(entry), RuleOwner::Upstream) => entry.root,
+            _ => return false,
+        };
+        !condition.paths().any(|path| path.starts_with(root)) && !condition.matches(self)
+    }
+
     /// Returns whether the item tells enough to say if the condition holds.
     pub fn can_decide(&self, condition: &Condition) -> bool {
         condition
