@@ -3,6 +3,7 @@ FROM rust:1.95-bookworm AS build
 ARG FEATURES=""
 WORKDIR /source
 COPY Cargo.toml Cargo.lock ./
+COPY .cargo .cargo
 COPY benches benches
 COPY src src
 RUN cargo build --release --locked --features "$FEATURES" \
