@@ -224,3 +224,15 @@ pub(crate) fn parse_address(text: &str) -> Option<IpAddr> {
     };
     Some(address.to_canonical())
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_address_is_written_as_it_was_read() {
+        for text in ["0.0.0.0", "10.200.3.44", "255.255.255.255", "2001:db8::1"] {
+            assert_eq!(address_text(text.parse().unwrap()), text);
+        }
+    }
+}

@@ -300,6 +300,37 @@ fn entries_of_a_container_are_filtered_and_throttled_one_by_one() {
 }
 
 #[test]
+fn an_upstream_filter_reaches_each_entry_for_which_it_holds() {
+    let equals = |name: &str, value: &str| json!({"op": "eq", "name": name, "value": value});
+    let about_errors = equals("event.release", "1");
+    let about_second = equals("log.body", "second");
+    for (condition, want) in [
+        (about_errors.clone(), 0),
+        (about_second.clone(), 1),
+        (
+            json!({"op": "or", "inner": [about_errors, about_second]}),
+            1,
+        ),
+        (json!({"op": "not", "inner": about_errors}), 3),
+        (equals("envelope.client_ip", "203.0.113.7"), 3),
+    ] {
+        let filter = json!({"id": "a", "isEnabled": true, "condition": condition});
+        let project = json!({
+            "features": ["organizations:ourlogs-ingestion"],
+            "filterSettings": {"generic": {"version": 1, "filters": [filter]}},
+        });
+        let sent = logs(&["first", "second", "third"]);
+        let processed = run(project, json!({}), json!({}), vec![sent]);
+        let filtered: u32 = processed
+            .dropped
+            .iter()
+            .map(|entries| entries.matches)
+            .sum();
+        assert_eq!(filtered, want, "{condition}");
+    }
+}
+
+#[test]
 fn what_cannot_be_read_passes_only_where_nothing_must_be_scrubbed() {
     let scrubbing = json!({"datascrubbingSettings": {"scrubData": true, "scrubDefaults": true}});
     for (local, is_kept) in [
