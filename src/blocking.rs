@@ -41,7 +41,8 @@ impl Job {
         Self(PERMITS.acquire().await.ok().map(Arc::new))
     }
 
-    /// Starts a step at once. The future holds only its result, and so is small.
+    /// Starts a step at once, before the future is polled. So the future does not have to hold the
+    /// step's inputs, and stays small.
     pub fn run<T, F>(&self, step: F) -> impl Future<Output = T> + use<T, F>
     where
         T: Send + 'static,

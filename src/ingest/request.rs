@@ -194,7 +194,7 @@ impl IngestRequest {
             sender.client_hints = CLIENT_HINTS.map(|(name, _)| self.header(name).map(String::from));
         }
         sender.shorten_texts();
-        // Each step of a request that holds it would otherwise have a copy in the request's future.
+        // Without the box, each async function that takes it would add a copy to the request's future.
         Box::new(sender)
     }
 

@@ -88,7 +88,7 @@ const ESCAPED: u8 = 1;
 const EDITED: u8 = 2;
 /// The text of this member, key included, directly follows that of its previous sibling.
 const FOLLOWS: u8 = 4;
-/// The member's key stands before its value's text as it is to be written, in quotes.
+/// The member's quoted key and its colon directly precede its value, so one copy writes all three.
 const KEYED: u8 = 8;
 
 #[derive(Debug, Clone, Copy)]

@@ -21,7 +21,7 @@ use crate::protocol::{Annotated, Category, Item, Outcome, Summary, convert, pars
 use crate::rules::builtin::FilterInput;
 use crate::rules::subjects::{ItemFields, Payload, StreamedSpan, attribute};
 
-/// SDKs send no more entries than this in one container.
+/// Room is reserved for at most this many entries, since a longer list may hold mostly invalid ones.
 const USUAL_MAX_ENTRIES: usize = 1000;
 
 pub(super) fn is_segment(span: NodeRef<'_>) -> bool {
